@@ -1,0 +1,44 @@
+PYTHON ?= python3
+PORT ?= 9092
+BIN := .venv/bin
+
+.PHONY: demo test lint soak broker bench evaluate constraints
+
+.venv/.product: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+.venv/.tools: .venv/.product
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+demo: .venv/.product
+	$(BIN)/vennd demo
+
+test: .venv/.tools
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+soak: .venv/.tools
+	$(BIN)/pytest -m soak --capture no
+
+broker: .venv/.tools
+	$(BIN)/python -m tests.support.broker --port $(PORT)
+
+bench: .venv/.tools
+	$(BIN)/python -m tests.benchmarks $(ONLY)
+
+evaluate: .venv/.tools
+	$(BIN)/python -m tests.evaluation
+
+constraints:
+	$(PYTHON) -m venv --clear .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	echo '# The versions that the tests run against. Renew with: make constraints' > constraints.txt
+	$(BIN)/pip freeze --exclude-editable >> constraints.txt

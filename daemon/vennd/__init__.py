@@ -1,0 +1,1 @@
+"""vennd: distinct counts across sets, from coordinated samples of a stream."""

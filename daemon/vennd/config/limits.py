@@ -1,0 +1,29 @@
+"""The `[limits]` section."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from vennd.config.types import Section, Size, Span
+
+Count = Annotated[int, Meta(ge=1)]
+
+
+class Limits(Section, frozen=True):
+    key_size: Size = Size(4096)
+    name_size: Size = Size(1024)  # of a set or an attribute
+    value_size: Size = Size(1024)  # of an attribute
+    attributes: Count = 32  # of one event
+    attribute_names: Count = 256  # in all
+    message_size: Size = Size(16 * 2**20)
+    sets: Count = 1_000_000
+    query_size: Size = Size(64 * 2**10)
+    query_depth: Annotated[int, Meta(ge=1, le=128)] = 64
+    query_rows: Count = 10_000
+    query_entries: Count = 50_000_000  # held at once
+    query_time: Span = Span(30)
+    connections: Count = 256
+
+    def __post_init__(self) -> None:
+        if self.key_size > 65535:
+            raise ValueError("key_size can be at most 65535 bytes")

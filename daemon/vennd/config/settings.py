@@ -1,0 +1,118 @@
+"""The whole configuration (docs/configuration.md)."""
+
+import re
+from typing import Literal
+from zoneinfo import ZoneInfo, available_timezones
+
+import msgspec
+
+from vennd.config.kafka import KafkaConfig, WorkerConfig
+from vennd.config.limits import Limits
+from vennd.config.types import Section, Size, Span
+from vennd.config.web import ConsoleConfig, WatchingConfig
+from vennd.errors import ConfigError
+from vennd.grid import DAY, Grid
+from vennd.sketch.sampling import KeyType, Ranks, Sampling
+from vennd.text import suggestion
+from vennd.units import format_span
+
+_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([^\s:/\[\]]+)):([0-9]{1,5})")
+
+
+class SketchConfig(Section, frozen=True):
+    k: int = 4096
+    ranks: Ranks = "priority"
+    seed: int = 9001
+    key_type: KeyType = "text"
+    keep_keys: bool = True
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            self.sampling()
+        except ConfigError as error:
+            raise ValueError(error.message) from None
+
+    def sampling(self) -> Sampling:
+        return Sampling(**msgspec.structs.asdict(self))
+
+
+class TimeConfig(Section, frozen=True):
+    pane: Span = Span(DAY)
+    timezone: str = "UTC"
+    retention: Span | None = None
+    max_future: Span = Span(DAY)
+
+    def __post_init__(self) -> None:
+        if self.pane < 1 or self.pane % 1 or DAY % self.pane:
+            raise ValueError(
+                "pane must be whole seconds that divide a day, like '1d', '1h' or '5m', "
+                f"not {format_span(self.pane)!r}"
+            )
+        if self.retention is not None and self.retention <= 0:
+            raise ValueError("retention must be above 0; leave it out to keep everything")
+        try:
+            ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError):
+            hint = suggestion(self.timezone, available_timezones())
+            raise ValueError(
+                f"timezone {self.timezone!r} is not an IANA name like 'America/New_York'{hint}"
+            ) from None
+
+
+class StoreConfig(Section, frozen=True):
+    checkpoint_interval: Span = Span(10)
+    memory_budget: Size = Size(512 * 2**20)
+
+    def __post_init__(self) -> None:
+        if self.checkpoint_interval < 0.01:
+            raise ValueError("checkpoint_interval must be at least '10ms'")
+        if self.memory_budget < 2**20:
+            raise ValueError("memory_budget must be at least '1MiB'")
+
+
+class LogConfig(Section, frozen=True):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["text", "json"] = "text"
+
+
+class Config(Section, frozen=True):
+    data_dir: str | None = None
+    socket: str | None = None
+    socket_mode: Literal["0600", "0660", "0666"] = "0600"
+    http: str = "127.0.0.1:9477"
+    shutdown_timeout: Span = Span(20)
+    sketch: SketchConfig = SketchConfig()
+    time: TimeConfig = TimeConfig()
+    store: StoreConfig = StoreConfig()
+    limits: Limits = Limits()
+    log: LogConfig = LogConfig()
+    kafka: tuple[KafkaConfig, ...] = ()
+    worker: WorkerConfig | None = None
+    console: ConsoleConfig = ConsoleConfig()
+    watch: dict[str, str] = msgspec.field(default_factory=dict)
+    watching: WatchingConfig = WatchingConfig()
+
+    def __post_init__(self) -> None:
+        self.http_address()
+        if self.worker and not self.kafka:
+            raise ValueError("a [worker] needs a [[kafka]] source to read")
+        if self.worker and self.watch:
+            raise ValueError("a [worker] answers no queries: move [watch] to a query daemon")
+
+    @property
+    def sampling(self) -> Sampling:
+        return self.sketch.sampling()
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(int(self.time.pane), self.time.timezone)
+
+    def http_address(self) -> tuple[str, int] | None:
+        """The host and port to serve HTTP on, or None if it is off."""
+        if self.http == "off":
+            return None
+        found = _ADDRESS.fullmatch(self.http)
+        if not found or int(found[3]) > 65535:
+            raise ValueError(f"http must be like '127.0.0.1:9477', or 'off', not {self.http!r}")
+        return found[1] or found[2], int(found[3])

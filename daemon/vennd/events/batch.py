@@ -1,0 +1,51 @@
+"""What decoding gives: valid events as columns, and the events that were refused."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vennd.sketch import Entries
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Batch:
+    """Valid, normalised, hashed events. Row i is of the set `names[sets[i]]`.
+
+    An event that feeds several sets has a row for each. `names` may hold unused names, and
+    `seconds` (since the epoch, rounded down) may be a broadcast of one value. `entries.keys`
+    is None unless keys are kept.
+    """
+
+    names: Sequence[str]
+    sets: NDArray[np.integer[Any]]
+    seconds: NDArray[np.int64]
+    entries: Entries
+
+    def __len__(self) -> int:
+        return len(self.sets)
+
+
+class Rejection(NamedTuple):
+    """Why the `event`-th event (None: all) of the `message`-th message was refused."""
+
+    reason: str
+    detail: str
+    message: int
+    event: int | None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Decoded:
+    """The outcome for a run of messages.
+
+    `accepted` counts events, not rows, and `rejected` counts them by reason. `rejections`
+    has the first few of each message that had any, so it is bounded yet names them all.
+    """
+
+    batch: Batch
+    accepted: int
+    rejected: Mapping[str, int]
+    rejections: Sequence[Rejection]

@@ -1,0 +1,113 @@
+"""Where panes begin and end.
+
+A period is named by its start, in whole seconds since the epoch. Each local date starts a
+period at its first instant, and so does each later moment at which the local clock shows, or
+jumps over, a multiple of the span. So a day may have 23 or 25 hours, and an hour that the
+clock repeats is two hourly periods.
+"""
+
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from functools import lru_cache
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+DAY = 86400
+
+# The instants, in seconds, for which every time zone has a date: the years 2 to 9998.
+EARLIEST = -62104060800
+LATEST = 253370764800
+
+
+class Pane(NamedTuple):
+    """One set during one period."""
+
+    name: str
+    period: int
+
+
+@dataclass(frozen=True, slots=True)
+class Grid:
+    """Periods of `span` seconds, which divides a day, on the clock of an IANA time zone."""
+
+    span: int = DAY
+    timezone: str = "UTC"
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    def floor(self, instant: float) -> int:
+        """The period that holds this instant."""
+        edges = self._edges_around(instant)
+        return edges[bisect_right(edges, instant) - 1]
+
+    def after(self, instant: float) -> int:
+        """The start of the next period: the end of the one that holds this instant."""
+        edges = self._edges_around(instant)
+        return edges[bisect_right(edges, instant)]
+
+    def periods(self, seconds: NDArray[np.int64]) -> tuple[list[int], NDArray[np.intp] | None]:
+        """The distinct periods of some instants, and each one's index there (None if all 0)."""
+        if seconds.strides == (0,):
+            return [self.floor(int(seconds[0]))], None
+        first = self.floor(int(seconds.min()))
+        if seconds.max() < self.after(first):
+            return [first], None
+        days = np.unique(seconds // DAY).tolist()
+        edges = np.unique(np.concatenate([self._edges_around(day * DAY) for day in days]))
+        found = np.searchsorted(edges, seconds, "right") - 1
+        used = np.zeros(len(edges), np.bool_)
+        used[found] = True
+        return edges[used].tolist(), (np.cumsum(used) - 1)[found]
+
+    def instant(self, wall: datetime) -> int:
+        """When the local clock shows this naive time (by its `fold`), or jumps over it."""
+        return _instant(wall, self.zone)
+
+    def local(self, instant: float) -> datetime:
+        return datetime.fromtimestamp(instant, self.zone)
+
+    def label(self, period: int) -> str:
+        """A period's start in ISO 8601: a date for daily panes, else a time with its offset."""
+        start = self.local(period)
+        return start.date().isoformat() if self.span == DAY else start.isoformat()
+
+    def _edges_around(self, instant: float) -> tuple[int, ...]:
+        return _edges_around(self, int(instant // DAY))
+
+
+def _instant(wall: datetime, zone: ZoneInfo) -> int:
+    early, late = (int(wall.replace(tzinfo=zone, fold=fold).timestamp()) for fold in (0, 1))
+    if early <= late:
+        return late if wall.fold else early
+    gap = range(late, early + 1)
+    shown = bisect_left(
+        gap, wall, key=lambda at: datetime.fromtimestamp(at, zone).replace(tzinfo=None)
+    )
+    return gap[shown]
+
+
+def _day_edges(grid: Grid, day: date) -> set[int]:
+    midnight, zone = datetime.combine(day, time()), grid.zone
+    start, end = _instant(midnight, zone), _instant(midnight + timedelta(days=1), zone)
+    if end - start == DAY:
+        return set(range(start, end, grid.span))
+    if grid.span == DAY:
+        return {start}
+    marks = (midnight + timedelta(seconds=second) for second in range(0, DAY, grid.span))
+    return {_instant(mark.replace(fold=fold), zone) for mark in marks for fold in (0, 1)}
+
+
+@lru_cache(maxsize=512)
+def _edges_around(grid: Grid, utc_day: int) -> tuple[int, ...]:
+    """The period starts in a UTC day, with the one before them and the one after."""
+    middle = date(1970, 1, 1) + timedelta(days=utc_day)
+    days = (middle + timedelta(days=step) for step in range(-2, 4))
+    edges = sorted(set().union(*(_day_edges(grid, day) for day in days)))
+    first = bisect_right(edges, utc_day * DAY) - 1
+    return tuple(edges[first : bisect_left(edges, (utc_day + 1) * DAY) + 1])

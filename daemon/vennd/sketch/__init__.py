@@ -1,0 +1,37 @@
+"""Hashing, ranks, the immutable sketch, merging, and sketches as bytes. No I/O."""
+
+from vennd.sketch.encoding import decode, decode_checked, encode
+from vennd.sketch.entries import NO_ENTRIES, Attribute, Entries, repeated
+from vennd.sketch.hashing import hash_keys
+from vennd.sketch.keys import Keys, is_kept, key_column
+from vennd.sketch.merge import merge, merge_groups
+from vennd.sketch.sampling import EXACT, MAX_WEIGHT, MIN_WEIGHT, Sampling, Threshold, fractions
+from vennd.sketch.sketch import Sketch
+from vennd.sketch.values import AttrValue, normal_attribute, normal_key, normal_text
+
+__all__ = [
+    "EXACT",
+    "MAX_WEIGHT",
+    "MIN_WEIGHT",
+    "NO_ENTRIES",
+    "AttrValue",
+    "Attribute",
+    "Entries",
+    "Keys",
+    "Sampling",
+    "Sketch",
+    "Threshold",
+    "decode",
+    "decode_checked",
+    "encode",
+    "fractions",
+    "hash_keys",
+    "is_kept",
+    "key_column",
+    "merge",
+    "merge_groups",
+    "normal_attribute",
+    "normal_key",
+    "normal_text",
+    "repeated",
+]

@@ -1,0 +1,107 @@
+"""The settings that decide which keys are sampled, and the two rank families.
+
+A key of weight w whose hash is the fraction u of 2^63 has rank u/w (priority ranks) or
+-ln(1-u)/w (exponential ranks); Cohen and Kaplan, section 2. Keys are ordered by rank, then
+by hash, because a float rank holds only 53 of the hash's 63 bits.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from vennd.errors import ConfigError, MismatchError
+
+Ranks = Literal["priority", "exponential"]
+KeyType = Literal["text", "integer"]
+
+# Within these, no rank overflows or vanishes and no variance overflows.
+MIN_WEIGHT = 1e-100
+MAX_WEIGHT = 1e100
+
+_LAST_FRACTION = 1.0 - 2.0**-53
+
+
+def fractions(hashes: NDArray[np.uint64]) -> NDArray[np.float64]:
+    """Each hash as its fraction u of 2^63, in [0, 1)."""
+    u: NDArray[np.float64] = hashes.view(np.int64) * 2.0**-63
+    np.minimum(u, _LAST_FRACTION, out=u)
+    return u
+
+
+class Threshold(NamedTuple):
+    """The first key left out of a sketch. Tuple order is sampling order.
+
+    Only the hash and weight are stored, so that stored bytes do not depend on how a
+    processor rounds a logarithm. A fixed threshold belongs to no key: its weight is infinite.
+    """
+
+    rank: float
+    hash: int
+    negated_weight: float
+
+    @classmethod
+    def fixed(cls, rank: float) -> "Threshold":
+        return cls(rank, 0, -math.inf)
+
+
+EXACT = Threshold.fixed(math.inf)
+
+
+@dataclass(frozen=True, slots=True)
+class Sampling:
+    """How sets are sampled. Sketches combine when `ranks`, `seed` and `key_type` agree.
+
+    With a `threshold`, only keys that rank below it are kept: a Poisson sample, for as long
+    as there are at most `k` of them.
+    """
+
+    k: int = 4096
+    ranks: Ranks = "priority"
+    seed: int = 9001
+    key_type: KeyType = "text"
+    keep_keys: bool = True
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 2 <= self.k <= 2**24:
+            raise ConfigError(f"k must be from 2 to {2**24}, not {self.k}")
+        if not 0 <= self.seed < 2**32:
+            raise ConfigError(f"seed must be from 0 to {2**32 - 1}, not {self.seed}")
+        if self.ranks not in ("priority", "exponential"):
+            raise ConfigError(f"ranks must be 'priority' or 'exponential', not {self.ranks!r}")
+        if self.key_type not in ("text", "integer"):
+            raise ConfigError(f"key_type must be 'text' or 'integer', not {self.key_type!r}")
+        if self.threshold is not None and not 0 < self.threshold < math.inf:
+            raise ConfigError(f"threshold must be a number above 0, not {self.threshold}")
+
+    @property
+    def first_threshold(self) -> Threshold:
+        """The threshold of a sketch that has seen at most k keys."""
+        return EXACT if self.threshold is None else Threshold.fixed(float(self.threshold))
+
+    def rank(self, hashes: NDArray[np.uint64], weights: ArrayLike) -> NDArray[np.float64]:
+        u = fractions(hashes)
+        if self.ranks == "exponential":
+            np.negative(np.log1p(np.negative(u, out=u), out=u), out=u)
+        return np.divide(u, weights, out=u)
+
+    def chance(self, weights: ArrayLike, threshold: ArrayLike) -> NDArray[np.float64]:
+        """F(w, t): the chance that a key of weight w ranks below t."""
+        scaled: NDArray[np.float64] = np.multiply(weights, threshold, dtype=np.float64)
+        return np.minimum(scaled, 1.0) if self.ranks == "priority" else -np.expm1(-scaled)
+
+    def threshold_at(self, key_hash: int, weight: float) -> Threshold:
+        rank = self.rank(np.array([key_hash], np.uint64), weight)
+        return Threshold(float(rank[0]), key_hash, -weight)
+
+    def require_coordinated(self, other: "Sampling") -> None:
+        for name in ("seed", "ranks", "key_type"):
+            ours, theirs = getattr(self, name), getattr(other, name)
+            if ours != theirs:
+                raise MismatchError(
+                    f"sketches with {name} = {ours!r} and {name} = {theirs!r} cannot be "
+                    f"combined: make them all with the same {name}"
+                )
