@@ -26,7 +26,8 @@ _LAST_FRACTION = 1.0 - 2.0**-53
 
 def fractions(hashes: NDArray[np.uint64]) -> NDArray[np.float64]:
     """Each hash as its fraction u of 2^63, in [0, 1)."""
-    u: NDArray[np.float64] = hashes.view(np.int64) * 2.0**-63
+    u = hashes.view(np.int64).astype(np.float64)
+    u *= 2.0**-63
     np.minimum(u, _LAST_FRACTION, out=u)
     return u
 

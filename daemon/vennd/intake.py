@@ -1,0 +1,203 @@
+"""Where sources hand events to the store, and when the store is compacted and checkpointed.
+
+A source that keeps its own place runs this loop on the event loop:
+
+    place = intake.store.ledger.bookmarks.get(name)       # where to resume
+    while True:
+        await intake.turn()                               # back-pressure
+        intake.add(decoder.decode(...), locate)
+        intake.store.set_bookmarks({name: place})         # msgpack values, never changed after
+
+A checkpoint holds bookmarks together with at least the events that were added before them.
+`store.durable_bookmarks` are those of the last one, and `checkpointed()` waits for the next.
+`store.add_gap` records lost events, so that answers warn of them.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from vennd.errors import StoreError
+from vennd.events.batch import Decoded, Rejection
+from vennd.grid import Pane
+from vennd.sketch import Sketch
+from vennd.store import Store
+from vennd.tally import Tally
+
+log = logging.getLogger(__name__)
+
+_RETRY = 1.0  # seconds between failing checkpoints
+_COURTESY = 0.03  # seconds for which a new query has the interpreter to itself
+_STORE_LIMITS = {
+    "too_many_sets": "a new set would pass limits.sets",
+    "too_many_attributes": "a new attribute would pass limits.attribute_names",
+}
+
+_Result = TypeVar("_Result")
+
+
+@dataclass
+class Checkpoints:
+    attempts: int = 0
+    failures: int = 0
+    last_success: float | None = None
+    error: str | None = None  # of the last attempt
+
+
+class Intake:
+    """For the event loop's thread. The store's upkeep runs in a thread of its own."""
+
+    def __init__(self, store: Store, tally: Tally, interval: float) -> None:
+        self.store, self.tally, self._interval = store, tally, interval
+        self.checkpoints = Checkpoints()
+        self.on_checkpoint: Callable[[float], None] = lambda seconds: None
+        self._thread = ThreadPoolExecutor(1, "upkeep")
+        self._wanted = asyncio.Event()
+        self._waiting: list[asyncio.Future[None]] = []
+        self._progress = asyncio.Event()
+        self._checkpointed = asyncio.Event()
+        self._jobs = self._queries = 0
+        self._courtesy_until = 0.0
+
+    def add(self, decoded: Decoded, locate: Callable[[Rejection], str]) -> Decoded:
+        """Adds and counts events. Gives the outcome, with what the store refused too."""
+        for reason, count in self.store.add(decoded.batch).items():
+            decoded = replace(
+                decoded,
+                accepted=max(decoded.accepted - count, 0),
+                rejected={**decoded.rejected, reason: decoded.rejected.get(reason, 0) + count},
+                rejections=[*decoded.rejections, Rejection(reason, _STORE_LIMITS[reason], 0, None)],
+            )
+        self.tally.count(decoded, locate)
+        self._compact_if_ripe()
+        return decoded
+
+    def merge(self, pane: Pane, sketch: Sketch, where: str) -> bool:
+        """Adds a sketch of part of a pane, or counts it as one rejection."""
+        oldest = self.store.oldest_period(time.time())
+        if oldest is not None and pane.period < oldest:
+            self.tally.reject("too_old", "its pane is older than retention", where)
+            return False
+        if reason := self.store.merge(pane, sketch):
+            self.tally.reject(reason, _STORE_LIMITS[reason], where)
+        self._compact_if_ripe()
+        return not reason
+
+    async def room(self) -> None:
+        """Waits until the store can take more. Raises StoreError if checkpoints are failing."""
+        while self.store.full:
+            if self.checkpoints.error:
+                raise StoreError(self.checkpoints.error)
+            self._wanted.set()
+            await self._progress.wait()
+
+    async def turn(self) -> None:
+        """Yields, and waits until a source that never runs dry may add its next batch.
+
+        It gives way to upkeep and, briefly, to queries. Their threads let go of the
+        interpreter at each NumPy or SQLite call, and would crawl beside a busy event loop.
+        """
+        await asyncio.sleep(0)
+        while self._jobs or self.store.full:
+            await self._progress.wait()
+        if self._queries and (left := self._courtesy_until - time.monotonic()) > 0:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(left):
+                    await self._progress.wait()
+
+    @contextmanager
+    def querying(self) -> Iterator[None]:
+        """Marks a query as running, for `turn` to give way to."""
+        self._queries += 1
+        self._courtesy_until = time.monotonic() + _COURTESY
+        try:
+            yield
+        finally:
+            self._queries -= 1
+            self._progress = _announce(self._progress)
+
+    def checkpoint(self) -> asyncio.Future[None]:
+        """Done once all added so far is durable. Callers that overlap share a checkpoint."""
+        self._waiting.append(done := asyncio.get_running_loop().create_future())
+        self._wanted.set()
+        return done
+
+    async def checkpointed(self) -> None:
+        """Waits for the next successful checkpoint, without asking for one."""
+        await self._checkpointed.wait()
+
+    async def upkeep(self, job: Callable[[], _Result]) -> _Result:
+        """Runs one of the store's upkeep methods in its thread."""
+        self._jobs += 1
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._thread, job)
+        finally:
+            self._jobs -= 1
+            self._progress = _announce(self._progress)
+
+    async def run(self) -> None:
+        """Compacts, checkpoints and expires until it is cancelled."""
+        due = time.monotonic()
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(max(due - time.monotonic(), 0)):
+                    await self._wanted.wait()
+            self._wanted.clear()
+            if time.monotonic() >= due:
+                await self._checkpoint(self._expire_and_checkpoint)
+                due = time.monotonic() + self._interval
+            elif self._waiting:
+                await self._checkpoint(self.store.checkpoint)
+            elif not self.checkpoints.error and (self.store.ripe or self.store.full):
+                try:
+                    await self.upkeep(self.store.compact)
+                except StoreError:
+                    due = 0  # a checkpoint meets the same fault, and reports it
+            if self.checkpoints.error:
+                due = min(due, time.monotonic() + _RETRY)
+
+    def _expire_and_checkpoint(self) -> None:
+        try:
+            self.store.checkpoint()
+        finally:  # expiry may be what frees a full disk
+            if expired := self.store.expire(time.time()):
+                log.info("%d panes expired", expired)
+
+    async def _checkpoint(self, job: Callable[[], None]) -> None:
+        waiting, self._waiting = self._waiting, []
+        record, started = self.checkpoints, time.monotonic()
+        record.attempts += 1
+        try:
+            await self.upkeep(job)
+        except StoreError as error:
+            if error.message != record.error:
+                log.error("checkpoint failed, and will be retried: %s", error.message)
+            record.failures += 1
+            record.error = error.message
+            for done in waiting:
+                if not done.done():
+                    done.set_exception(StoreError(error.message, code=error.code))
+        else:
+            if record.error:
+                log.info("checkpoints work again")
+            record.last_success, record.error = time.time(), None
+            self.on_checkpoint(time.monotonic() - started)
+            for done in waiting:
+                if not done.done():
+                    done.set_result(None)
+            self._checkpointed = _announce(self._checkpointed)
+
+    def _compact_if_ripe(self) -> None:
+        if self.store.ripe:
+            self._wanted.set()
+
+
+def _announce(event: asyncio.Event) -> asyncio.Event:
+    """Wakes those who wait on an event, and gives the one to wait on next."""
+    event.set()
+    return asyncio.Event()

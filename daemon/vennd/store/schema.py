@@ -1,0 +1,156 @@
+"""The store's file: its tables, its checksums, and creating and opening it (docs/formats.md)."""
+
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import BinaryIO, TypeVar
+
+import mmh3
+import msgspec
+
+from vennd.errors import StoreError
+from vennd.grid import Pane
+from vennd.store.ledger import Ledger
+from vennd.store.shape import Shape
+
+FORMAT = 1
+FILE_NAME = "store.sqlite"
+RESTORE = "move the data folder aside, start afresh, and `vennd import` a snapshot"
+
+_APPLICATION_ID = int.from_bytes(b"venn")
+_SCHEMA = f"""
+PRAGMA page_size = 8192;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT};
+CREATE TABLE meta (name TEXT PRIMARY KEY, checksum INTEGER NOT NULL, data BLOB NOT NULL);
+CREATE TABLE sets (
+    id INTEGER PRIMARY KEY, name TEXT NOT NULL, panes INTEGER NOT NULL, period_sum INTEGER NOT NULL
+);
+CREATE TABLE panes (
+    set_id INTEGER NOT NULL, period INTEGER NOT NULL, checksum INTEGER NOT NULL, data BLOB NOT NULL,
+    UNIQUE (set_id, period)
+);
+CREATE INDEX panes_by_period ON panes (period, set_id);
+CREATE TABLE damaged (name TEXT NOT NULL, period INTEGER NOT NULL, checksum INTEGER, data BLOB);
+"""
+
+_Record = TypeVar("_Record")
+
+
+class Catalogue(msgspec.Struct):
+    """What the `sets` and `damaged` tables must add up to. Ids are never used twice."""
+
+    last_id: int = 0
+    sets_checksum: int = 0
+    damaged: int = 0
+
+
+def checksum(name: str, number: int, data: bytes = b"") -> int:
+    """Of some bytes and the place where they belong, so that misplaced bytes fail too."""
+    place = mmh3.mmh3_x64_128_stupledigest(f"{number} {name}".encode())[0]
+    return place ^ mmh3.mmh3_x64_128_stupledigest(data)[0]
+
+
+class DamagedPaneError(StoreError):
+    """A pane whose bytes do not match their checksum."""
+
+    code = "damaged"
+
+    def __init__(self, pane: Pane, period: str) -> None:
+        super().__init__(
+            f"the pane of {pane.name!r} for {period} is damaged (its checksum fails): "
+            "run `vennd drop --damaged`, then `vennd import` a snapshot"
+        )
+        self.pane = pane
+
+
+def damage(path: Path, fault: object) -> StoreError:
+    return StoreError(f"{path} is damaged ({fault}): {RESTORE}", code="damaged")
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turns SQLite's and the system's errors into StoreError."""
+    try:
+        yield
+    except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
+        kind = getattr(error, "sqlite_errorname", "").partition("_")[2].partition("_")[0]
+        passing = ("FULL", "IOERR", "CANTOPEN", "READONLY", "BUSY", "LOCKED", "NOMEM", "PERM")
+        if isinstance(error, OSError) or kind in passing:
+            remedy = "check that the disk has room and that the folder is writable"
+            raise StoreError(f"cannot use {path} ({error}): {remedy}") from error
+        raise damage(path, error) from error
+
+
+def lock(folder: Path) -> BinaryIO:
+    """Keeps other daemons out of the folder until the file given is closed."""
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    file = (folder / "lock").open("ab")
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        file.close()
+        raise StoreError(
+            f"{folder} is in use by another daemon: stop it, or choose another --data-dir",
+            code="in_use",
+        ) from None
+    return file
+
+
+def connect(path: Path, *, writable: bool) -> sqlite3.Connection:
+    uri = f"{path.absolute().as_uri()}?mode={'rw' if writable else 'ro'}"
+    return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+
+
+def create(path: Path, shape: Shape) -> None:
+    """Builds the file under another name, so that an empty one can only mean damage."""
+    if Path(f"{path}-wal").exists():
+        raise damage(path, "it is missing, but its write-ahead log is there")
+    draft = path.with_suffix(".new")
+    for leftover in path.parent.glob(f"{draft.name}*"):
+        leftover.unlink()
+    draft.touch(0o600)
+    with closing(connect(draft, writable=True)) as connection:
+        connection.executescript(f"PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; {_SCHEMA}")
+        for name, record in (("shape", shape), ("catalogue", Catalogue()), ("ledger", Ledger())):
+            write_record(connection, name, record)
+    _sync(draft)
+    draft.rename(path)
+    _sync(path.parent)
+
+
+def require_format(connection: sqlite3.Connection, path: Path) -> None:
+    if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+        raise damage(path, "it is empty, or not a vennd store")
+    version = connection.execute("PRAGMA user_version").fetchone()[0]
+    if version != FORMAT:
+        raise StoreError(
+            f"{path} has format {version}, and this vennd reads format {FORMAT}: "
+            "run the newer vennd that wrote it",
+            code="newer_format",
+        )
+
+
+def write_record(connection: sqlite3.Connection, name: str, record: object) -> None:
+    data = msgspec.msgpack.encode(record)
+    connection.execute("REPLACE INTO meta VALUES (?, ?, ?)", (name, checksum(name, 0, data), data))
+
+
+def read_record(
+    connection: sqlite3.Connection, path: Path, name: str, kind: type[_Record]
+) -> _Record:
+    row = connection.execute("SELECT checksum, data FROM meta WHERE name = ?", (name,)).fetchone()
+    if not row or not isinstance(row[1], bytes) or row[0] != checksum(name, 0, row[1]):
+        raise damage(path, f"the checksum of its {name} fails")
+    return msgspec.msgpack.decode(row[1], type=kind)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,275 @@
+"""The threshold test, and the events that passed it and wait to be merged into their panes.
+
+Most events rank above their pane's threshold and end here, at the cost of a few NumPy
+operations a batch. The survivors are merged later, many panes at a time. A threshold known
+here may be stale or missing: that lets more events through and changes no result.
+
+Nothing here knows where panes are kept, and nothing locks: one thread at a time uses a
+`Stage`, while a `Backlog` can be read by any.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vennd.events.batch import Batch
+from vennd.grid import Grid, Pane
+from vennd.sketch import Entries, Sampling, Sketch, merge_groups
+
+Slots = NDArray[np.int32]
+
+_REFUSED = 0  # the slot, with a threshold that nothing passes, of sets that were not admitted
+_SLOT_BYTES = 256
+_SKETCH_BYTES = 1024
+_LONG_KEY_BYTES = 128
+_SMALL_CHUNKS = 32  # are joined, since reading a backlog costs a NumPy call a chunk
+_SMALL_CHUNK_ROWS = 4096
+_LEAST_ROWS = 2**16  # worth a compaction
+_GROUP_ROWS = 2**17  # merged at once: fits the cache, and takes about ten milliseconds
+_GROUP_PANES = 1024
+_SLACK = 1 + 1e-12  # in case two NumPy loops round a logarithm differently
+
+
+class _Chunk(NamedTuple):
+    slots: Slots
+    entries: Entries
+
+
+class _Table:
+    """A small number, its slot, for each pane lately seen; and its threshold's rank by slot."""
+
+    def __init__(self) -> None:
+        self.panes = [Pane("", 0)]
+        self.slots: defaultdict[int, dict[str, int]] = defaultdict(dict)
+        self.ranks = np.array([-1.0])
+
+    def add(self, pane: Pane) -> int:
+        slot = len(self.panes)
+        if slot == len(self.ranks):
+            self.ranks = np.concatenate([self.ranks, np.full(slot, math.inf)])
+        self.panes.append(pane)
+        self.slots[pane.period][pane.name] = slot
+        return slot
+
+    def find(self, pane: Pane) -> int:
+        slots = self.slots.get(pane.period)
+        return slots.get(pane.name, _REFUSED) if slots else _REFUSED
+
+
+class Merged(NamedTuple):
+    """A pane's sketch before and after compaction."""
+
+    pane: Pane
+    before: Sketch | None
+    after: Sketch
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Backlog:
+    """What was staged at one moment. Merging it twice changes nothing."""
+
+    sampling: Sampling
+    nbytes: int
+    _table: _Table
+    _new_slots: range
+    _chunks: Sequence[_Chunk]
+    _sketches: Sequence[tuple[int, Sketch]]
+
+    def __bool__(self) -> bool:
+        return bool(self._chunks or self._sketches)
+
+    def new_panes(self) -> list[Pane]:
+        """Its panes that no earlier backlog of the same stage is known to have had."""
+        return self._table.panes[self._new_slots.start : self._new_slots.stop]
+
+    def compact(
+        self, load: Callable[[Pane], Sketch | None], only: Sequence[Pane] | None = None
+    ) -> Iterator[list[Merged]]:
+        """Merges each pane that has something staged with what `load` gives for it.
+
+        Yields them a group at a time, so that memory and each step's time are bounded.
+        """
+        slots, events, sketches = self._select(only)
+        sizes = np.bincount(slots, minlength=self._new_slots.stop)
+        order = _order(slots)
+        touched = np.union1d(np.flatnonzero(sizes), np.fromiter(sketches, np.intp, len(sketches)))
+        pending = list(zip(touched.tolist(), sizes[touched].tolist(), strict=True))[::-1]
+        done = 0
+        while pending:
+            panes, before, inputs, counts = [], [], [], []
+            rows = 0
+            while pending and rows < _GROUP_ROWS and len(panes) < _GROUP_PANES:
+                slot, count = pending.pop()
+                panes.append(self._table.panes[slot])
+                before.append(base := load(panes[-1]))
+                inputs.append([*([] if base is None else [base]), *sketches.get(slot, ())])
+                counts.append(count)
+                rows += count + sum(map(len, inputs[-1]))
+            groups = np.repeat(np.arange(len(panes)), counts)
+            part = events.take(order[done : done + len(groups)])
+            done += len(groups)
+            after = merge_groups(self.sampling, inputs, part, groups)
+            yield list(map(Merged, panes, before, after))
+
+    def _select(
+        self, only: Sequence[Pane] | None
+    ) -> tuple[Slots, Entries, Mapping[int, list[Sketch]]]:
+        chunks, staged = self._chunks, self._sketches
+        if only is not None:
+            wanted = np.zeros(self._new_slots.stop, np.bool_)
+            wanted[[s for s in map(self._table.find, only) if s < len(wanted)]] = True
+            picks = ((chunk, np.flatnonzero(wanted.take(chunk.slots))) for chunk in chunks)
+            chunks = [_Chunk(c.slots[rows], c.entries.take(rows)) for c, rows in picks if len(rows)]
+            staged = [(slot, sketch) for slot, sketch in staged if wanted[slot]]
+        sketches = defaultdict(list)
+        for slot, sketch in staged:
+            sketches[slot].append(sketch)
+        return *_join(chunks), sketches
+
+
+class Stage:
+    """Holds survivors until they are taken as a `Backlog`, in about `capacity` bytes.
+
+    `admit` is asked about the set of each pane not lately seen, and may refuse it.
+    """
+
+    def __init__(
+        self,
+        sampling: Sampling,
+        grid: Grid,
+        capacity: int,
+        admit: Callable[[str], bool] = lambda name: True,
+    ) -> None:
+        self._sampling, self._grid, self._capacity, self._admit = sampling, grid, capacity, admit
+        self._table = _Table()
+        self._active = 0
+        self._begin()
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the staged events will take once they are joined into one table."""
+        row = 20 + self._key_bytes + 2 * len(self._attribute_names)
+        return self._rows * row + self._other_bytes
+
+    @property
+    def ripe(self) -> bool:
+        """Whether to compact now: it is full, or fresher thresholds would repay the work.
+
+        Compaction reads up to k entries a pane, so it waits for as many new ones.
+        """
+        panes = self._active + len(self._table.panes) - self._first_new
+        worthwhile = self._rows >= max(_LEAST_ROWS, panes * self._sampling.k)
+        return worthwhile or self.nbytes >= self._capacity
+
+    def add(self, batch: Batch) -> NDArray[np.intp]:
+        """Stages the events that may enter a sketch. Gives the rows of refused sets."""
+        if not len(batch):
+            return np.empty(0, np.intp)
+        slot_by_code, codes = self._slots(batch)
+        entries = batch.entries
+        ranks = self._sampling.rank(entries.hashes, entries.equal_weight or entries.weights)
+        rows = np.flatnonzero(ranks <= self._table.ranks[slot_by_code].take(codes))
+        if len(rows):
+            self._keep(_Chunk(slot_by_code.take(codes[rows]), entries.take(rows)))
+        if slot_by_code.all():
+            return np.empty(0, np.intp)
+        return np.flatnonzero(slot_by_code.take(codes) == _REFUSED)
+
+    def add_sketch(self, pane: Pane, sketch: Sketch) -> bool:
+        """Stages a sketch of part of a pane. False if its set is refused."""
+        slot = self._table.find(pane) or self._new_slot(pane)
+        if slot:
+            self._sketches.append((slot, sketch))
+            self._other_bytes += sketch.entries.nbytes + _SKETCH_BYTES
+        return bool(slot)
+
+    def peek(self) -> Backlog:
+        new_slots = range(self._first_new, len(self._table.panes))
+        chunks, sketches = [*self._chunks, *self._small], [*self._sketches]
+        return Backlog(self._sampling, self.nbytes, self._table, new_slots, chunks, sketches)
+
+    def take(self, *, forget: bool = False) -> Backlog:
+        """Everything staged. `forget` also forgets the thresholds, as losing a pane requires."""
+        backlog = self.peek()
+        if forget or len(self._table.panes) * _SLOT_BYTES > self._capacity:
+            self._table = _Table()
+        self._active = 0
+        self._begin()
+        return backlog
+
+    def tighten(self, backlog: Backlog, group: Sequence[Merged]) -> None:
+        """Learns the thresholds that compacting `backlog` gave."""
+        if backlog._table is self._table:
+            slots = [self._table.find(merged.pane) for merged in group]
+            self._table.ranks[slots] = [merged.after.threshold.rank * _SLACK for merged in group]
+            self._active += len(group)
+
+    def _begin(self) -> None:
+        self._chunks: list[_Chunk] = []
+        self._small: list[_Chunk] = []
+        self._sketches: list[tuple[int, Sketch]] = []
+        self._attribute_names: set[str] = set()
+        self._first_new = len(self._table.panes)
+        self._rows = self._key_bytes = self._other_bytes = 0
+
+    def _new_slot(self, pane: Pane) -> int:
+        if not self._admit(pane.name):
+            return _REFUSED
+        self._other_bytes += _SLOT_BYTES + len(pane.name)
+        return self._table.add(pane)
+
+    def _slots(self, batch: Batch) -> tuple[Slots, NDArray[np.intp]]:
+        """A slot for each distinct pane of the batch, and each row's index among those."""
+        names, codes = batch.names, batch.sets.astype(np.intp, copy=False)
+        periods, period_codes = self._grid.periods(batch.seconds)
+        if period_codes is not None:
+            pairs, codes = np.unique(period_codes * len(names) + codes, return_inverse=True)
+            places = map(divmod, pairs.tolist(), repeat(len(names)))
+            panes = (Pane(names[name], periods[period]) for period, name in places)
+            return np.array([self._table.find(p) or self._new_slot(p) for p in panes], "i4"), codes
+        known = self._table.slots[periods[0]]
+        slots = np.fromiter(map(known.get, names, repeat(_REFUSED)), np.int32, len(names))
+        if not slots.all():
+            used = np.bincount(codes, minlength=len(names)) > 0
+            for code in np.flatnonzero(used & (slots == _REFUSED)).tolist():
+                name = names[code]
+                slots[code] = known.get(name) or self._new_slot(Pane(name, periods[0]))
+        return slots, codes
+
+    def _keep(self, chunk: _Chunk) -> None:
+        entries = chunk.entries
+        self._rows += len(entries)
+        self._attribute_names.update(entries.attrs)
+        long_keys = entries.keys is not None and entries.keys.dtype.kind == "O"
+        if entries.keys is not None:
+            width = _LONG_KEY_BYTES if long_keys else entries.keys.itemsize
+            self._key_bytes = max(self._key_bytes, width)
+        if long_keys or entries.attrs:
+            self._other_bytes += entries.nbytes
+        if len(entries) < _SMALL_CHUNK_ROWS:
+            self._small.append(chunk)
+            if len(self._small) < _SMALL_CHUNKS:
+                return
+            chunk, self._small = _join(self._small), []
+        (self._small if len(chunk.slots) < _SMALL_CHUNK_ROWS else self._chunks).append(chunk)
+
+
+def _join(chunks: Sequence[_Chunk]) -> _Chunk:
+    slots = np.concatenate([np.empty(0, np.int32), *(chunk.slots for chunk in chunks)])
+    return _Chunk(slots, Entries.concatenate([chunk.entries for chunk in chunks]))
+
+
+def _order(slots: Slots) -> NDArray[np.int64]:
+    """The rows in order of slot. Sorting packed words is faster than argsort."""
+    packed = slots.astype(np.int64)
+    packed <<= 32
+    packed |= np.arange(len(slots))
+    packed.sort()
+    packed &= 2**32 - 1
+    return packed

@@ -1,0 +1,110 @@
+"""The store at one moment: the file, then unwritten panes over it, then staged events."""
+
+import hashlib
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import msgpack
+
+from vennd.grid import Grid, Pane
+from vennd.sketch import Sampling, Sketch, decode, encode
+from vennd.store.database import Reader
+from vennd.store.ledger import Ledger
+from vennd.store.schema import DamagedPaneError
+from vennd.store.shape import shape_of
+from vennd.store.staging import Backlog
+from vennd.units import format_span
+
+_READ_AHEAD = 2**20  # entries of staged panes merged at once
+_NAMES_AT_ONCE = 1024
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class StoreView:
+    """Implements `vennd.query.view.View`, for one thread at a time."""
+
+    sampling: Sampling
+    grid: Grid
+    ledger: Ledger
+    _retention: float | None
+    _now: float
+    _names: Collection[str]
+    _reader: Reader
+    _unwritten: Mapping[Pane, bytes]
+    _backlogs: Sequence[Backlog]
+    _damaged: Collection[Pane]
+    _on_damage: Callable[[Pane], None]
+
+    def knows(self, name: str) -> bool:
+        return name in self._names
+
+    def names(self) -> list[str]:
+        return list(self._names)
+
+    def attributes(self) -> Collection[str]:
+        return self.ledger.attributes.keys()
+
+    def panes(self, names: Sequence[str], start: int | None, end: int | None) -> list[Pane]:
+        wanted = set(names)
+        low, high = -math.inf if start is None else start, math.inf if end is None else end
+        found = {Pane(n, period) for n in wanted for period in self._reader.periods(n, start, end)}
+        for panes in (self._unwritten, self._damaged, *(b.new_panes() for b in self._backlogs)):
+            found.update([p for p in panes if p[0] in wanted and low <= p[1] < high])
+        return sorted(found)
+
+    def sketches(self, panes: Sequence[Pane], *, cached: bool = True) -> Iterator[Sketch]:
+        step = max(1, _READ_AHEAD // self.sampling.k)
+        for at in range(0, len(panes), step):
+            part = panes[at : at + step]
+            found = {pane: self._load(pane, cached) for pane in part}
+            for backlog in self._backlogs:
+                for group in backlog.compact(found.get, part):
+                    found.update((merged.pane, merged.after) for merged in group)
+            for pane in part:
+                sketch = found[pane]
+                if sketch is None:
+                    raise self._reader.missing(pane)
+                yield sketch
+
+    def caveats(self, start: int | None, end: int | None) -> list[str]:
+        caveats = []
+        if self._retention and start is not None and start < self._now - self._retention:
+            caveats.append(
+                f"the window begins before retention ({format_span(self._retention)}), "
+                "so its earlier events are not counted"
+            )
+        gaps = [gap for gap in self.ledger.gaps if start is None or start <= gap.until]
+        if gaps:
+            until = self.grid.local(gaps[-1].until).isoformat(timespec="seconds")
+            caveats.append(
+                f"history is incomplete: events sent before {until} were lost "
+                f"({gaps[-1].source}: {gaps[-1].detail}); see `vennd status`"
+            )
+        return caveats
+
+    def encoded(self) -> Iterator[tuple[Pane, bytes]]:
+        """Every pane in order, read from the file and checked against its checksum."""
+        names = sorted(self.names())
+        for at in range(0, len(names), _NAMES_AT_ONCE):
+            panes = self.panes(names[at : at + _NAMES_AT_ONCE], None, None)
+            yield from zip(panes, map(encode, self.sketches(panes, cached=False)), strict=True)
+
+    def digest(self, check: Callable[[], None] = lambda: None) -> str:
+        """Equal for two stores exactly when their panes are. `check` may raise to stop it."""
+        digest = hashlib.sha256(msgpack.packb(shape_of(self.sampling, self.grid)))
+        for pane, data in self.encoded():
+            check()
+            digest.update(msgpack.packb([*pane, len(data)]))
+            digest.update(data)
+        return digest.hexdigest()
+
+    def _load(self, pane: Pane, cached: bool) -> Sketch | None:
+        if pane in self._damaged:
+            raise DamagedPaneError(pane, self.grid.label(pane.period))
+        try:
+            data = self._unwritten.get(pane) or self._reader.read(pane, cached=cached)
+        except DamagedPaneError:
+            self._on_damage(pane)
+            raise
+        return None if data is None else decode(data, self.sampling)

@@ -1,0 +1,55 @@
+"""How many events were accepted and rejected since the daemon started, with examples."""
+
+import logging
+import time
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from vennd.events.batch import Decoded, Rejection
+
+log = logging.getLogger(__name__)
+
+_EXAMPLES = 5  # of each reason, so that a common fault does not hide a rare one
+_LOG_INTERVAL = 60.0
+
+
+class Tally:
+    """For the event loop's thread only."""
+
+    def __init__(self) -> None:
+        self.accepted = 0
+        self.rejected: Counter[str] = Counter()
+        self._examples: defaultdict[str, deque[dict[str, Any]]] = defaultdict(
+            lambda: deque(maxlen=_EXAMPLES)
+        )
+        self._logged: dict[str, float] = {}
+
+    def count(self, decoded: Decoded, locate: Callable[[Rejection], str]) -> None:
+        """`locate` says where a rejected event came from: a line, or a partition and offset."""
+        self.accepted += decoded.accepted
+        self.rejected.update(decoded.rejected)
+        latest: Mapping[str, list[Rejection]] = defaultdict(list)
+        for rejection in decoded.rejections:
+            latest[rejection.reason].append(rejection)
+        for rejections in latest.values():
+            for rejection in rejections[-_EXAMPLES:]:
+                self.example(rejection.reason, rejection.detail, locate(rejection))
+
+    def reject(self, reason: str, detail: str, where: str, count: int = 1) -> None:
+        """Counts events that were refused outside the decoder."""
+        self.rejected[reason] += count
+        self.example(reason, detail, where)
+
+    def example(self, reason: str, detail: str, where: str) -> None:
+        now = time.time()
+        example = {"time": now, "reason": reason, "detail": detail[:500], "where": where[:500]}
+        self._examples[reason].append(example)
+        if abs(now - self._logged.get(reason, 0)) >= _LOG_INTERVAL:
+            self._logged[reason] = now
+            log.warning("rejected (%(reason)s) at %(where)s: %(detail)s", example)
+
+    def examples(self) -> list[dict[str, Any]]:
+        """The latest rejections of each reason, oldest first."""
+        found = (example for examples in self._examples.values() for example in examples)
+        return sorted(found, key=lambda example: example["time"])
