@@ -1,0 +1,162 @@
+"""The attributes of a run of events.
+
+They are kept sparse until the names that a batch may hold have been chosen, since every event
+may bring names of its own.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vennd.config import Limits
+from vennd.events import rules
+from vennd.events.columns import Column, Indexes, factorise, spread, take, to_list, value_at
+from vennd.events.mapping import flatten
+from vennd.events.reasons import Faults, shown
+from vennd.events.texts import sized_text
+from vennd.sketch import Attribute, AttrValue, normal_attribute
+from vennd.sketch.entries import code_type
+
+
+class Cells(NamedTuple):
+    """One attribute in some rows of a table (None: all), with a code for each of those rows."""
+
+    name: str
+    rows: Indexes | None
+    attribute: Attribute
+
+    def present(self) -> Indexes:
+        found = np.flatnonzero(self.attribute.codes)
+        return found if self.rows is None else self.rows[found]
+
+
+def read_attributes(
+    attrs: dict[Any, Column] | list[Any], limits: Limits, faults: Faults
+) -> list[Cells]:
+    """The valid attributes of a table. Rows with any other are added to the faults."""
+    count = len(faults.codes)
+    if isinstance(attrs, dict):
+        sent = [(name, None, column) for name, column in attrs.items()]
+        sizes = np.broadcast_to(len(attrs), count)
+        if len(attrs) <= limits.attributes:
+            sizes = sizes[:0]
+    else:
+        maps = _maps(attrs, faults)
+        sizes = np.fromiter(map(len, maps), np.intp, count)
+    faults.add(
+        "too_many_attributes",
+        np.flatnonzero(sizes > limits.attributes),
+        lambda row: f"{sizes[row]:,} is more than limits.attributes ({limits.attributes:,})",
+    )
+    if faults.kinds and faults.codes.all():
+        return []
+    columns = sent if isinstance(attrs, dict) else _by_name(maps, limits.attributes)
+    cells, refused = [], []
+    for name, rows, column in columns:
+        found, bad = _read(name, rows, column, limits)
+        cells += found
+        refused.append(bad if rows is None else rows[bad])
+    if refused:
+        faults.add("bad_attribute", np.concatenate(refused), partial(_complaint, attrs, limits))
+    return cells
+
+
+def _maps(attrs: list[Any], faults: Faults) -> list[dict[Any, Any]]:
+    if set(map(type, attrs)) == {dict}:
+        return attrs
+    odd = [row for row, value in enumerate(attrs) if not (value is None or type(value) is dict)]
+    faults.add(
+        "bad_attribute",
+        np.array(odd, np.intp),
+        lambda row: f"attrs {shown(attrs[row])}: expected a map",
+    )
+    return [value if type(value) is dict else {} for value in attrs]
+
+
+def _by_name(maps: list[dict[Any, Any]], most: int) -> Iterator[tuple[Any, Indexes, Column]]:
+    maps = [attrs if len(attrs) <= most else {} for attrs in maps]
+    owners, sent_names = flatten(maps, map(len, maps))
+    values = [value for attrs in maps for value in attrs.values()]
+    names = factorise(sent_names)
+    order = np.argsort(names.codes.astype(code_type(len(names.values))), kind="stable")
+    ends = np.cumsum(np.bincount(names.codes)).tolist()
+    for name, start, end in zip(names.values, [0, *ends], ends, strict=False):
+        yield name, owners[order[start:end]], take(values, order[start:end])
+
+
+def _read(
+    name: object, rows: Indexes | None, column: Column, limits: Limits
+) -> tuple[list[Cells], Indexes]:
+    coded = factorise(column)
+    values, refused = rules.each(to_list(coded.values), partial(_value, limit=limits.value_size))
+    kept = [value for value in values if value is not None]
+    present = np.array([value is not None for value in values], np.bool_)
+    try:
+        normal_name = _name(name, limits.name_size)
+    except ValueError:
+        return [], rules.rows_with(coded, np.concatenate([refused, np.flatnonzero(present)]))
+    recoded = (np.cumsum(present) * present).astype(code_type(len(kept)))
+    cells = Cells(normal_name, rows, Attribute(kept, spread(recoded, coded.codes)))
+    return [cells] if kept else [], rules.rows_with(coded, refused)
+
+
+def _name(name: object, limit: int) -> str:
+    if text := sized_text(name, "name_size", limit):
+        return text.decode()
+    raise ValueError("expected a name")
+
+
+def _value(value: object, limit: int) -> AttrValue | None:
+    normal = normal_attribute(value)
+    if isinstance(normal, str) and 4 * len(normal) > limit:
+        sized_text(normal, "value_size", limit)
+    return normal
+
+
+def _complaint(attrs: dict[Any, Column] | list[Any], limits: Limits, row: int) -> str:
+    sent = (
+        {n: value_at(c, row) for n, c in attrs.items()} if isinstance(attrs, dict) else attrs[row]
+    )
+    value_rule = partial(_value, limit=limits.value_size)
+    name_rule = partial(_name, limit=limits.name_size)
+    for name, value in sent.items():
+        [normal], refused = rules.each([value], value_rule)
+        if len(refused):
+            return rules.complaint(f"attribute {shown(name)} =", value_rule, value)
+        if normal is not None and len(rules.each([name], name_rule)[1]):
+            break
+    return rules.complaint("attribute name", name_rule, name)
+
+
+def limit_names(tables: Sequence[tuple[list[Cells], Faults]], most: int) -> None:
+    """Keep the `most` commonest names, so that a flood of new ones costs only its own events."""
+    if len({part.name for cells, _ in tables for part in cells}) <= most:
+        return
+    uses = Counter[str]()
+    for cells, faults in tables:
+        for part in cells:
+            uses[part.name] += int(np.count_nonzero(faults.codes[part.present()] == 0))
+    kept = set(sorted(uses, key=lambda name: (-uses[name], name))[:most])
+    detail = f"more attribute names in all than limits.attribute_names ({most:,})"
+    for cells, faults in tables:
+        if dropped := [part.present() for part in cells if part.name not in kept]:
+            faults.add("too_many_attributes", np.concatenate(dropped), lambda _: detail)
+        cells[:] = [part for part in cells if part.name in kept]
+
+
+def dense(cells: list[Cells], count: int) -> dict[str, Attribute]:
+    """A full column for each name. Of two spellings of a name, the greater value is kept."""
+    columns: dict[str, Attribute] = {}
+    for name, rows, attribute in cells:
+        if rows is not None:
+            codes = np.zeros(count, attribute.codes.dtype)
+            codes[rows] = attribute.codes
+            attribute = Attribute(attribute.values, codes)
+        if name in columns:
+            both = Attribute.concatenate([columns[name], attribute], [count, count])
+            attribute = Attribute(both.values, both.codes.reshape(2, count).max(axis=0))
+        columns[name] = attribute
+    return columns

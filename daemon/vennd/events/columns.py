@@ -1,0 +1,228 @@
+"""Columns of values as they were sent, in whichever form was cheapest to get.
+
+A column is a list of Python values; a NumPy array of numbers or instants (masked where null)
+or of fixed-width UTF-8 ("S", with no value ending in NUL); or `Coded`.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, chain
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vennd.sketch.keys import WIDEST
+
+Array: TypeAlias = NDArray[Any]
+Indexes: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+Flat: TypeAlias = list[Any] | Array
+
+NO_ROWS: Indexes = np.empty(0, np.intp)
+
+_ZERO = bytes(8)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], "<u8")
+_SCALARS = {str, bytes, int, float, bool, type(None)}
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Coded:
+    """Row i is `values[codes[i]]`."""
+
+    values: Flat
+    codes: Indexes
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+
+Column: TypeAlias = Flat | Coded
+
+
+def zeros(count: int) -> Indexes:
+    """`count` zeros in the memory of one."""
+    return np.ndarray((count,), np.intp, _ZERO, 0, (0,))
+
+
+def constant(value: object, count: int) -> Coded:
+    return Coded([value], zeros(count))
+
+
+def spread(values: Array, codes: Indexes) -> Array:
+    """`values[codes]`, in the memory of one value if there is only one."""
+    return np.broadcast_to(values, codes.shape) if len(values) == 1 else values.take(codes)
+
+
+def take(column: Column, rows: Indexes) -> Flat:
+    if isinstance(column, Coded):
+        return take(column.values, column.codes[rows])
+    return [column[row] for row in rows.tolist()] if isinstance(column, list) else column[rows]
+
+
+def to_list(column: Column) -> list[Any]:
+    if isinstance(column, Coded):
+        return list(map(to_list(column.values).__getitem__, column.codes.tolist()))
+    return column if isinstance(column, list) else column.tolist()  # type: ignore[no-any-return]
+
+
+def value_at(column: Column, row: int) -> Any:
+    return to_list(take(column, np.array([row])))[0]
+
+
+def form(column: Column) -> Hashable:
+    """Equal for columns that `concatenate` can join."""
+    if isinstance(column, Coded):
+        return Coded, form(column.values)
+    return list if isinstance(column, list) else (type(column), column.dtype.kind)
+
+
+def concatenate(columns: Sequence[Any]) -> Any:
+    """Columns of one `form`, end to end."""
+    first = columns[0]
+    if len(columns) == 1:
+        return first
+    if isinstance(first, list):
+        return list(chain.from_iterable(columns))
+    if not isinstance(first, Coded):
+        return (np.ma.concatenate if np.ma.isMA(first) else np.concatenate)(columns)
+    codes = np.empty(sum(map(len, columns)), np.intp)
+    if all(column.values is first.values for column in columns) or _same_constant(columns):
+        if len(first.values) == 1:
+            return Coded(first.values, zeros(len(codes)))
+        return Coded(first.values, np.concatenate([column.codes for column in columns], out=codes))
+    before = 0
+    for column, end in zip(columns, accumulate(map(len, columns)), strict=True):
+        np.add(column.codes, before, out=codes[end - len(column) : end], dtype=np.intp)
+        before += len(column.values)
+    return Coded(concatenate([column.values for column in columns]), codes)
+
+
+def _same_constant(columns: Sequence[Coded]) -> bool:
+    if not all(isinstance(c.values, list) and len(c.values) == 1 for c in columns):
+        return False
+    return len(set(_marks([column.values[0] for column in columns]))) == 1
+
+
+def factorise(column: Column) -> Coded:
+    """The column with each distinct value held once, or nearly, so that work can be shared."""
+    if isinstance(column, Coded):
+        if len(column.values) == 1:
+            return column
+        inner = factorise(column.values)
+        if len(inner.values) == len(inner):
+            return column
+        return Coded(inner.values, inner.codes.take(column.codes))
+    if isinstance(column, list) or np.ma.isMA(column):
+        return _factorise_list(to_list(column))
+    width = -(-column.itemsize // 8)
+    words = np.ascontiguousarray(column, f"S{8 * width}" if column.dtype.kind == "S" else None)
+    kept, codes = distinct_rows(words.view(np.uint64).reshape(len(column), width))
+    return Coded(column[kept], codes)
+
+
+def _marks(values: list[Any]) -> list[Hashable]:
+    """Dict keys that keep 1, 1.0 and true apart, and serve for lists and maps too."""
+    types = set(map(type, values))
+    if types <= _SCALARS and len(types & {int, float, bool}) < 2:
+        return values
+    return [v if type(v) is str else (type(v), v) if type(v) in _SCALARS else id(v) for v in values]
+
+
+def _factorise_list(values: list[Any]) -> Coded:
+    marks = _marks(values)
+    distinct = dict(zip(marks, values, strict=True))
+    code = dict(zip(distinct, range(len(distinct)), strict=True))
+    codes = np.fromiter(map(code.__getitem__, marks), np.intp, len(marks))
+    return Coded(list(distinct.values()), codes)
+
+
+def distinct_rows(words: NDArray[np.uint64]) -> tuple[Indexes, Indexes]:
+    """One row of each kind in a matrix, in order, and each row's place among those.
+
+    Rows are scattered into a hash table, where the last writer wins. Those that differ from
+    their slot's winner try again with another hash. This is several times quicker than sorting.
+    """
+    count = len(words)
+    winners = _winners(words, _GOLDEN)
+    pending = np.flatnonzero(_differ(words, winners))
+    for attempt in range(1, 4):
+        if not len(pending):
+            break
+        rest = words[pending]
+        found = _winners(rest, np.uint64(pow(int(_GOLDEN), attempt + 1, 2**64)))
+        winners[pending] = pending[found]
+        pending = pending[_differ(rest, found)]
+    winners[pending] = pending
+    won = np.zeros(count, np.bool_)
+    won[winners] = True
+    kept = np.flatnonzero(won)
+    place = np.empty(count, np.intp)
+    place[kept] = np.arange(len(kept))
+    return kept, place.take(winners)
+
+
+def _winners(words: NDArray[np.uint64], factor: np.uint64) -> Indexes:
+    bits = min(len(words).bit_length() + 2, 20)
+    slots = words[:, 0] * factor
+    for word in words.T[1:]:
+        slots ^= slots >> np.uint64(29)
+        slots += word
+        slots *= factor
+    slots >>= np.uint64(64 - bits)
+    table = np.empty(2**bits, np.intp)
+    table[slots.view(np.int64)] = np.arange(len(words))
+    return table.take(slots.view(np.int64))
+
+
+def _differ(words: NDArray[np.uint64], others: Indexes) -> Mask:
+    differ: Mask = words[:, 0].take(others) != words[:, 0]
+    for word in words.T[1:]:
+        differ |= word.take(others) != word
+    return differ
+
+
+def padded(data: bytes | memoryview) -> bytes:
+    """The data with the room after it that `windows` needs."""
+    return b"".join((data, bytes(WIDEST + 16)))
+
+
+def windows(data: bytes, starts: Indexes, dtype: str) -> Array:
+    """The value of a fixed-width type that begins at each of these bytes."""
+    places = len(data) - np.dtype(dtype).itemsize + 1
+    found: Array = np.ndarray((places,), dtype, data, 0, (1,))[starts]
+    return found
+
+
+def cut(data: bytes, starts: Indexes, lengths: Indexes) -> Array:
+    """Pieces of `padded` data, each of at most `WIDEST` bytes, as a fixed-width column."""
+    longest = int(lengths.max(initial=1))
+    width = -(-longest // 8)
+    texts = windows(data, starts, "<u8" if width == 1 else f"S{8 * width}")
+    words = texts.view("<u8").reshape(-1, width)
+    for index in range(int(lengths.min(initial=longest)) // 8, width):
+        words[:, index] &= _FIRST_BYTES.take(lengths - 8 * index, mode="clip")
+    return texts.view(f"S{8 * width}")
+
+
+def characters(texts: Array) -> NDArray[np.uint8]:
+    """A fixed-width column as a matrix of bytes."""
+    return np.ascontiguousarray(texts).view(np.uint8).reshape(len(texts), texts.itemsize)
+
+
+def fixed_width(values: list[Any]) -> Array:
+    """Texts as a fixed-width column, in which whatever does not fit one is empty."""
+    try:
+        joined = "\0".join(values)
+    except TypeError:
+        values = [v if type(v) is str else str(v) if type(v) is int else "" for v in values]
+        joined = "\0".join(values)
+    if joined.count("\0") >= len(values):
+        joined = "\0".join(["" if "\0" in value else value for value in values])
+    data = padded(joined.encode(errors="surrogatepass"))
+    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == 0)[: len(values)]
+    starts = np.concatenate([[0], ends + 1])[:-1]
+    lengths = ends - starts
+    lengths[lengths > WIDEST] = 0
+    return cut(data, starts, lengths)

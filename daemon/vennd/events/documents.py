@@ -1,0 +1,81 @@
+"""JSON and msgpack to Python values.
+
+msgspec is quick but strict. What it refuses gets a second reading that lets NaN, broken
+UTF-8 and the like through as values, so that they cost only the event that holds them.
+"""
+
+import codecs
+import json
+from typing import Any, Literal, TypeAlias
+
+import msgpack
+import msgspec
+
+from vennd.events.reasons import MessageError, shown
+
+Format: TypeAlias = Literal["json", "msgpack", "arrow"]
+
+ARROW_STARTS = (b"\xff\xff\xff\xff", b"ARROW1")
+MSGPACK_STARTS = frozenset([*range(0x80, 0xA0), *range(0xDC, 0xE0)])  # maps and arrays
+
+_json = msgspec.json.Decoder().decode
+_msgpack = msgspec.msgpack.Decoder().decode
+_skip_msgpack = msgspec.msgpack.Decoder(msgspec.Raw).decode
+_LONG = 4096
+
+
+def detect(message: bytes) -> Format:
+    if message and message[0] in MSGPACK_STARTS:
+        return "msgpack"
+    return "arrow" if message.startswith(ARROW_STARTS) else "json"
+
+
+def load_json(data: bytes) -> Any:
+    try:
+        return _json(data)
+    except (ValueError, RecursionError):
+        text = data.removeprefix(codecs.BOM_UTF8).decode(errors="surrogateescape")
+    try:
+        return LENIENT_JSON.decode(text)
+    except json.JSONDecodeError as error:
+        fault = f"{error.msg.removesuffix(' at').lower()} at character {error.pos + 1}"
+    except RecursionError:
+        fault = "nested too deeply"
+    raise MessageError(f"not valid JSON ({fault}): {shown(data)}")
+
+
+def _integer(digits: str) -> int | float:
+    return int(digits) if len(digits) <= 4300 else float(digits)  # the most that int() takes
+
+
+LENIENT_JSON = json.JSONDecoder(strict=False, parse_int=_integer)
+
+
+def load_msgpack(data: bytes) -> Any:
+    try:
+        if len(data) > _LONG:
+            _skip_msgpack(data)  # before room is made for the lists that the headers promise
+        if not _may_round_up(data):
+            try:
+                return _msgpack(data)
+            except (ValueError, OverflowError):
+                _skip_msgpack(data)
+        return msgpack.unpackb(data, **LENIENT_MSGPACK)
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise MessageError(f"not valid msgpack ({error}): {data[:24].hex(' ')}") from None
+
+
+def _may_round_up(data: bytes) -> bool:
+    """Whether a timestamp may end in .9999995 or more, which msgspec puts in the next second."""
+    return 0xFF in data and (b"\xd7\xff\xee\x6b" in data or b"\x0c\xff\x3b\x9a" in data)
+
+
+def _map(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    return {repr(k) if isinstance(k, list | dict) else k: value for k, value in pairs}
+
+
+LENIENT_MSGPACK: dict[str, Any] = {
+    "unicode_errors": "surrogateescape",
+    "strict_map_key": False,
+    "object_pairs_hook": _map,
+}

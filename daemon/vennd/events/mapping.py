@@ -1,0 +1,170 @@
+"""Finding each event's set, key, weight, time and attributes in what was sent."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from vennd.config.fields import Fields, Template
+from vennd.events.columns import (
+    Coded,
+    Column,
+    Indexes,
+    constant,
+    distinct_rows,
+    factorise,
+    take,
+    to_list,
+    zeros,
+)
+from vennd.events.reasons import MessageError, shown
+from vennd.sketch import normal_text
+
+_COLUMNS = (list, np.ndarray, Coded)
+_LONGEST_PART = 2**16  # bounds what a long field can cost when each name of a list repeats it
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Table:
+    """Events as sent, not yet checked. `attrs` is a column for each name, or a column of maps."""
+
+    set: Column
+    key: Column
+    weight: Column
+    time: Column
+    attrs: dict[Any, Column] | list[Any]
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+
+class FieldMap:
+    """Applies `Fields`. A path like "a.b" is the field of that name, or else `b` inside `a`."""
+
+    def __init__(self, fields: Fields) -> None:
+        self.templates = fields.templates
+        self.key = fields.key
+        self.weight = "weight" if fields.weight is None else fields.weight
+        self.time = "time" if fields.time is None else fields.time
+        self.attrs = fields.attrs
+        self.set_paths = list(dict.fromkeys(p for t in self.templates for p in t.paths))
+        others = [
+            self.key,
+            self.weight,
+            self.time,
+            *(("attrs",) if self.attrs is None else self.attrs),
+        ]
+        self.paths = [path for path in dict.fromkeys([*self.set_paths, *others]) if path]
+        self.roots = {root for path in self.paths for root in (path, path.partition(".")[0])}
+        self._verbatim = [t.texts for t in self.templates] == [("", "")]
+
+    def holds_columns(self, document: dict[Any, Any]) -> bool:
+        return isinstance(_find(document, self.key), _COLUMNS)
+
+    def of_records(self, records: list[dict[Any, Any]]) -> Table:
+        count = len(records)
+        attrs = _field_of_each(records, "attrs") if self.attrs is None else None
+        if attrs is not None and attrs.count(None) == count:
+            attrs = None
+        return self._table(partial(_field_of_each, records), count, attrs)
+
+    def of_columns(self, document: dict[Any, Any]) -> Table:
+        keys = _find(document, self.key)
+        if not isinstance(keys, _COLUMNS):
+            names = ", ".join(map(shown, list(document)[:8]))
+            raise MessageError(f"expected a column {self.key!r}" + (names and f", found {names}"))
+        count = len(keys)
+        attrs = document.get("attrs") if self.attrs is None else None
+        if isinstance(attrs, dict):
+            attrs = {name: _column(value, name, count) for name, value in attrs.items()}
+        elif attrs is not None:
+            attrs = to_list(_column(attrs, "attrs", count))
+        return self._table(
+            lambda path: _column(_find(document, path, _field_of_column), path, count), count, attrs
+        )
+
+    def _table(self, column: Callable[[str], Column], count: int, attrs: Any) -> Table:
+        nothing = constant(None, count)
+        return Table(
+            self.sets({path: column(path) for path in self.set_paths}, count),
+            column(self.key),
+            column(self.weight) if self.weight else nothing,
+            column(self.time) if self.time else nothing,
+            attrs or {path: column(path) for path in self.attrs or ()},
+        )
+
+    def sets(self, columns: dict[str, Column], count: int) -> Column:
+        """Each event's set, or list of sets, given a column for each of `set_paths`."""
+        if self._verbatim:
+            return columns[self.set_paths[0]]
+        if not columns:
+            return constant(self._names({}), count)
+        coded = [factorise(column) for column in columns.values()]
+        kept, codes = distinct_rows(np.stack([c.codes for c in coded], axis=1).astype(np.uint64))
+        rows = zip(*(to_list(take(column, kept)) for column in coded), strict=True)
+        names = [self._names(dict(zip(columns, row, strict=True))) for row in rows]
+        return Coded(names, codes if len(names) > 1 else zeros(count))
+
+    def _names(self, values: dict[str, Any]) -> Any:
+        names = [name for template in self.templates for name in _fill(template, values)]
+        return names[0] if len(names) == 1 and isinstance(names[0], str) else names or None
+
+
+def _fill(template: Template, values: dict[str, Any]) -> list[Any]:
+    """The names that a template gives. A value unfit for a name stands in, to be refused later."""
+    names = [template.texts[0]]
+    for path, after in zip(template.paths, template.texts[1:], strict=True):
+        value, parts = values[path], []
+        if isinstance(value, list) and len(names) > 1:
+            return [value]
+        for item in value if isinstance(value, list) else [value]:
+            try:
+                part = normal_text(item)
+            except ValueError:
+                return [item]
+            if len(part) > _LONGEST_PART:
+                return [part]
+            parts.append(part)
+        names = [name + part + after for name in names for part in parts if part]
+    return names
+
+
+def _find(value: Any, path: str, otherwise: Callable[[Any, str], Any] | None = None) -> Any:
+    while isinstance(value, dict):
+        if path in value:
+            return value[path]
+        head, dot, path = path.partition(".")
+        if not dot:
+            return None
+        value = value.get(head)
+    return otherwise(value, path) if otherwise else None
+
+
+def _field_of_each(records: Sequence[dict[Any, Any]], path: str) -> list[Any]:
+    if "." in path:
+        return [_find(record, path) for record in records]
+    return [record.get(path) for record in records]
+
+
+def _field_of_column(column: Any, path: str) -> list[Any] | None:
+    return [_find(value, path) for value in column] if isinstance(column, list) else None
+
+
+def _column(value: Any, name: object, count: int) -> Column:
+    if not isinstance(value, _COLUMNS):
+        return constant(value, count)
+    if len(value) != count:
+        raise MessageError(
+            f"{shown(name)} has {len(value):,} values for {count:,} keys; "
+            "send one for each key, or one for all without a list"
+        )
+    return value
+
+
+def flatten(groups: Sequence[Iterable[Any]], sizes: Iterable[int]) -> tuple[Indexes, list[Any]]:
+    """The items of all the groups, and for each the number of its group."""
+    owners = np.repeat(np.arange(len(groups)), np.fromiter(sizes, np.intp, len(groups)))
+    return owners, list(chain.from_iterable(groups))

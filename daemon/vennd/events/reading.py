@@ -1,0 +1,102 @@
+"""Sorting a run of messages into tables of events, and messages that hold none."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from vennd.events.batch import Rejection
+from vennd.events.documents import Format, detect, load_json, load_msgpack
+from vennd.events.mapping import FieldMap, Table
+from vennd.events.reasons import MessageError, shown
+from vennd.events.tables import Placed, join_alike
+
+EXAMPLES = 5  # rejections that are described, for each message
+
+
+class Reading:
+    """The work on one run of messages. `refused` has a rejection and how many it stands for."""
+
+    def __init__(self, fields: FieldMap, format: Format | None, limit: int) -> None:
+        self._fields, self._format, self._limit = fields, format, limit
+        self._tables: list[Placed] = []
+        self._records: list[dict[Any, Any]] = []
+        self._runs: list[tuple[int, int, int]] = []  # of the records, as in `Placed`
+        self.refused: list[tuple[Rejection, int]] = []
+
+    def read(self, messages: Sequence[bytes | None]) -> list[Placed]:
+        self._read_each(messages, range(len(messages)))
+        if self._records:
+            table = self._fields.of_records(self._records)
+            self._tables.append(Placed(table, *np.array(self._runs).T))
+        return join_alike(self._tables)
+
+    def _read_each(self, messages: Sequence[bytes | None], indexes: Iterable[int]) -> None:
+        for index in indexes:
+            try:
+                self._read_one(messages[index], index)
+            except MessageError as error:
+                self.refused.append((Rejection(error.reason, str(error), index, None), 1))
+
+    def _read_one(self, message: bytes | None, index: int) -> None:
+        if message is None:
+            raise MessageError("the record has no value", "tombstone")
+        if len(message) > self._limit:
+            sizes = f"{len(message):,} bytes is more than limits.message_size ({self._limit:,})"
+            raise MessageError(sizes, "too_large")
+        format = self._format or detect(message)
+        if format == "arrow":
+            self._add_columns(_arrow_documents(message, self._fields, self._limit), index)
+            return
+        document = load_json(message) if format == "json" else load_msgpack(message)
+        if type(document) is list:
+            self._add_list(document, index)
+        elif type(document) is not dict:
+            raise MessageError(f"expected an event, a list or columns, not {shown(document)}")
+        elif self._fields.holds_columns(document):
+            self._add_columns([document], index)
+        else:
+            self._records.append(document)
+            self._runs.append((index, 0, 1))
+
+    def _add_columns(self, documents: list[dict[Any, Any]], index: int) -> None:
+        tables = [self._fields.of_columns(document) for document in documents]
+        self._check_size(tables)
+        first = 0
+        for table in tables:
+            self._tables.append(Placed.whole(table, index, first))
+            first += len(table)
+
+    def _check_size(self, tables: list[Table]) -> None:
+        """One value for all costs a sender nothing, so the limit applies to what it stands for."""
+        values = sum(len(t) * max(4, len(t.attrs) if type(t.attrs) is dict else 0) for t in tables)
+        if values > self._limit:
+            raise MessageError(
+                f"{sum(map(len, tables)):,} events, spelled out, are more than "
+                f"limits.message_size ({self._limit:,}); send them in several messages",
+                "too_large",
+            )
+
+    def _add_list(self, events: list[Any], index: int) -> None:
+        if set(map(type, events)) == {dict}:
+            self._records += events
+            self._runs.append((index, 0, len(events)))
+            return
+        odd = 0
+        for number, event in enumerate(events):
+            if type(event) is dict:
+                self._records.append(event)
+                self._runs.append((index, number, 1))
+            elif (odd := odd + 1) <= EXAMPLES:
+                detail = f"expected a map, not {shown(event)}"
+                self.refused.append((Rejection("bad_event", detail, index, number), 1))
+        if odd > EXAMPLES:
+            self.refused[-1] = (self.refused[-1][0], odd - EXAMPLES + 1)
+
+
+def _arrow_documents(message: bytes, fields: FieldMap, limit: int) -> list[dict[str, Any]]:
+    try:
+        from vennd.events.arrow import load_arrow
+    except ImportError:
+        raise MessageError("reading Arrow needs pyarrow: pip install 'vennd[pyarrow]'") from None
+    return load_arrow(message, fields.roots, limit)

@@ -1,0 +1,85 @@
+"""Columns of keys and set names, by the rule of `vennd.sketch.values`."""
+
+import numpy as np
+
+from vennd.events.columns import Array, Flat, Mask, characters, cut, fixed_width, padded
+from vennd.events.rules import digits, numbers
+from vennd.sketch import normal_key, normal_text
+
+_POWERS = 10 ** np.arange(1, 19)
+
+
+def sized_text(value: object, setting: str, limit: int) -> bytes:
+    """Normalised UTF-8 within the limit that `setting` names; empty for null."""
+    text = normal_text(value).encode()
+    if len(text) > limit:
+        raise ValueError(f"{len(text):,} bytes is more than limits.{setting} ({limit:,})")
+    return text
+
+
+def plain_texts(column: Flat, limit: int) -> tuple[Array, Mask | None]:
+    """The shortcut for `sized_text`: ASCII that needs no trimming, and whole numbers."""
+    if isinstance(column, list):
+        texts = fixed_width(column)
+    elif column.dtype.kind == "S":
+        texts = column
+    elif column.dtype.kind in "if":
+        whole, unfit = plain_integers(column)
+        texts = _decimal(whole)
+        texts[(whole < 0) | (False if unfit is None else unfit)] = b""
+    else:
+        texts = np.zeros(len(column), "S1")
+    return texts, _doubtful(texts, limit)
+
+
+def _doubtful(texts: Array, limit: int) -> Mask | None:
+    matrix = characters(texts)
+    signed = matrix.view(np.int8)  # bytes beyond ASCII are negative
+    if texts.itemsize <= limit and signed.min(initial=127) > 0x20:
+        return None
+    doubt: Mask = signed[:, 0] <= 0x20
+    if texts.itemsize > limit or (matrix - np.uint8(1)).min(initial=255) < 0x20:
+        lengths = np.strings.str_len(texts)
+        doubt |= (matrix[np.arange(len(texts)), lengths - 1] <= 0x20) | (lengths > limit)
+    if signed.min(initial=0) < 0:
+        doubt[np.flatnonzero(signed < 0) // texts.itemsize] = True
+    return doubt
+
+
+def _decimal(values: Array) -> Array:
+    """Integers from 0 up as text, several times quicker than `astype`."""
+    lengths = np.searchsorted(_POWERS, values, "right") + 1
+    width = int(lengths.max(initial=1))
+    matrix = np.empty((len(values), width), np.uint8)
+    for place in reversed(range(width)):
+        tens = values // 10
+        matrix[:, place] = values - tens * 10 + 48
+        values = tens
+    return cut(padded(matrix.tobytes()), np.arange(1, len(values) + 1) * width - lengths, lengths)
+
+
+class NoKeyError(ValueError):
+    """The key is null or empty."""
+
+
+def integer_key(value: object) -> int:
+    key = normal_key(value, "integer")
+    if not isinstance(key, int):
+        raise NoKeyError
+    return key
+
+
+def plain_integers(column: Flat) -> tuple[Array, Mask | None]:
+    """The shortcut for `integer_key`."""
+    if isinstance(column, list):
+        if column and type(column[len(column) // 2]) is str:
+            return digits(fixed_width(column))
+        return numbers(column, int)
+    if column.dtype.kind == "S":
+        return digits(column)
+    if column.dtype.kind == "i":
+        return column, None
+    if column.dtype.kind == "f":
+        whole = (np.abs(column) < 2**53) & (np.floor(column) == column)
+        return np.where(whole, column, 0).astype(np.int64), ~whole
+    return np.zeros(len(column), np.int64), np.ones(len(column), np.bool_)

@@ -1,0 +1,205 @@
+"""Columns of times, as whole seconds since the epoch, rounded down."""
+
+import math
+import re
+from datetime import UTC, date, datetime, timedelta
+
+import numpy as np
+from msgpack import Timestamp
+
+from vennd.events.columns import Array, Flat, Mask, characters, factorise, fixed_width
+from vennd.events.rules import digits, numbers
+from vennd.grid import DAY, EARLIEST, LATEST, Grid
+
+NO_TIME = -(2**63)
+FIRST_PLAIN_EPOCH = 25 * 10**7  # from 1978, no time since the epoch looks like 202607040930
+
+_EPOCH = datetime(1970, 1, 1)
+_UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
+_SECOND = timedelta(seconds=1)
+# 10^11 seconds is the year 5138 and 10^11 milliseconds is 1973, so size tells the unit.
+_UNIT_LIMITS = (10**11, 10**14, 10**17)
+_UNITS = (1, 10**3, 10**6, 10**9)
+_NUMBER = re.compile(r"[+-]?[0-9]{1,30}(\.[0-9]*)?")
+_EXPONENT = re.compile(r"[+-]?[0-9]\.[0-9]{9,}[eE]\+?[0-9]{1,2}")  # with no digit rounded away
+_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[0-2]\d[0-5]\d)?")
+_ISO = re.compile(
+    r"(\d{4})(?:[-/.](\d\d?)[-/.](\d\d?)|(\d\d)(\d\d))"
+    r"(?:(?:T|,? +|_)(\d\d?)(?::?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?)? ?([AP]M)?)?"
+    r" ?(?:(Z|UTC|GMT)|(?:UTC|GMT)?([+-])([01]\d|2[0-3])(?::?([0-5]\d))?(?: UTC)?)?"
+    r"(?:\[[A-Z0-9_/+-]+\])?",
+    re.ASCII | re.IGNORECASE,
+)
+_DAY_OR_MONTH_FIRST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
+_EXPECTED = "expected ISO 8601, like 2026-07-04T09:30:00Z, or seconds to nanoseconds since 1970"
+
+
+def instant(value: object, grid: Grid) -> int:
+    """The time that a value names, on the grid's clock if it has no zone; else `NO_TIME`."""
+    if isinstance(value, bytes):
+        value = value.decode()
+    if isinstance(value, str):
+        value = value.strip() or None
+    if value is None:
+        return NO_TIME
+    try:
+        seconds = _seconds(value, grid)
+    except OverflowError:
+        seconds = LATEST
+    if not EARLIEST <= seconds < LATEST:
+        raise ValueError("expected a time in the years 2 to 9998")
+    return seconds
+
+
+def _seconds(value: object, grid: Grid) -> int:
+    if isinstance(value, str):
+        value = _parse(value)
+    if isinstance(value, datetime):
+        if value.tzinfo:
+            return (value - _UTC_EPOCH) // _SECOND
+        return grid.instant(value.replace(microsecond=0))
+    if isinstance(value, date):
+        return grid.instant(datetime(value.year, value.month, value.day))
+    if isinstance(value, Timestamp):
+        return value.seconds
+    if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
+        raise ValueError(_EXPECTED)
+    whole = math.floor(value)
+    if _COMPACT.fullmatch(str(whole)):
+        raise ValueError("this may be a date or a time since 1970; write it like 2026-07-04T09:30")
+    return whole // _UNITS[sum(abs(whole) >= limit for limit in _UNIT_LIMITS)]
+
+
+def _parse(text: str) -> datetime | int | float:
+    if (number := _NUMBER.fullmatch(text)) and not (len(text) == 8 and _COMPACT.fullmatch(text)):
+        whole, _, fraction = number[0].partition(".")
+        return int(whole) - (text[0] == "-" and bool(fraction.strip("0")))
+    if _EXPONENT.fullmatch(text):
+        return float(text)
+    if found := _ISO.fullmatch(text):
+        return _iso(*found.groups())
+    if _DAY_OR_MONTH_FIRST.match(text):
+        raise ValueError(
+            "day/month or month/day is never guessed; write the year first, "
+            "or give `vennd ingest` a --time-format like '%d/%m/%Y %H:%M'"
+        )
+    raise ValueError(_EXPECTED)
+
+
+def _iso(*parts: str | None) -> datetime:
+    year, month, day, compact_month, compact_day, hour, minute, second = (
+        int(part or 0) for part in parts[:8]
+    )
+    half, utc, sign, zone_hours, zone_minutes = parts[8:]
+    if half:
+        if not 1 <= hour <= 12:
+            raise ValueError(f"with {half}, the hour must be from 1 to 12")
+        hour = hour % 12 + 12 * (half.upper() == "PM")
+    midnight = datetime(year, month or compact_month, day or compact_day)
+    if (hour, minute, second) == (24, 0, 0):
+        wall = midnight + timedelta(days=1)
+    else:  # a leap second belongs to the minute that it ends
+        wall = midnight.replace(hour=hour, minute=minute, second=second - (second == 60))
+    if not sign:
+        return wall.replace(tzinfo=UTC) if utc else wall
+    offset = timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
+    return wall.replace(tzinfo=UTC) - (offset if sign == "+" else -offset)
+
+
+def plain_instants(column: Flat, grid: Grid) -> tuple[Array, Mask | None]:
+    """The shortcut for `instant`."""
+    if isinstance(column, list):
+        column = _array(column)
+    if column.dtype.kind == "S":
+        if np.strings.isdigit(column[len(column) // 2 :][:1]).any():
+            column, unfit = digits(column)
+            column[unfit] = 0
+        else:
+            return _from_iso(column, grid)
+    if column.dtype.kind == "M":
+        return _from_wall(column.view(np.int64), grid)
+    if column.dtype.kind == "f":
+        column = np.where((column > 0) & (column < 2**62), column, 0)
+    return _from_epoch(column.astype(np.int64, copy=False))
+
+
+def _array(values: list[object]) -> Array:
+    """The values of the kind that the first few suggest; others are 0 or empty, so doubtful."""
+    kinds = set(map(type, values[:: len(values) // 8 + 1]))
+    if str in kinds:
+        return fixed_width(values)
+    if datetime in kinds:
+        seconds = [v.timestamp() if type(v) is datetime and v.tzinfo else 0 for v in values]
+        array = np.array(seconds, np.float64)
+        return np.where(array < 2**32, array, 0)  # later, a float would round microseconds up
+    array, _ = numbers(values, float if float in kinds else int)  # type: ignore[arg-type]
+    return np.where(array < 2**53, array, 0) if float in kinds else array
+
+
+def _from_epoch(values: Array) -> tuple[Array, Mask]:
+    """Settles the years 1978 to 5138."""
+    low, high = np.searchsorted(_UNIT_LIMITS, [values.min(), values.max()], "right")
+    unit = np.take(_UNITS, low if low == high else np.searchsorted(_UNIT_LIMITS, values, "right"))
+    seconds = values // unit
+    return seconds, seconds < FIRST_PLAIN_EPOCH
+
+
+def _from_wall(walls: Array, grid: Grid) -> tuple[Array, Mask]:
+    """Times on the local clock, counted as if it were UTC. Doubts hours in which it jumps."""
+    doubt = (walls < EARLIEST + DAY) | (walls >= LATEST - DAY)
+    if grid.timezone == "UTC":
+        return walls, doubt
+    hours = factorise(np.where(doubt, 0, walls // 3600 * 3600))
+    edges = [
+        [grid.instant(_EPOCH + timedelta(seconds=int(hour) + step)) for step in (0, 3599)]
+        for hour in hours.values
+    ]
+    first, last = np.array(edges, np.int64).reshape(-1, 2).T
+    return walls + (first - hours.values)[hours.codes], doubt | (last - first != 3599)[hours.codes]
+
+
+def _from_iso(texts: Array, grid: Grid) -> tuple[Array, Mask]:
+    """Settles 2026-07-04T09:30:00, with or without a fraction, and Z or an offset like -04:00."""
+    lengths = np.strings.str_len(texts)
+    matrix = characters(texts.astype(f"S{max(texts.itemsize, 26)}", copy=False))
+    head = np.ascontiguousarray(matrix[:, :20].T)
+    last = np.arange(len(texts)) * matrix.shape[1] + np.maximum(lengths, 6)
+    tail = matrix.ravel()[last + np.arange(-6, 0)[:, None]]
+    walls, good = _wall_clock(head)
+    zone_hours, zone_minutes = _two_digits(tail, 1), _two_digits(tail, 4)
+    sign = (tail[0] == ord("+")).astype(np.int64) - (tail[0] == ord("-"))
+    sign *= (tail[3] == ord(":")) & (zone_hours < 24) & (zone_minutes < 60)
+    ends = lengths - np.where(sign, 6, tail[5] == ord("Z"))
+    fraction = (ends > 20) & (head[19] == ord("."))
+    for place in range(20, int(ends.max(initial=0))):
+        fraction &= (matrix[:, place] - np.uint8(48) < 10) | (ends <= place)
+    good &= (ends == 19) | fraction
+    seconds = walls - sign * (zone_hours * 3600 + zone_minutes * 60)
+    if (local := good & (ends == lengths)).any():
+        seconds[local], doubt = _from_wall(walls[local], grid)
+        good[local] = ~doubt
+    return seconds, ~good
+
+
+def _two_digits(rows: Array, place: int) -> Array:
+    """The number at a place in transposed texts, or 100 where there is none."""
+    tens, ones = rows[place] - np.uint8(48), rows[place + 1] - np.uint8(48)
+    return np.where((tens < 10) & (ones < 10), tens * np.uint8(10) + ones, 100).astype(np.int32)
+
+
+_MONTH_STARTS = np.arange("1900-01", "2200-02", dtype="M8[M]").astype("M8[D]").astype(np.int64)
+
+
+def _wall_clock(head: Array) -> tuple[Array, Mask]:
+    century, year, month, day, hour, minute, second = (
+        _two_digits(head, place) for place in (0, 2, 5, 8, 11, 14, 17)
+    )
+    months = (century * 100 + year - 1900) * 12 + month - 1
+    days = _MONTH_STARTS.take(months, mode="clip") + day - 1
+    good = (century >= 19) & (century < 22) & (year < 100) & (month >= 1) & (month <= 12)
+    good &= (day >= 1) & (days < _MONTH_STARTS.take(months + 1, mode="clip"))
+    good &= (hour < 24) & (minute < 60) & (second < 60)
+    good &= (head[10] == ord("T")) | (head[10] == ord(" "))
+    for place, mark in zip((4, 7, 13, 16), b"--::", strict=True):
+        good &= head[place] == mark
+    return days * DAY + (hour * 3600 + minute * 60 + second), good

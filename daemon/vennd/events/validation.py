@@ -1,0 +1,203 @@
+"""From a table of events as sent to a batch of the valid ones, and each other one's fault."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vennd.config import Config
+from vennd.events import rules
+from vennd.events.attributes import Cells, dense, read_attributes
+from vennd.events.batch import Batch
+from vennd.events.columns import (
+    NO_ROWS,
+    Array,
+    Coded,
+    Column,
+    Indexes,
+    characters,
+    constant,
+    factorise,
+    spread,
+    take,
+    to_list,
+    value_at,
+)
+from vennd.events.mapping import Table, flatten
+from vennd.events.reasons import Faults
+from vennd.events.texts import integer_key, plain_integers, plain_texts, sized_text
+from vennd.events.times import NO_TIME, instant, plain_instants
+from vennd.events.weights import plain_weights, weight
+from vennd.grid import EARLIEST, LATEST
+from vennd.sketch import Entries, Keys, hash_keys, normal_text, repeated
+from vennd.units import format_span
+
+
+class Memberships(NamedTuple):
+    """Row `rows[i]` (None: i) feeds the set `names[sets[i]]`."""
+
+    names: list[str]
+    sets: Indexes
+    rows: Indexes | None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Checked:
+    """A table's normalised columns. Those of a row with a fault mean nothing."""
+
+    faults: Faults
+    keys: Keys | None
+    hashes: NDArray[np.uint64]
+    memberships: Memberships
+    weights: NDArray[np.float64]
+    seconds: NDArray[np.int64]
+    cells: list[Cells]
+
+    def batch(self) -> Batch:
+        names, sets, rows = self.memberships
+        if self.faults.kinds:
+            valid = self.faults.codes == 0
+            kept = np.flatnonzero(valid if rows is None else valid[rows])
+            sets, rows = sets[kept], kept if rows is None else rows[kept]
+        attrs = dense(self.cells, len(self.hashes))
+        entries = Entries(self.hashes, self.weights, self.keys, attrs)
+        if rows is None:
+            return Batch(names, sets, self.seconds, entries)
+        one_time = self.seconds.strides == (0,)
+        seconds = spread(self.seconds[:1] if one_time else self.seconds, rows)
+        return Batch(names, sets, seconds, entries.take(rows))
+
+
+class Validator:
+    """Checks in a fixed order: key, set, weight, time, attributes."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._grid = config.grid
+        limits = config.limits
+        self._name_rule = partial(sized_text, setting="name_size", limit=limits.name_size)
+        self._key_rule: rules.Rule = integer_key
+        self._key_shortcut: rules.Shortcut = plain_integers
+        if config.sketch.key_type == "text":
+            self._key_rule = partial(sized_text, setting="key_size", limit=limits.key_size)
+            self._key_shortcut = partial(plain_texts, limit=limits.key_size)
+
+    def check(self, table: Table, now: float, defaults: NDArray[np.int64]) -> Checked:
+        """`defaults` has the time of each event that names none."""
+        faults = Faults(len(table))
+        keys, hashes = self._keys(table.key, faults)
+        return Checked(
+            faults,
+            keys if self._config.sketch.keep_keys else None,
+            hashes,
+            self._sets(table.set, faults),
+            _weights(table.weight, faults),
+            self._times(table.time, now, defaults, faults),
+            read_attributes(table.attrs, self._config.limits, faults),
+        )
+
+    def _keys(self, column: Column, faults: Faults) -> tuple[Keys, NDArray[np.uint64]]:
+        sent = column.values if isinstance(column, Coded) else column
+        keys, refused = rules.apply(sent, self._key_rule, self._key_shortcut)
+        hashes = hash_keys(keys, self._config.sketch.seed)
+        if keys.dtype.kind == "i":
+            texts, _ = rules.each(to_list(take(sent, refused)), normal_text)
+            empty = refused[np.array([text == "" for text in texts], np.bool_)]
+        else:
+            empty = _empty(keys, refused)
+        if isinstance(column, Coded):
+            empty, refused = rules.rows_with(column, empty), rules.rows_with(column, refused)
+            keys, hashes = keys[column.codes], hashes[column.codes]
+        faults.add("no_key", empty, lambda _: "the key is absent, null or empty")
+        faults.add("bad_key", refused, rules.complaints("key", self._key_rule, column))
+        return keys, hashes
+
+    def _sets(self, column: Column, faults: Faults) -> Memberships:
+        coded, rows = _one_name_a_row(factorise(column))
+        shortcut = partial(plain_texts, limit=self._config.limits.name_size)
+        texts, refused = rules.apply(coded.values, self._name_rule, shortcut)
+        names = list(map(bytes.decode, texts.tolist()))
+        unnamed = rules.rows_with(coded, _empty(texts, refused))
+        bad = rules.rows_with(coded, refused)
+        sets, owners = coded.codes, bad if rows is None else rows[bad]
+
+        def complaint(row: int) -> str:
+            sent = value_at(coded, int(bad[np.searchsorted(owners, row)]))
+            return rules.complaint("set", self._name_rule, sent)
+
+        faults.add("bad_set", owners, complaint)
+        if rows is not None:
+            sets, rows = np.delete(sets, unnamed), np.delete(rows, unnamed)
+            unnamed = np.flatnonzero(np.bincount(rows, minlength=len(column)) == 0)
+        faults.add("no_set", unnamed, lambda _: "the set is absent, null or empty")
+        return Memberships(names, sets, rows)
+
+    def _times(
+        self, column: Column, now: float, defaults: NDArray[np.int64], faults: Faults
+    ) -> NDArray[np.int64]:
+        grid, settings = self._grid, self._config.time
+        rule = partial(instant, grid=grid)
+        seconds, refused = rules.apply(_shared(column), rule, partial(plain_instants, grid=grid))
+        faults.add("bad_time", refused, rules.complaints("time", rule, column))
+        first, last = _extremes(seconds)
+        if first == NO_TIME:
+            absent = last == NO_TIME
+            seconds = defaults if absent else np.where(seconds == NO_TIME, defaults, seconds)
+            first, last = _extremes(seconds)
+
+        def when(row: int) -> str:
+            return f"time {np.datetime64(int(seconds[row]), 's')}Z"
+
+        oldest = EARLIEST if settings.retention is None else now - settings.retention
+        if first < oldest:
+            kept = f"is older than time.retention ({format_span(settings.retention or 0)})"
+            faults.add("too_old", np.flatnonzero(seconds < oldest), lambda r: f"{when(r)} {kept}")
+        newest = min(now + settings.max_future, LATEST - 1)
+        if last > newest:
+            ahead = f"is further ahead than time.max_future ({format_span(settings.max_future)})"
+            faults.add("too_new", np.flatnonzero(seconds > newest), lambda r: f"{when(r)} {ahead}")
+        return seconds
+
+
+def _extremes(values: Array) -> tuple[Any, Any]:
+    return (values[0], values[0]) if values.strides == (0,) else (values.min(), values.max())
+
+
+def _shared(column: Column) -> Column:
+    """A list that is all null, as the one value that it is."""
+    if isinstance(column, list) and column[0] is None and column.count(None) == len(column):
+        return constant(None, len(column))
+    return column
+
+
+def _empty(texts: Array, refused: Indexes) -> Indexes:
+    """The rows that are empty because they were sent so."""
+    if texts.dtype.kind == "S" and characters(texts)[:, 0].all():
+        return NO_ROWS
+    empty = texts == b""
+    empty[refused] = False
+    return np.flatnonzero(empty)
+
+
+def _one_name_a_row(column: Coded) -> tuple[Coded, Indexes | None]:
+    """The column with its lists spelled out, and the row from which each name came."""
+    if not isinstance(column.values, list) or list not in set(map(type, column.values)):
+        return column, None
+    groups = [value if type(value) is list else [value] for value in column.values]
+    sizes = np.fromiter(map(len, groups), np.intp, len(groups))
+    names = factorise(flatten(groups, sizes)[1] or [None])
+    counts = sizes[column.codes]
+    rows = np.repeat(np.arange(len(column)), counts)
+    shifts = np.cumsum(sizes)[column.codes] - np.cumsum(counts)
+    return Coded(names.values, names.codes[np.arange(len(rows)) + shifts[rows]]), rows
+
+
+def _weights(column: Column, faults: Faults) -> NDArray[np.float64]:
+    weights, refused = rules.apply(_shared(column), weight, plain_weights)
+    faults.add("bad_weight", refused, rules.complaints("weight", weight, column))
+    least, most = _extremes(
+        np.delete(weights, refused) if 0 < len(refused) < len(column) else weights
+    )
+    return repeated(least, len(weights)) if least == most else weights
