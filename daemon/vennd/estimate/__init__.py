@@ -1,0 +1,59 @@
+"""Estimates, with intervals, of measures over set expressions (docs/estimators.md). No I/O.
+
+Build an expression over sketches, wrap it in a measure, and ask an `Estimator`:
+
+    jfk = Union([Leaf(sketch, label=pane) for pane, sketch in panes])
+    heavy = Where(jfk, lambda entries: entries.weights > 5)
+    estimator = Estimator(sampling, "perkey", confidence=0.95, check=raise_if_cancelled)
+    estimator.answer(Count(Intersection([heavy, lga])))     # an Answer
+    estimator.by(Jaccard(jfk, lga), "manufacturer")         # [(value or None, Answer), ...]
+    estimator.overlap([jfk, lga, ewr])                      # [((0, 2), Answer), ...]
+    estimator.sample(heavy)                                 # Entries and their probabilities
+    estimator.require(Count(heavy))                         # refuses, or does nothing
+    limiting_leaf([jfk, lga])                               # the Leaf of least threshold
+
+An expression object is evaluated once and keeps the result for as long as it lives: use the
+same object in many rows and its panes are read once. Give a `Union` all its items at once,
+not as a chain. Everything that cannot be answered raises QueryError with the reason.
+"""
+
+from vennd.estimate.answer import Answer
+from vennd.estimate.estimator import ESTIMATORS, MOST_OVERLAP_ITEMS, Estimator
+from vennd.estimate.expression import (
+    AtLeast,
+    Difference,
+    Expression,
+    Intersection,
+    Leaf,
+    Predicate,
+    Union,
+    Where,
+    WithTotal,
+    limiting_leaf,
+)
+from vennd.estimate.measures import Avg, Count, Hamming, Jaccard, Measure, Share, Sum, Weight
+
+__all__ = [
+    "ESTIMATORS",
+    "MOST_OVERLAP_ITEMS",
+    "Answer",
+    "AtLeast",
+    "Avg",
+    "Count",
+    "Difference",
+    "Estimator",
+    "Expression",
+    "Hamming",
+    "Intersection",
+    "Jaccard",
+    "Leaf",
+    "Measure",
+    "Predicate",
+    "Share",
+    "Sum",
+    "Union",
+    "Weight",
+    "Where",
+    "WithTotal",
+    "limiting_leaf",
+]

@@ -1,0 +1,100 @@
+"""An estimate with its interval, and what to tell its reader."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from vennd.estimate.candidates import Flags, Floats
+from vennd.estimate.evidence import Evidence
+from vennd.estimate.intervals import Span
+
+FEW_KEYS = 30
+
+UNLISTED_GROUPS = "a group with no sampled key has no row; ask for it with a condition to bound it"
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """A number and its interval; never NaN or infinite.
+
+    `estimate` is None for a ratio or an average of no keys, and an end is None where the
+    sample gives no bound. If `exact`, the three are equal and certain. `samples` is the number
+    of sampled keys that were counted.
+    """
+
+    estimate: float | None
+    lower: float | None
+    upper: float | None
+    exact: bool
+    samples: int
+    warnings: tuple[str, ...] = ()
+
+
+class Result(NamedTuple):
+    """The answers of all groups, as columns."""
+
+    span: Span
+    exact: Flags
+    samples: Floats
+    support: Floats  # the number of equally likely keys that would give this precision
+
+    def answers(self, warnings: Sequence[str]) -> list[Answer]:
+        shared = tuple(warnings)
+        columns = (*self.span, self.exact, self.samples, self.support)
+        answers = []
+        for *numbers, exact, samples, support in zip(*(c.tolist() for c in columns), strict=True):
+            estimate, lower, upper = (x if math.isfinite(x) else None for x in numbers)
+            exact = exact and estimate is not None
+            own = () if exact else _thin_evidence(int(samples), support)
+            answers.append(Answer(estimate, lower, upper, exact, int(samples), shared + own))
+        return answers
+
+
+def _thin_evidence(samples: int, support: float) -> tuple[str, ...]:
+    remedy = "raise k, use shorter panes, or ask about a larger part of the sets"
+    if support >= FEW_KEYS:
+        return ()
+    if samples < FEW_KEYS:
+        keys = f"{samples or 'no'} sampled key{'s' * (samples > 1)}"
+        return (f"few keys: the answer rests on {keys}, so read its interval; {remedy}",)
+    return (
+        f"few keys: a few unlikely keys among the {samples} sampled make up much of the answer, "
+        "so read its interval; raise k, or give the keys more equal weights",
+    )
+
+
+def weight_warnings(evidence: Evidence) -> list[str]:
+    disputed, basis = evidence.candidates.disputed, evidence.basis
+    risk = (
+        "a difference or a ratio can be wrong by more than its interval, since a key can be "
+        "missing from a sample only because it is lighter there"
+    )
+    remedy = "send each key with one weight in every set and period"
+    if disputed is not None:
+        effect = f", and {risk}" if basis.subtracts else ""
+        keys = _keys(int(np.count_nonzero(disputed)))
+        return [f"weights differ between panes for {keys}: the largest is used{effect}; {remedy}"]
+    if basis.unlike_weights and basis.subtracts:
+        return [
+            "one set's sampled weights are all below another's: if weights differ between "
+            f"panes for the same key, {risk}; {remedy}"
+        ]
+    return []
+
+
+def attribute_warning(name: str, count: int) -> str:
+    return (
+        f"attribute {name!r} differs between panes for {_keys(count)}, and one value is used for "
+        "each; an attribute describes the key, so put what varies in the set's name"
+    )
+
+
+def text_warning(name: str, count: int) -> str:
+    return f"attribute {name!r} is text for {_keys(count)}, left out; send numbers without quotes"
+
+
+def _keys(count: int) -> str:
+    return f"{count} sampled key{'s' * (count != 1)}"

@@ -1,0 +1,205 @@
+"""The distinct keys of some sketches, whose text and attributes are gathered only on demand."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vennd.errors import QueryError
+from vennd.sketch import NO_ENTRIES, Attribute, Entries, Keys, Sampling, Sketch, is_kept, repeated
+
+Check: TypeAlias = Callable[[], object]
+Floats: TypeAlias = NDArray[np.float64]
+Flags: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
+
+
+class Column(NamedTuple):
+    """One attribute of every candidate."""
+
+    attribute: Attribute
+    strength: Floats  # weight times threshold in the sketch that gave the value; 0 if missing
+    disputed: Flags  # sketches gave different values
+    kept: Flags  # some sketch that keeps attributes holds the key
+
+
+class Candidates:
+    """Keys in order of hash, each with the largest weight seen: a sketch's, or its parts'."""
+
+    def __init__(
+        self,
+        entries: Entries,
+        sketch: Sketch | None = None,
+        parts: Sequence["Candidates"] = (),
+        disputed: Flags | None = None,
+    ) -> None:
+        self.hashes, self.weights = entries.hashes, entries.weights
+        self.equal_weight = entries.equal_weight
+        self.disputed = disputed  # the keys seen with several weights, if there are any
+        self._sketch, self._parts = sketch, parts
+        self._columns: dict[str, Column] = {}
+        self._keys = entries.keys
+        self._ranks: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.hashes)
+
+    def ranks(self, sampling: Sampling) -> Floats:
+        if self._ranks is None:
+            self._ranks = sampling.rank(self.hashes, self.equal_weight or self.weights)
+        return self._ranks
+
+    def attribute_names(self) -> set[str]:
+        if self._sketch is not None:
+            return set(self._sketch.entries.attrs)
+        return set().union(*(part.attribute_names() for part in self._parts))
+
+    def entries(self, rows: Indices, attrs: Collection[str], keys: bool, check: Check) -> Entries:
+        """These rows, with just these attributes, and with their keys if asked."""
+        texts = self.keys(check) if keys else None
+        columns = {name: self.column(name, check).attribute for name in attrs}
+        return Entries(self.hashes, self.weights, texts, columns).take(rows)
+
+    def keys(self, check: Check) -> Keys | None:
+        if self._keys is None and self._parts:
+            known = [(part, keys) for part in self._parts if (keys := part.keys(check)) is not None]
+            if not known:
+                return None
+            slots = self._slots([part for part, _ in known], check)
+            texts = np.concatenate([keys for _, keys in known])
+            if texts.dtype.kind == "O" or len(known) < len(self._parts):
+                kept = is_kept(texts)
+                slots, texts = slots[kept], texts[kept]
+                gathered = np.full(len(self), None)
+            else:
+                gathered = np.empty(len(self), texts.dtype)
+            gathered[slots] = texts
+            self._keys = gathered
+        return self._keys
+
+    def column(self, name: str, check: Check) -> Column:
+        check()
+        if not self._parts:
+            return self._own_column(name)
+        if name not in self._columns:
+            self._columns[name] = self._gathered_column(name, check)
+        return self._columns[name]
+
+    def kept_column(self, name: str, rows: Indices, check: Check) -> Column:
+        """The column, unless it is unknown for one of these rows."""
+        column = self.column(name, check)
+        if not column.kept[rows].all():
+            raise QueryError(
+                f"attribute {name!r} is unknown for keys that were imported from a Theta sketch, "
+                "which has hashes only: leave those sets out, or ingest their events"
+            )
+        return column
+
+    def _own_column(self, name: str) -> Column:
+        sketch, size = self._sketch, len(self)
+        attribute = sketch.entries.attrs.get(name) if sketch is not None else None
+        attribute = attribute or Attribute([], np.zeros(size, np.uint8))
+        present = attribute.codes > 0
+        if sketch is None:
+            return Column(attribute, np.zeros(size), present, present)
+        strength = np.where(present, self.weights * sketch.threshold.rank, 0.0)
+        return Column(
+            attribute, strength, np.zeros(size, np.bool_), present | (not sketch.imported)
+        )
+
+    def _gathered_column(self, name: str, check: Check) -> Column:
+        """The value comes from the sketch most likely to hold the key, then is the greatest."""
+        parts = [part.column(name, check) for part in self._parts]
+        slots = self._slots(self._parts, check)
+        seen = Attribute.concatenate([p.attribute for p in parts], [len(p.kept) for p in parts])
+        strengths = np.concatenate([part.strength for part in parts])
+        check()
+        strength = greatest(slots, strengths, len(self))
+        codes = np.zeros(len(self), seen.codes.dtype)
+        np.maximum.at(codes, slots, seen.codes * (strengths == strength[slots]))
+        check()
+        differs = (seen.codes > 0) & (seen.codes != codes[slots])
+        differs |= np.concatenate([part.disputed for part in parts])
+        kept = np.concatenate([part.kept for part in parts])
+        return Column(
+            Attribute(seen.values, codes),
+            strength,
+            _marked(slots[differs], len(self)),
+            _marked(slots[kept], len(self)),
+        )
+
+    def _slots(self, parts: Sequence["Candidates"], check: Check) -> Indices:
+        slots = []
+        for part in parts:
+            check()
+            slots.append(self.hashes.searchsorted(part.hashes))
+        return np.concatenate(slots)
+
+
+class Joined(NamedTuple):
+    """The distinct keys of some parts. The arrays follow the parts' rows, end to end."""
+
+    candidates: Candidates
+    slots: Indices  # each row's place among the candidates
+    scale: Floats | None  # each row's weight over its key's largest, if any is not 1
+
+
+def join(parts: Sequence[Candidates], check: Check) -> Joined:
+    parts = [part for part in parts if len(part)]
+    if len(parts) < 2:
+        only = parts[0] if parts else Candidates(NO_ENTRIES)
+        return Joined(only, np.arange(len(only)), None)
+    hashes, slots = _distinct(np.concatenate([part.hashes for part in parts]), check)
+    check()
+    weight, *others = {part.equal_weight for part in parts}
+    if weight is not None and not others and all(part.disputed is None for part in parts):
+        entries = Entries(hashes, repeated(weight, len(hashes)), None, {})
+        return Joined(Candidates(entries, parts=parts), slots, None)
+
+    seen = np.concatenate([part.weights for part in parts])
+    weights = greatest(slots, seen, len(hashes))
+    scale = seen / weights[slots]
+    differs = scale != 1
+    differs |= np.concatenate(
+        [np.zeros(len(p), np.bool_) if p.disputed is None else p.disputed for p in parts]
+    )
+    disputed = _marked(slots[differs], len(hashes)) if differs.any() else None
+    candidates = Candidates(Entries(hashes, weights, None, {}), parts=parts, disputed=disputed)
+    return Joined(candidates, slots, None if disputed is None else scale)
+
+
+def greatest(slots: Indices, values: Floats, size: int, start: float = 0.0) -> Floats:
+    """For each slot, the greatest of `start` and of its values."""
+    result = np.full(size, start)
+    np.maximum.at(result, slots, values)
+    return result
+
+
+def _marked(slots: Indices, size: int) -> Flags:
+    flags = np.zeros(size, np.bool_)
+    flags[slots] = True
+    return flags
+
+
+def _distinct(hashes: NDArray[np.uint64], check: Check) -> tuple[NDArray[np.uint64], Indices]:
+    """As np.unique with its inverse, but sorting words whose low bits are the row number."""
+    row_mask = np.uint64(2 ** len(hashes).bit_length() - 1)
+    packed = hashes & ~row_mask
+    packed |= np.arange(len(hashes), dtype=np.uint64)
+    packed.sort()
+    check()
+    packed &= row_mask
+    order = packed.view(np.intp)
+    hashes = hashes.take(order)
+    if (hashes[1:] < hashes[:-1]).any():
+        mended = hashes.argsort(kind="stable")  # linear, on what is all but sorted
+        hashes, order = hashes[mended], order[mended]
+    check()
+    first = np.ones(len(hashes), np.bool_)
+    np.not_equal(hashes[1:], hashes[:-1], out=first[1:])
+    places = first.astype(np.intp)
+    places[0] = 0
+    slots = np.empty(len(hashes), np.intp)
+    slots[order] = places.cumsum(out=places)
+    return hashes.compress(first), slots

@@ -1,0 +1,100 @@
+"""Intervals for sums of adjusted values, for many groups at once.
+
+A sampled key of value h and probability p stands for h(1-p)/p more that was not seen, with
+variance h^2(1-p)/p^2. The unseen part is given the gamma distribution of that mean and
+variance. For the upper end one more key is added, the largest that could have been missed
+(after Fay and Feuer, 1997), so that an empty sample still has a width. Keys come whole, so
+each end moves out by half of one.
+
+Differences and ratios of such sums combine the distances from each estimate to its ends as
+independent errors. Adjusted values of different keys are uncorrelated (Lemmas 4.2 and 4.4).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from vennd.estimate.candidates import Floats, Indices
+
+
+class Span(NamedTuple):
+    """An estimate and its interval for each group. NaN is no estimate; infinity is no bound."""
+
+    estimate: Floats
+    lower: Floats
+    upper: Floats
+
+
+class Missed(NamedTuple):
+    """The key outside the sample that would have added most: its value and its probability."""
+
+    value: Floats | float
+    chance: float
+
+
+class Groups(NamedTuple):
+    """The group, from 0 to `size` - 1, of each of some keys. No codes is one group of all."""
+
+    codes: Indices | None = None
+    size: int = 1
+
+    def take(self, rows: Indices) -> "Groups":
+        return self if self.codes is None else Groups(self.codes[rows], self.size)
+
+    def sums(self, values: Floats) -> Floats:
+        if self.codes is None:
+            return values.sum(keepdims=True)
+        return np.bincount(self.codes, values, self.size).astype(np.float64, copy=False)
+
+    def each(self, count: int) -> Indices:
+        """The codes, given the number of keys."""
+        return np.zeros(count, np.intp) if self.codes is None else self.codes
+
+
+def gamma_span(
+    values: Floats, chances: Floats, groups: Groups, missed: Missed, confidence: float
+) -> tuple[Span, Floats]:
+    """The sum of values that are not negative, and its variance."""
+    adjusted = values / chances
+    variances = adjusted * (adjusted - values)
+    estimate, seen, variance = groups.sums(adjusted), groups.sums(values), groups.sums(variances)
+    deviation, tail = np.sqrt(variance), (1 - confidence) / 2
+    step = np.fmax(variance / groups.sums(adjusted * (1 - chances) / chances), 0)  # a typical h
+    low = _gamma_quantile(estimate - seen, deviation, tail) - step / 2
+
+    reach, lost = missed.value / np.float64(missed.chance), 1 - missed.chance
+    mean, deviation = estimate - seen + reach * lost, np.hypot(deviation, reach * lost**0.5)
+    step = np.maximum(step, missed.value if lost else 0)
+    high = _gamma_quantile(mean, deviation, 1 - tail) + step / 2
+    high[~np.isfinite(deviation)] = np.inf
+    lower = np.minimum(seen + np.maximum(low, 0), estimate)
+    return Span(estimate, lower, np.maximum(seen + high, estimate)), variance
+
+
+def _gamma_quantile(mean: Floats, deviation: Floats, level: float) -> Floats:
+    shape = (mean / deviation) ** 2
+    return np.fmax(gammaincinv(shape, level) / shape * mean, 0)  # fmax reads 0/0 as 0
+
+
+def minus(x: Span, y: Span) -> Span:
+    estimate = x.estimate - y.estimate
+    down = np.hypot(x.estimate - x.lower, y.upper - y.estimate)
+    up = np.hypot(x.upper - x.estimate, y.estimate - y.lower)
+    return Span(estimate, estimate - down, estimate + up)
+
+
+def fraction(x: Span, y: Span) -> Span:
+    """x / (x + y), for parts that are not negative."""
+    estimate = x.estimate / (x.estimate + y.estimate)
+    lower, upper = _least_fraction(x, y), 1 - _least_fraction(y, x)
+    return Span(estimate, np.fmin(lower, estimate), np.fmax(upper, estimate))
+
+
+def _least_fraction(x: Span, y: Span) -> Floats:
+    """From the odds R at which the interval of x - R y starts at 0, a root of a quadratic."""
+    total = x.estimate + y.upper
+    a, a_low, b, b_high = x.estimate / total, x.lower / total, y.estimate / total, y.upper / total
+    constant = a_low * (2 * a - a_low)
+    root = np.sqrt(np.maximum((a * b) ** 2 - constant * b_high * (2 * b - b_high), 0))
+    return np.fmax(constant / (constant + a * b + root), 0)

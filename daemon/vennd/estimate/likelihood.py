@@ -1,0 +1,1 @@
+"""Maximum likelihood (Cohen and Kaplan, section 8)."""

@@ -1,0 +1,1 @@
+"""Mimicking (Cohen and Kaplan, section 7)."""
