@@ -116,7 +116,7 @@ def within(result: Result, bounds: Bounds, clip: bool) -> Result:
     lower, upper = np.minimum(np.fmax(lower, least), most), np.maximum(np.fmin(upper, most), least)
     if clip:
         estimate = np.minimum(np.maximum(estimate, least), most)
-    span = Span(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
+    span = Span(estimate, lower, upper).around(estimate)
     return result._replace(span=span, exact=known & (estimate == least))
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vennd.errors import QueryError
-from vennd.estimate import likelihood, mimic
+from vennd.estimate import mimic, ml
 from vennd.estimate.adjusted import Numbers, Sample, ratio, union_cut, within
 from vennd.estimate.answer import (
     UNLISTED_GROUPS,
@@ -221,8 +221,8 @@ class Estimator:
                     raise self._refusal("estimates weights, so counts only keys of equal weight")
             if self.name in _MIMIC:
                 return mimic.selectivity(self.name, samples, groups, result, self.check)
-            solver = likelihood.Solver(self.sampling, self.confidence, self.check)
-            return solver.result(measure, samples, groups, parts, self.name == "ml_lcs")
+            solver = ml.Solver(self.sampling, self.confidence, self.check, self.name == "ml_lcs")
+            return solver.result(measure, samples, groups, parts)
         return result
 
 

@@ -17,6 +17,7 @@ of Lemmas 4.1 and 4.3 of Cohen and Kaplan, for any expression.
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -153,7 +154,7 @@ def _united_in_batches(items: Sequence[Evidence], check: Check) -> Sequence[Evid
     if batches[-1] < 2:
         return items
     edges = [0, *(np.flatnonzero(np.diff(batches)) + 1).tolist(), len(items)]
-    spans = list(zip(edges, edges[1:], strict=False))
+    spans = list(pairwise(edges))
     return [at_least(1, items[a:b], check) for a, b in spans] if len(spans) > 1 else items
 
 
@@ -169,7 +170,7 @@ def _flattened(items: Sequence[Evidence], check: Check) -> tuple[Candidates, Ind
 
 def _dense_select(m: int, rows: Sequence[Floats]) -> Floats:
     if 1 < m < len(rows):
-        return np.sort(rows, axis=0)[-m].copy()
+        return np.array(np.sort(rows, axis=0)[-m])
     levels = rows[0]
     for row in rows[1:]:
         levels = np.maximum(levels, row) if m == 1 else np.minimum(levels, row)

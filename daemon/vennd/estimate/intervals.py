@@ -25,6 +25,10 @@ class Span(NamedTuple):
     lower: Floats
     upper: Floats
 
+    def around(self, estimate: Floats) -> "Span":
+        """Another estimate, with the interval stretched to hold it."""
+        return Span(estimate, np.fmin(self.lower, estimate), np.fmax(self.upper, estimate))
+
 
 class Missed(NamedTuple):
     """The key outside the sample that would have added most: its value and its probability."""
@@ -44,7 +48,7 @@ class Groups(NamedTuple):
 
     def sums(self, values: Floats) -> Floats:
         if self.codes is None:
-            return values.sum(keepdims=True)
+            return np.asarray(values.sum(keepdims=True))
         return np.bincount(self.codes, values, self.size).astype(np.float64, copy=False)
 
     def each(self, count: int) -> Indices:
@@ -87,8 +91,7 @@ def minus(x: Span, y: Span) -> Span:
 def fraction(x: Span, y: Span) -> Span:
     """x / (x + y), for parts that are not negative."""
     estimate = x.estimate / (x.estimate + y.estimate)
-    lower, upper = _least_fraction(x, y), 1 - _least_fraction(y, x)
-    return Span(estimate, np.fmin(lower, estimate), np.fmax(upper, estimate))
+    return Span(estimate, _least_fraction(x, y), 1 - _least_fraction(y, x)).around(estimate)
 
 
 def _least_fraction(x: Span, y: Span) -> Floats:
