@@ -12,9 +12,12 @@ from vennd.events.arrow_sizes import expanded_size
 from vennd.events.columns import Array, Coded, Column, constant, cut, padded, to_list
 from vennd.events.reasons import MessageError, shown
 from vennd.events.times import FIRST_PLAIN_EPOCH
+from vennd.grid import DAY, EARLIEST, LATEST
 from vennd.sketch.keys import WIDEST
 
 _FILE_START = b"ARROW1\0\0"  # a file is a stream with this before it and an index after it
+_ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
+_DAMAGE = (pa.ArrowException, OSError, ValueError, ArithmeticError, LookupError, struct.error)
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _AS_BINARY = {
     pa.string(): pa.binary(),
@@ -32,11 +35,8 @@ def load_arrow(message: bytes, names: Container[str], limit: int) -> list[dict[s
         reader = pa.ipc.open_stream(pa.py_buffer(stream), options=_ONE_THREAD)
         converter = Converter(limit)
         return [converter.document(batch, names) for batch in reader]
-    except (pa.ArrowException, OSError, ValueError, LookupError, struct.error) as error:
+    except _DAMAGE as error:
         raise MessageError(f"not valid Arrow IPC: {shown(str(error))}") from None
-
-
-_ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
 
 
 def _too_large(size: int, limit: int) -> MessageError:
@@ -173,10 +173,10 @@ def _instants(array: Any) -> Column:
     """Instants as numbers that read as seconds since the epoch; local times as datetime64."""
     kind, values = array.type, _values(array, "i")
     if pa.types.is_date(kind):
-        seconds = values * 86400 if kind == pa.date32() else values // 1000
+        seconds = values * DAY if kind == pa.date32() else values // 1000
     else:
         seconds = values // _PER_SECOND[kind.unit]
-    seconds = np.maximum(seconds, -(2**62))  # the least integer would read as null
+    seconds = np.clip(seconds, EARLIEST - 2 * DAY, LATEST + 2 * DAY)  # still refused, but datetimes
     if pa.types.is_date(kind) or kind.tz is None:
         return _masked(seconds.view("M8[s]"), array)
     present = seconds[~_nulls(array)]

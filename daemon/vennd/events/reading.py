@@ -9,6 +9,8 @@ from vennd.events.batch import Rejection
 from vennd.events.documents import Format, detect, load_json, load_msgpack
 from vennd.events.mapping import FieldMap, Table
 from vennd.events.reasons import MessageError, shown
+from vennd.events.scan_columns import scan_columns
+from vennd.events.scan_records import FEWEST, scan_records
 from vennd.events.tables import Placed, join_alike
 
 EXAMPLES = 5  # rejections that are described, for each message
@@ -25,7 +27,11 @@ class Reading:
         self.refused: list[tuple[Rejection, int]] = []
 
     def read(self, messages: Sequence[bytes | None]) -> list[Placed]:
-        self._read_each(messages, range(len(messages)))
+        left: Iterable[int] = range(len(messages))
+        if len(messages) >= FEWEST:
+            tables, left = scan_records(messages, self._fields, self._format, self._limit)
+            self._tables += [Placed.singles(table, indexes) for table, indexes in tables]
+        self._read_each(messages, left)
         if self._records:
             table = self._fields.of_records(self._records)
             self._tables.append(Placed(table, *np.array(self._runs).T))
@@ -47,6 +53,9 @@ class Reading:
         format = self._format or detect(message)
         if format == "arrow":
             self._add_columns(_arrow_documents(message, self._fields, self._limit), index)
+            return
+        if columns := scan_columns(message, self._fields, format):
+            self._add_columns([columns], index)
             return
         document = load_json(message) if format == "json" else load_msgpack(message)
         if type(document) is list:

@@ -1,0 +1,94 @@
+"""Reading a long column message with no Python object for each value.
+
+msgspec checks the message and finds its fields without decoding them. A list of short, plain
+texts or of like numbers is then cut out by NumPy, and any other value is decoded as usual.
+"""
+
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from vennd.events.columns import Flat, cut, padded, windows
+from vennd.events.documents import Format, load_json, load_msgpack
+from vennd.events.mapping import FieldMap
+from vennd.events.reasons import MessageError
+from vennd.events.scan_values import NUMBER_TYPES, native
+from vennd.sketch.keys import WIDEST
+
+SHORTEST = 2048  # bytes; below this, the calls to NumPy cost more than they save
+
+_FIELDS = {
+    "json": msgspec.json.Decoder(dict[str, msgspec.Raw]).decode,
+    "msgpack": msgspec.msgpack.Decoder(dict[str, msgspec.Raw]).decode,
+}
+_ARRAY_HEADS = {0xDC: 3, 0xDD: 5}
+
+
+def scan_columns(message: bytes, fields: FieldMap, format: Format) -> dict[str, Any] | None:
+    """The wanted fields of a long column message; None for any other message."""
+    if len(message) < SHORTEST:
+        return None
+    try:
+        raw = _FIELDS[format](message)
+        document = {name: _value(raw[name], format) for name in raw if name in fields.roots}
+    except (ValueError, RecursionError, MessageError):
+        return None
+    return document if fields.holds_columns(document) else None
+
+
+def _value(raw: msgspec.Raw, format: Format, nested: bool = False) -> Any:
+    data = memoryview(raw)
+    if len(data) >= SHORTEST // 2:
+        column = _json_list(data) if format == "json" else _msgpack_list(data)
+        if column is not None:
+            return column
+        if not nested and (data[0] == ord("{") or 0x80 <= data[0] < 0x90):
+            return {name: _value(item, format, True) for name, item in _FIELDS[format](raw).items()}
+    return (load_json if format == "json" else load_msgpack)(bytes(data))
+
+
+def _json_list(view: memoryview) -> Flat | None:
+    """Texts without escapes, with nothing but the same comma between each two."""
+    if view[:2] != b'["' or view[-2:] != b'"]':
+        return None
+    data = padded(view)
+    if b"\\" in data:
+        return None
+    buffer = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(buffer == ord('"'))
+    starts, ends = quotes[::2] + 1, quotes[1::2]
+    lengths = ends - starts
+    separator = data[ends[0] + 1 : starts[1] - 1] if len(starts) > 1 else b""
+    if lengths.max() > WIDEST or separator not in (b",", b", "):
+        return None
+    gap = b'%b"' % separator
+    if (
+        windows(data, ends[:-1] + 1, "<u4") & (256 ** len(gap) - 1) != int.from_bytes(gap, "little")
+    ).any():
+        return None
+    return cut(data, starts, lengths)
+
+
+def _msgpack_list(view: memoryview) -> Flat | None:
+    if view[0] not in _ARRAY_HEADS:
+        return None
+    header = _ARRAY_HEADS[view[0]]
+    count, body = int.from_bytes(view[1:header]), view[header:]
+    items = np.frombuffer(body, np.uint8)
+    head, size = body[0], len(body) // count
+    if size * count == len(body) and body[::size].tobytes().count(head) == count:
+        if head in NUMBER_TYPES and size == np.dtype(NUMBER_TYPES[head]).itemsize + 1:
+            return native(np.ndarray((count,), NUMBER_TYPES[head], body, 1, (size,)))
+        if 0xA0 < head == 0xA0 + size - 1 < 0xC0 and items[size - 1 :: size].all():
+            return np.ndarray((count,), f"S{size - 1}", body, 1, (size,)).copy()
+    # In a list of short ASCII texts, the bytes from 0x80 up are the headers.
+    heads = np.flatnonzero(items >= 0x80)
+    if len(heads) != count or heads[0] or not items.all():
+        return None
+    lengths = items.take(heads) - np.uint8(0xA0)
+    starts = heads + 1
+    ends = starts + lengths
+    if lengths.max() > 31 or (ends[:-1] != heads[1:]).any():
+        return None
+    return cut(padded(body), starts, ends - starts)

@@ -1,0 +1,225 @@
+"""The result depends on the events alone, whichever way they are sent and read."""
+
+import contextlib
+import math
+import random
+from collections import Counter
+from datetime import UTC, date, datetime
+
+import msgpack
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from tests.events.plain import (
+    DEFAULTS,
+    NOW,
+    as_arrow,
+    as_json,
+    as_msgpack,
+    as_tight_json,
+    plain_decode,
+    rows_of,
+)
+from vennd.config import Fields, parse
+from vennd.events import REASONS, Decoder, reading
+from vennd.events.columns import factorise, to_list
+from vennd.events.mapping import FieldMap
+from vennd.events.scan_columns import scan_columns
+from vennd.events.scan_records import scan_records
+
+ENCODERS = [as_json, as_tight_json, as_msgpack]
+CONFIGS = [
+    DEFAULTS,
+    parse({"sketch": {"key_type": "integer"}, "time": {"timezone": "America/New_York"}}),
+    parse(
+        {
+            "time": {"timezone": "Australia/Lord_Howe", "retention": "200d"},
+            "limits": {"key_size": 7, "name_size": 5, "value_size": 4},
+        }
+    ),
+]
+ODD = [
+    *[None, True, False, 0, 1, -1, -40, 1.0, 42.0, 1.5, 200, 70000, 2**53 + 1, 2.0**53, 2**63],
+    *[math.nan, math.inf, 1e-101, 1e100, 1e101, 20260704, 202607040930, -(2**63), 2**64 - 1],
+    *["", " ", " a", "a\t", "a b", "a\0", "\0a", "é", "e\u0301", "\u00a0a", "\udcff", 'a"b', "a\\"],
+    *["x" * 31, "x" * 32, "x" * 64, "x" * 65, "x" * 600, "007", "+7", "-7", "1.5", "9" * 19, "1e3"],
+    *["2026-03-08T02:30:00", "2025-11-02 01:30:00", "2026-02-29T00:00:00Z", "2026-07-04"],
+    *["2026-04-05T01:45:00.5", "2026-07-03T23:59:59.9999999Z", "2026-07-04T09:30:00+24:00"],
+    *["2026-07-03T24:00:00Z", "2026-07-04T09:30:00.Z", "20260704", "1783171800000", "04/07/2026"],
+    *[{}, {"a": 1}, {"a": "b"}],
+]
+
+
+def iso(rng):
+    wall = datetime.fromtimestamp(NOW - rng.randrange(3 * 10**7), UTC).replace(tzinfo=None)
+    return wall.isoformat() + rng.choice(["", ".25"]) + rng.choice(["", "Z", "-04:00", "+05:30"])
+
+
+USUAL = {
+    "set": [lambda r: f"s{r.randrange(30)}", lambda r: r.choice("ab"), lambda r: r.randrange(9)],
+    "key": [
+        lambda r: f"{r.randrange(10**6):06}",
+        lambda r: "k" * r.randrange(1, 20),
+        lambda r: r.randrange(10 ** r.randrange(1, 19)),
+        lambda r: r.randrange(2**20, 2**30),
+    ],
+    "weight": [None, lambda r: r.random() * 9, lambda r: r.randrange(1, 4)],
+    "time": [
+        None,
+        iso,
+        lambda r: NOW - r.random() * 3e7,
+        lambda r: (NOW - r.randrange(10**7)) * 10 ** r.choice([0, 3, 6, 9]),
+        lambda r: str(NOW * 1000 - r.randrange(10**9)),
+    ],
+    "attrs": [None, lambda r: {"class": r.choice(["taxi", "bus"]), "axles": r.randrange(3)}],
+}
+
+
+def some_events(rng, count=400, lists=True):
+    """One producer's events, with a few odd values among them."""
+    makers = {name: make for name, choices in USUAL.items() if (make := rng.choice(choices))}
+    events = [{name: make(rng) for name, make in makers.items()} for _ in range(count)]
+    odd = rng.sample(ODD, rng.choice([1, 3, len(ODD)]))
+    for event in rng.sample(events, rng.choice([0, 1, 3, count // 3])):
+        name = rng.choice(list(makers))
+        if name == "attrs" and rng.random() < 0.8:
+            event[name]["class"] = rng.choice(odd)
+        elif lists and name == "set" and rng.random() < 0.3:
+            event[name] = rng.choices([*odd, "a", "b"], k=rng.randrange(3))
+        else:
+            event[name] = rng.choice(odd)
+    return events
+
+
+def columns_of(events):
+    columns = {name: [event[name] for event in events] for name in events[0]}
+    maps = columns.get("attrs", [None])
+    if all(type(attrs) is dict and list(attrs) == ["class", "axles"] for attrs in maps):
+        columns["attrs"] = {name: [attrs[name] for attrs in maps] for name in maps[0]}
+    return columns
+
+
+def outcome(config, messages):
+    decoded = Decoder(config).decode(messages, NOW)
+    return rows_of(decoded), decoded.rejected
+
+
+@pytest.mark.parametrize("seed", range(90))
+def test_every_shape_and_format_agrees_with_the_plain_decoder(seed):
+    rng = random.Random(seed)
+    events, config = some_events(rng), rng.choice(CONFIGS)
+    expected = plain_decode(events, config)
+    for encode in ENCODERS:
+        assert outcome(config, [encode(event) for event in events]) == expected
+        assert outcome(config, [encode(events)]) == expected
+        halves = [events[:300], events[300:]]
+        assert outcome(config, [encode(columns_of(half)) for half in halves]) == expected
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_arrow_agrees_with_the_plain_decoder(seed):
+    rng = random.Random(seed)
+    events, config = some_events(rng, 60, lists=False), rng.choice(CONFIGS)
+    columns = {}
+    for name in events[0]:
+        usual = Counter(type(event[name]) for event in events).most_common(1)[0][0]
+        for event in events:
+            value = event[name]
+            if type(value) is not usual or value in ("\udcff", 2**63, 2**64 - 1):
+                event[name] = None
+            elif usual is dict:
+                event[name] = {"class": str(value.get("class")).replace("\udcff", "")}
+        columns[name] = pa.array([event[name] for event in events])
+        if usual is not dict and rng.random() < 0.4:
+            columns[name] = columns[name].dictionary_encode()
+    message = as_arrow(columns, rows=25, compression=rng.choice([None, "zstd", "lz4"]))
+    assert outcome(config, [message]) == plain_decode(events, config)
+
+
+@pytest.mark.parametrize("encode", ENCODERS)
+def test_odd_messages_leave_their_neighbours_on_the_quick_path(encode):
+    events = [{"set": f"s{n % 7}", "key": f"k{n}", "weight": n + 0.5} for n in range(500)]
+    odd = [None, b"", b"{bad", encode({"key": None}), encode([events[0]]), b" " * 5000]
+    messages = [*map(encode, events[:250]), *odd, *map(encode, events[250:])]
+    fields = FieldMap(Fields())
+    _, left = scan_records(messages, fields, None, 2**24)
+    assert left == list(range(250, 256))
+    format = "msgpack" if encode is as_msgpack else "json"
+    assert scan_columns(encode(columns_of(events)), fields, format)["key"].dtype.kind == "S"
+
+
+def test_timestamps_agree_one_at_a_time_and_together():
+    stamps = [msgpack.Timestamp(NOW - n, ns) for n in range(99) for ns in (0, 5, 999_999_999)]
+    events = [{"set": "a", "key": n, "time": stamp} for n, stamp in enumerate(stamps)]
+    expected = plain_decode(events)
+    assert {row[3] for row in expected[0]} == set(range(NOW - 98, NOW + 1))
+    for messages in (events, events[::3], events[:5]):
+        for shape in (messages, [messages], [columns_of(messages)]):
+            assert outcome(DEFAULTS, list(map(as_msgpack, shape))) == plain_decode(messages)
+
+
+def mutate(rng, message):
+    data = bytearray(message)
+    for _ in range(rng.choice([1, 1, 2, 5])):
+        at = rng.randrange(len(data))
+        byte = rng.choice([rng.randrange(256), *b'\0\xff\x7f"\\,[]{} 1-e\xa1\xc0\xd7\x91'])
+        data[at : at + rng.choice([0, 1, 1, 1, 2])] = rng.choice([[byte], [byte], [byte], []])
+    return bytes(data)
+
+
+@contextlib.contextmanager
+def no_scanning():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(reading, "FEWEST", math.inf)
+        patch.setattr(reading, "scan_columns", lambda *_: None)
+        yield
+
+
+@pytest.mark.parametrize("seed", range(45))
+def test_damaged_messages_read_the_same_with_and_without_scanning(seed):
+    rng = random.Random(seed)
+    events, encode = some_events(rng, 600), ENCODERS[seed % 3]
+    messages = [encode(event) for event in events]
+    messages[::2] = [mutate(rng, message) for message in messages[::2]]
+    messages += [mutate(rng, encode(columns_of(events[:250]))) for _ in range(6)]
+    decoder = Decoder(rng.choice(CONFIGS))
+    scanned = decoder.decode(messages, NOW)
+    with no_scanning():
+        plain = decoder.decode(messages, NOW)
+    assert (rows_of(scanned), scanned.rejected) == (rows_of(plain), plain.rejected)
+    assert [(r.reason, r.message, r.event) for r in scanned.rejections] == [
+        (r.reason, r.message, r.event) for r in plain.rejections
+    ]
+    assert all(r.reason in REASONS and r.detail.isprintable() for r in scanned.rejections)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_damaged_arrow_costs_only_itself(seed):
+    rng = random.Random(seed)
+    columns = {
+        "set": rng.choice([pa.array(["a", None, "b"]).dictionary_encode(), [["a"], None, ["b"]]]),
+        "key": pa.array(["k", "x" * 70, None], rng.choice([pa.string(), pa.string_view()])),
+        "weight": pa.array([1, 2, None], rng.choice([pa.float32(), pa.decimal128(5, 2)])),
+        "time": [date(2026, 1, 1)] * 3,
+        "attrs": pa.StructArray.from_arrays(
+            [pa.RunEndEncodedArray.from_arrays([1, 3], ["p", "q"]), [True, None, False]], ["r", "b"]
+        ),
+    }
+    message = as_arrow(columns, compression=[None, "zstd"][seed % 2])
+    damaged = [bytearray(message) for _ in range(400)]
+    for data in damaged:
+        data[rng.randrange(len(data))] = rng.choice([0, 1, 2, 127, 255, rng.randrange(256)])
+    messages = [*map(bytes, damaged), *(message[:n] for n in range(0, len(message), 37))]
+    decoded = Decoder(DEFAULTS).decode([*messages, as_json({"set": "z", "key": "z"})], NOW)
+    assert rows_of(decoded)["z", "z", 1.0, NOW, "{}"] == 1
+    assert decoded.rejected["bad_message"] > 50
+
+
+@pytest.mark.parametrize("distinct", [1, 100, 20_000])
+def test_factorising_keeps_every_value(distinct):
+    numbers = np.random.default_rng(distinct).integers(distinct, size=30_000)
+    for column in (numbers, np.strings.add(b"a-long-prefix/", numbers.astype("S"))):
+        coded = factorise(column)
+        assert to_list(coded) == column.tolist()
+        assert len(coded.values) < 1.01 * len(set(column.tolist())) + 1
