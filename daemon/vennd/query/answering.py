@@ -1,0 +1,135 @@
+"""The stages of a query, in order: parse, vet, plan, read, measure."""
+
+import heapq
+import math
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
+
+from vennd.config import Limits
+from vennd.errors import QueryError
+from vennd.estimate import MOST_OVERLAP_ITEMS, Estimator, Expression
+from vennd.grid import DAY, EARLIEST, LATEST
+from vennd.query.conditions import Conditions
+from vennd.query.explaining import explained
+from vennd.query.fields import require_kept
+from vennd.query.measuring import Measurer, Result, measure_of
+from vennd.query.parsing import parse
+from vennd.query.plan import Node, Row, unseen
+from vennd.query.planning import Planner, require_rows
+from vennd.query.reading import Reader, combined
+from vennd.query.run import Run
+from vennd.query.totals import Totals
+from vennd.query.vetting import fields_read, has_rows, refuse_keys, vet_words
+from vennd.query.view import View
+
+_DEFAULT_LIMITS = Limits()
+_ESTIMATOR_CODES = ("bad_query", "not_applicable", "not_kept", "wrong_type")
+
+
+def check_syntax(text: str, limits: Limits = _DEFAULT_LIMITS) -> None:
+    """Raise QueryError for a text that no store could answer."""
+    parse(text, limits)
+
+
+def answer(
+    text: str,
+    view: View,
+    *,
+    now: float,
+    confidence: float = 0.95,
+    limits: Limits = _DEFAULT_LIMITS,
+    allow_keys: bool = True,
+    totals: Mapping[str, float] | None = None,
+    check: Callable[[], None] = lambda: None,
+) -> Result:
+    """The result of a query, as plain values (docs/queries.md), or QueryError.
+
+    `check` is called often, and stops the query by raising. `totals` gives `using ml` the
+    total weights of sets, by the way that the query writes them.
+    """
+    query = parse(text, limits)
+    if not allow_keys:
+        refuse_keys(query)
+    if not EARLIEST + 2 * DAY <= now < LATEST - DAY:
+        raise QueryError(f"now must be in seconds since 1970, before the year 9999, not {now}")
+    name = query.using.text if query.using else "perkey"
+    estimator = Estimator(view.sampling, name, confidence, check)
+    run, known = Run(query, view, now, limits, check), Totals(query, totals or {})
+    vet_words(run)
+    planner, conditions = Planner(run, known), Conditions(view.sampling, check)
+    rows = planner.rows()
+    if rows:
+        _require_applicable(run, estimator, rows[0], conditions)
+    if query.explain:
+        return {"plan": explained(run, rows, name), "warnings": run.warnings()}
+
+    reader = Reader(run, rows, known.by_node(), conditions)
+    results = _chosen(run, _results(run, reader, Measurer(run, estimator, planner.labels)))
+    for warning in conditions.warnings():
+        run.warn(warning)
+    if not has_rows(query):
+        return results[0] | {"warnings": run.warnings() + results[0]["warnings"]}
+    labels = {"arguments": planner.labels} if query.measure.name == "overlap" else {}
+    return {"rows": results, **labels, "warnings": run.warnings()}
+
+
+def _require_applicable(run: Run, estimator: Estimator, row: Row, conditions: Conditions) -> None:
+    """Refuse by the form of a row, before reading any pane."""
+    measure, using = run.query.measure, run.query.using
+    if measure.name == "overlap" and len(row.arguments) > MOST_OVERLAP_ITEMS:
+        raise QueryError(
+            f"overlap takes at most {MOST_OVERLAP_ITEMS} sets, not {len(row.arguments)}: "
+            "for many sets, compare them in pairs, as in count(each(*) & each(*))",
+            position=measure.position,
+            code="limit_exceeded",
+        )
+    if using is None:
+        return
+    forms: dict[Node, Expression] = {}
+    for node in unseen(row.arguments, set()):
+        run.check()
+        forms[node] = combined(node, [forms[part] for part in node.parts], conditions)
+    try:
+        estimator.require(measure_of(measure, [forms[node] for node in row.arguments]))
+    except QueryError as error:
+        raise QueryError(error.message, position=using.position, code="not_applicable") from None
+
+
+def _results(run: Run, reader: Reader, measurer: Measurer) -> Iterator[Result]:
+    try:
+        for row, arguments in reader:
+            time = {} if row.time is None else {"time": run.view.grid.label(row.time)}
+            for result in measurer.rows(arguments, reader.pane_count(row)):
+                run.check()
+                yield ({"sets": list(row.sets)} if row.sets else {}) | time | result
+    except QueryError as error:
+        if error.position is None and error.code in _ESTIMATOR_CODES:
+            raise _placed(error, run, reader) from None
+        raise
+
+
+def _placed(error: QueryError, run: Run, reader: Reader) -> QueryError:
+    """An estimator's refusal, pointing at its cause; an estimator does not know the text."""
+    query = run.query
+    for field in {field[:2]: field for field in reversed(list(fields_read(query)))}.values():
+        for pane, sketch in reader.held():
+            require_kept(field, sketch, pane.name)
+    if query.measure.field:
+        return QueryError(error.message, position=query.measure.field.position, code="wrong_type")
+    if query.using:
+        return QueryError(error.message, position=query.using.position, code="not_applicable")
+    return error
+
+
+def _chosen(run: Run, results: Iterator[Result]) -> list[Result]:
+    top, most = run.query.top, run.limits.query_rows
+    if top:
+        chosen = heapq.nlargest(min(top.value, most + 1), results, key=_size)
+    else:
+        chosen = list(islice(results, most + 1))
+    require_rows(len(chosen), most, (top or run.query.measure).position)
+    return chosen
+
+
+def _size(result: Result) -> float:
+    return -math.inf if result["estimate"] is None else float(result["estimate"])

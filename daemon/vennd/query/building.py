@@ -1,0 +1,184 @@
+"""The tree, built rule by rule as grammar.lark is parsed, so that nothing here recurses."""
+
+import ipaddress
+from dataclasses import replace
+from itertools import groupby
+from typing import Any, Literal
+
+from lark import Token, Transformer, v_args
+
+from vennd.errors import QueryError
+from vennd.estimate import ESTIMATORS
+from vennd.query import literals, tree
+from vennd.query.literals import after, expected, place, shown, written
+from vennd.query.patterns import Pattern, unescape
+from vennd.query.tree import Condition, Expression, Field
+from vennd.sketch import normal_text
+
+
+def _over(parts: list[Expression], first: Token | None = None, last: Token | None = None) -> Any:
+    """The fields of an expression made of these parts, between these tokens."""
+    return {
+        "start": parts[0].start if first is None else place(first),
+        "end": parts[-1].end if last is None else after(last),
+        "parts": tuple(parts),
+        "depth": 1 + max(part.depth for part in parts),
+    }
+
+
+def _logic(operator: Literal["and", "or", "not"], *parts: Condition) -> Condition:
+    return tree.Logic(operator, parts, parts[-1].end, 1 + max(part.depth for part in parts))
+
+
+def _unless(negation: object, test: tree.Test) -> Condition:
+    return _logic("not", test) if negation else test
+
+
+@v_args(inline=True)
+class Builder(Transformer[Token, Any]):
+    """A method for each rule or alias of the grammar, given that rule's children."""
+
+    def start(self, explain: Token | None, measure: tree.Measure, *clauses: Any) -> dict[str, Any]:
+        fields = {"explain": explain is not None, "measure": measure}
+        for keyword, value in clauses:
+            if keyword.lower() in fields:
+                message = f"{keyword.lower()!r} is given twice: keep one"
+                raise QueryError(message, position=place(keyword))
+            fields[keyword.lower()] = value
+        return fields
+
+    def clause(self, keyword: Token, value: object) -> tuple[Token, object]:
+        return keyword, value
+
+    def of_sets(self, name: Token, *rest: Any) -> tree.Measure:
+        return tree.Measure(name.lower(), place(name), rest[1::2])
+
+    def of_field(self, name: Token, *rest: Any) -> tree.Measure:
+        return tree.Measure(name.lower(), place(name), (rest[3],), field=rest[1])
+
+    def sample(self, name: Token, *rest: Any) -> tree.Measure:
+        return tree.Measure("sample", place(name), (rest[1],), size=rest[3])
+
+    def estimator(self, token: Token) -> tree.Word:
+        if token.lower() not in ESTIMATORS:
+            raise expected(f"an estimator ({', '.join(ESTIMATORS)})", token)
+        return tree.Word(token.lower(), place(token))
+
+    def name(self, token: Token) -> Expression:
+        pattern = Pattern.glob(written(token))
+        if not pattern.text:
+            raise expected("a set's name, which cannot be empty", token)
+        if token.type == "WORD" and "+" in token.replace("\\+", ""):
+            raise QueryError(
+                "found '+': write A | B for a union, or put the name in double quotes",
+                position=place(token) + token.index("+"),
+            )
+        return tree.Name(pattern, place(token), start=place(token), end=after(token))
+
+    def intersection(self, *children: Any) -> Expression:
+        return tree.Combined("&", **_over(list(children[::2])))
+
+    def chain(self, left: Expression, *rest: Any) -> Expression:
+        """Each run of one operator is one level, however long it is."""
+        steps = zip(map(str, rest[::2]), rest[1::2], strict=True)
+        for operator, run in groupby(steps, lambda step: step[0]):
+            left = tree.Combined(operator, **_over([left, *(part for _, part in run)]))
+        return left
+
+    def group(self, opening: Token, inner: Expression, closing: Token) -> Expression:
+        return replace(inner, start=place(opening), end=after(closing))
+
+    def windowed(
+        self, inner: Expression, _: Token, window: tree.Window, closing: Token
+    ) -> Expression:
+        return tree.Windowed(window, **_over([inner], last=closing))
+
+    def where(self, inner: Expression, _: Token, condition: Condition) -> Expression:
+        depth = 1 + max(inner.depth, condition.depth)
+        return tree.Where(condition, **_over([inner]) | {"end": condition.end, "depth": depth})
+
+    def at_least(self, keyword: Token, _: Token, least: tree.Whole, *rest: Any) -> Expression:
+        return tree.AtLeast(least.value, **_over(list(rest[1::2]), keyword, rest[-1]))
+
+    def each_set(self, keyword: Token, _: Token, inner: Expression, closing: Token) -> Expression:
+        if isinstance(inner, tree.Windowed) and isinstance(inner.parts[0], tree.Name):
+            each = self.each_set(keyword, _, inner.parts[0], closing)
+            return tree.Windowed(inner.window, **_over([each]))
+        if not isinstance(inner, tree.Name):
+            raise QueryError(
+                "each takes a glob, as in each(dest/*), or a span too, as in each(A & B, 1d); "
+                "write operators and conditions outside it",
+                position=inner.start,
+            )
+        return tree.EachSet(inner, start=place(keyword), end=after(closing))
+
+    def each_period(self, keyword: Token, _: Token, inner: Expression, *rest: Any) -> Expression:
+        return tree.EachPeriod(rest[1], **_over([inner], keyword, rest[2]))
+
+    def between(self, first: tree.Moment, _: Token | None, last: tree.Moment | None) -> tree.Window:
+        return tree.Between(first, last or first)
+
+    def last(self, _: Token, span: tree.Span) -> tree.Window:
+        return tree.Last(span)
+
+    def moment(self, token: Token) -> tree.Moment:
+        return literals.moment(token)
+
+    def span(self, token: Token) -> tree.Span:
+        return literals.span(token)
+
+    def whole(self, token: Token) -> tree.Whole:
+        return literals.whole(token)
+
+    def value(self, token: Token) -> Token:
+        return token
+
+    def field(self, token: Token) -> Field:
+        if token == "key":
+            return Field("key", "key", place(token))
+        if token == "weight":
+            return Field("weight", "weight", place(token))
+        return Field("attribute", normal_text(unescape(written(token))), place(token))
+
+    def key_length(self, keyword: Token, _: Token, word: Token, __: Token) -> Field:
+        if word != "key":
+            raise expected("key, the only thing with a length", word)
+        return Field("length", "length(key)", place(keyword))
+
+    def condition(self, *children: Any) -> Condition:
+        return _logic("or", *children[::2])
+
+    def conjunction(self, *children: Any) -> Condition:
+        return _logic("and", *children[::2])
+
+    def negated(self, _: Token, inner: Condition) -> Condition:
+        return _logic("not", inner)
+
+    def inner(self, _: Token, inner: Condition, closing: Token) -> Condition:
+        return replace(inner, end=after(closing))
+
+    def compare(self, field: Field, operator: Token, value: Token) -> Condition:
+        values = (literals.value(value),)
+        if operator in ("=", "!="):
+            return _unless(operator == "!=", tree.Test(field, "in", after(value), values))
+        return tree.Test(field, str(operator), after(value), values)
+
+    def among(self, field: Field, negation: Token | None, *rest: Any) -> Condition:
+        values = tuple(map(literals.value, rest[2::2]))
+        return _unless(negation, tree.Test(field, "in", after(rest[-1]), values))
+
+    def network(self, field: Field, negation: Token | None, *rest: Token) -> Condition:
+        text = unescape(written(rest[3])).strip()
+        try:
+            network = ipaddress.ip_network(text, strict=False)
+        except ValueError:
+            message = f'expected a network like "10.0.0.0/8" or "2001:db8::/32", not {shown(text)}'
+            raise QueryError(message, position=place(rest[3])) from None
+        return _unless(negation, tree.Test(field, "cidr", after(rest[-1]), network=network))
+
+    def like(self, field: Field, negation: Token | None, _: Token, text: Token) -> Condition:
+        pattern = Pattern.like(written(text))
+        return _unless(negation, tree.Test(field, "like", after(text), pattern=pattern))
+
+    def missing(self, field: Field, _: Token, negation: Token | None, null: Token) -> Condition:
+        return _unless(negation, tree.Test(field, "null", after(null)))

@@ -1,0 +1,61 @@
+"""Which panes a name has in a window. The view is asked once, however many rows follow."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from functools import cached_property
+from operator import attrgetter
+
+from vennd.grid import Pane
+from vennd.query.names import matching_sets
+from vennd.query.patterns import Pattern
+from vennd.query.tree import Name
+from vennd.query.view import View
+from vennd.query.windows import Stretch
+
+_PERIOD = attrgetter("period")
+
+
+class Listing:
+    """Some sets' panes, in order of period."""
+
+    def __init__(self, panes: list[Pane]) -> None:
+        self.panes = sorted(panes, key=_PERIOD)
+
+    def during(self, window: Stretch, only: str | None = None) -> tuple[Pane, ...]:
+        """The panes in a window, of all the sets or of only one."""
+        panes = self.panes if only is None else self._by_name.get(only, [])
+        first, last = (bisect_left(panes, edge, key=_PERIOD) for edge in window)
+        return tuple(panes[first:last])
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[Pane]]:
+        by_name: dict[str, list[Pane]] = {}
+        for pane in self.panes:
+            by_name.setdefault(pane.name, []).append(pane)
+        return by_name
+
+
+class Catalogue:
+    def __init__(self, view: View, check: Callable[[], None]) -> None:
+        self._view = view
+        self._check = check
+        self._sets: dict[Pattern, list[str]] = {}
+        self._listings: dict[tuple[Pattern, Stretch], Listing] = {}
+
+    def sets(self, name: Name) -> list[str]:
+        if name.pattern not in self._sets:
+            self._check()
+            self._sets[name.pattern] = matching_sets(name, self._view, self._check)
+        return self._sets[name.pattern]
+
+    def listing(self, name: Name, window: Stretch) -> Listing:
+        if (name.pattern, window) not in self._listings:
+            self._check()
+            panes = self._view.panes(self.sets(name), *window.bounds())
+            self._listings[name.pattern, window] = Listing(panes)
+        return self._listings[name.pattern, window]
+
+    def caveats(self) -> list[str]:
+        """The view's warnings about every window that was listed."""
+        windows = dict.fromkeys(window for _, window in self._listings)
+        return [text for window in windows for text in self._view.caveats(*window.bounds())]

@@ -1,0 +1,167 @@
+"""Which entries meet a condition, in SQL's logic of true, false and unknown.
+
+Each test is put once to each distinct value. False, unknown and true are 0, 1 and 2, so that
+`and` is the least, `or` the greatest, and `not` is 2 less the value.
+"""
+
+import ipaddress
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vennd.errors import QueryError
+from vennd.query.fields import checked, column, kind
+from vennd.query.literals import shown
+from vennd.query.tree import Condition, Field, Test
+from vennd.sketch import Attribute, AttrValue, Entries, Sampling, normal_key
+
+FALSE, UNKNOWN, TRUE = 0, 1, 2
+
+Verdict: TypeAlias = Callable[[Any], bool | None]  # None for a value of the wrong kind
+
+_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+def tests(condition: Condition) -> Iterator[Test]:
+    pending = [condition]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, Test):
+            yield part
+        else:
+            pending += reversed(part.parts)
+
+
+@dataclass(slots=True)
+class Kinds:
+    """Whether a field's values were of the kind that a query took them for."""
+
+    field: Field
+    wanted: str
+    outcome: str
+    fitted: bool = False
+    misfit: AttrValue | None = None
+
+    def warning(self) -> str | None:
+        """What to say if some values did not fit. It is an error if none did."""
+        if self.misfit is None:
+            return None
+        misfit = self.misfit
+        example = shown(misfit) if isinstance(misfit, str) else str(misfit).lower()
+        found = f"{self.field.name!r} has values like {example}, which is {kind(misfit)}"
+        if self.fitted:
+            return f"{found} and not {self.wanted}; {self.outcome}"
+        raise QueryError(
+            f"expected {self.wanted}, but {found}: in a query, text has double quotes and "
+            "numbers have none; send the values as the kind that you ask about",
+            position=self.field.position,
+            code="wrong_type",
+        )
+
+
+class Conditions:
+    """Evaluates the conditions of one query."""
+
+    def __init__(self, sampling: Sampling, check: Callable[[], None]) -> None:
+        self._sampling = sampling
+        self._check = check
+        self._prepared: dict[Test, tuple[Verdict, Kinds]] = {}
+
+    def holds(self, condition: Condition, entries: Entries) -> NDArray[np.bool_]:
+        holds: NDArray[np.bool_] = self._truth(condition, entries, {}) == TRUE
+        return holds
+
+    def warnings(self) -> list[str]:
+        return [text for _, kinds in self._prepared.values() if (text := kinds.warning())]
+
+    def _truth(
+        self, condition: Condition, entries: Entries, columns: dict[tuple[str, str], Attribute]
+    ) -> NDArray[np.uint8]:
+        self._check()
+        if isinstance(condition, Test):
+            if condition.field[:2] not in columns:
+                columns[condition.field[:2]] = column(condition.field, entries, self._check)
+            return self._test(condition, columns[condition.field[:2]])
+        truth = self._truth(condition.parts[0], entries, columns)
+        if condition.operator == "not":
+            return TRUE - truth
+        combine = np.minimum if condition.operator == "and" else np.maximum
+        for part in condition.parts[1:]:
+            combine(truth, self._truth(part, entries, columns), out=truth)
+        return truth
+
+    def _test(self, test: Test, values: Attribute) -> NDArray[np.uint8]:
+        if test.operator == "null":
+            return np.where(values.codes == 0, np.uint8(TRUE), np.uint8(FALSE))
+        if test not in self._prepared:
+            self._prepared[test] = self._prepare(test)
+        verdict, kinds = self._prepared[test]
+        by_code = [UNKNOWN]
+        for value in checked(values.values, self._check):
+            holds = verdict(value)
+            if holds is not None:
+                kinds.fitted = True
+                by_code.append(TRUE if holds else FALSE)
+                continue
+            if kinds.misfit is None:
+                kinds.misfit = value
+            by_code.append(UNKNOWN if test.operator in _ORDERS else FALSE)
+        return np.array(by_code, np.uint8)[values.codes]
+
+    def _prepare(self, test: Test) -> tuple[Verdict, Kinds]:
+        if test.pattern:
+            return _like(test.pattern.matches), Kinds(test.field, "text", "they do not match")
+        if test.network:
+            return _in_network(test.network), Kinds(test.field, "an IP address", "they are outside")
+        values = test.values
+        if test.field.kind == "key":
+            values = tuple(self._as_key(value, test.operator) for value in values)
+        wanted = " or ".join(sorted(set(map(kind, values))))
+        if test.operator == "in":
+            return _among(values), Kinds(test.field, wanted, "they are unequal")
+        verdict = _ordered(_ORDERS[test.operator], values[0])
+        return verdict, Kinds(test.field, wanted, "they are treated as missing")
+
+    def _as_key(self, value: AttrValue, operator: str) -> AttrValue:
+        """42 and "42" are one key; but as text 9 comes after 10, so order keeps them apart."""
+        if operator != "in" and self._sampling.key_type == "text":
+            return value
+        try:
+            key = normal_key(value, self._sampling.key_type)
+        except ValueError:
+            return value
+        return key.decode() if isinstance(key, bytes) else value if key is None else key
+
+
+def _among(values: tuple[AttrValue, ...]) -> Verdict:
+    by_kind: dict[str, set[AttrValue]] = {}
+    for value in values:
+        by_kind.setdefault(kind(value), set()).add(value)
+    return lambda value: value in alike if (alike := by_kind.get(kind(value))) else None
+
+
+def _ordered(compare: Callable[[Any, Any], bool], bound: AttrValue) -> Verdict:
+    wanted = kind(bound)
+    return lambda value: compare(value, bound) if kind(value) == wanted else None
+
+
+def _like(matches: Callable[[str], object]) -> Verdict:
+    return lambda value: None if isinstance(value, bool) else bool(matches(str(value)))
+
+
+def _in_network(network: ipaddress.IPv4Network | ipaddress.IPv6Network) -> Verdict:
+    def verdict(value: AttrValue) -> bool | None:
+        if not isinstance(value, str) and type(value) is not int:
+            return None
+        try:
+            address = ipaddress.ip_address(value)
+        except ValueError:
+            return None
+        mapped = address.ipv4_mapped if address.version == 6 else None
+        return address in network or (mapped is not None and mapped in network)
+
+    return verdict

@@ -1,0 +1,49 @@
+"""What `explain` shows: the panes that a query reads, and the one that limits its precision."""
+
+from typing import Any
+
+from vennd.estimate import Leaf, limiting_leaf
+from vennd.grid import Grid, Pane
+from vennd.query.plan import Row, unseen
+from vennd.query.run import Run
+from vennd.sketch import Sketch
+
+_LISTED = 100
+
+
+def explained(run: Run, rows: list[Row], estimator: str) -> dict[str, Any]:
+    distinct: set[Pane] = set()
+    for node in unseen((node for row in rows for node in row.arguments), set()):
+        run.check()
+        distinct.update(node.panes)
+    panes, grid = sorted(distinct), run.view.grid
+    listed: list[dict[str, Any]] = []
+    limiting: Leaf | None = None
+    entries, limiting_pane = 0, None
+    for pane, sketch in zip(panes, run.view.sketches(panes), strict=True):
+        run.check()
+        entries += len(sketch)
+        if len(listed) < _LISTED:
+            listed.append(_described(pane, sketch, grid))
+        leaf = Leaf(sketch)
+        if limiting_leaf([limiting, leaf] if limiting else [leaf]) is leaf:
+            limiting, limiting_pane = leaf, _described(pane, sketch, grid)
+    return {
+        "measure": run.query.measure.name,
+        "estimator": estimator,
+        "rows": len(rows),
+        "panes": len(panes),
+        "entries": entries,
+        "exact": limiting is None,
+        "limiting": limiting_pane,
+        "listed": listed,
+    }
+
+
+def _described(pane: Pane, sketch: Sketch, grid: Grid) -> dict[str, Any]:
+    return {
+        "set": pane.name,
+        "time": grid.label(pane.period),
+        "entries": len(sketch),
+        "threshold": None if sketch.exact else sketch.threshold.rank,
+    }

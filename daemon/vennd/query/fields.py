@@ -1,0 +1,83 @@
+"""The value of a field for each entry, and whether it was kept."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from vennd.errors import QueryError
+from vennd.query.tree import Field
+from vennd.sketch import Attribute, AttrValue, Entries, Keys, Sketch, is_kept
+
+T = TypeVar("T")
+
+_BETWEEN_CHECKS = 128
+
+
+def checked(items: Sequence[T], check: Callable[[], None]) -> Iterator[T]:
+    """The items, with a call of `check` after every few."""
+    for start in range(0, len(items), _BETWEEN_CHECKS):
+        check()
+        yield from items[start : start + _BETWEEN_CHECKS]
+
+
+def kind(value: AttrValue) -> str:
+    if isinstance(value, bool):
+        return "true or false"
+    return "text" if isinstance(value, str) else "a number"
+
+
+def key_value(key: bytes | int | None) -> str | int | None:
+    return key.decode(errors="replace") if isinstance(key, bytes) else key
+
+
+def require_kept(field: Field, sketch: Sketch, name: str) -> None:
+    """Refuse a field whose values in a pane of this set are unknown, rather than missing."""
+    keys = sketch.entries.keys
+    if field.kind == "attribute" and sketch.imported:
+        fault = "was imported from a Theta sketch, which keeps no attributes"
+    elif field.kind in ("key", "length") and len(sketch) and not _all_kept(keys):
+        fault = "has keys that were stored as hashes only (keep_keys = false, or a Theta import)"
+    else:
+        return
+    raise QueryError(
+        f"{field.name!r} cannot be read, since a pane of {name!r} {fault}: "
+        "leave it out, or choose a window without that pane",
+        position=field.position,
+        code="not_kept",
+    )
+
+
+def _all_kept(keys: Keys | None) -> bool:
+    return keys is not None and bool(is_kept(keys).all())
+
+
+def attribute_name(field: Field) -> str:
+    """The field's name in a sketch from `with_fields`. No stored name starts with a space."""
+    return field.name if field.kind == "attribute" else f" {field.name}"
+
+
+def with_fields(
+    sketch: Sketch, fields: Sequence[Field], name: str, check: Callable[[], None]
+) -> Sketch:
+    """The sketch with these fields as attributes, which are all that estimators group and add."""
+    attrs = dict(sketch.entries.attrs)
+    for field in fields:
+        require_kept(field, sketch, name)
+        values = column(field, sketch.entries, check).tolist()
+        attrs[attribute_name(field)] = Attribute.of(values)
+    return replace(sketch, entries=replace(sketch.entries, attrs=attrs))
+
+
+def column(field: Field, entries: Entries, check: Callable[[], None]) -> Attribute:
+    if field.kind == "attribute":
+        return entries.attrs.get(field.name) or Attribute([], np.zeros(len(entries), np.uint8))
+    if field.kind == "weight":
+        weights, codes = np.unique(entries.weights, return_inverse=True)
+        return Attribute(weights.tolist(), codes + 1)
+    keys = [] if entries.keys is None else entries.keys.tolist()
+    values = (key_value(key) for key in checked(keys, check))
+    if field.kind == "length":
+        return Attribute.of(len(str(value)) for value in values)
+    return Attribute(list(values), np.arange(1, len(keys) + 1))

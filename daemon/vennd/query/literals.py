@@ -1,0 +1,109 @@
+"""What a word means where a span, a date, a number or a value is expected."""
+
+import math
+import re
+from datetime import datetime
+
+from lark import Token
+
+from vennd.errors import QueryError
+from vennd.grid import DAY
+from vennd.query.patterns import unescape
+from vennd.query.tree import Moment, Span, Whole
+from vennd.sketch import AttrValue, normal_text
+
+_UNITS = {  # months, seconds
+    "s": (0, 1),
+    "m": (0, 60),
+    "h": (0, 3600),
+    "d": (0, DAY),
+    "w": (0, 7 * DAY),
+    "mo": (1, 0),
+    "y": (12, 0),
+}
+_SPAN = re.compile(r"([0-9]{1,9})(mo|[smhdwy])")
+_MOMENT = re.compile(
+    r"(\d{4})(?:-(\d\d)(?:-(\d\d)(?:T(\d\d)(?::(\d\d)(?::(\d\d))?)?(Z|[+-]\d\d:[0-5]\d)?)?)?)?",
+    re.ASCII | re.IGNORECASE,
+)
+_MOMENT_UNITS = ("y", "mo", "d", "h", "m", "s")
+_YEARS = range(2, 9999)
+_INTEGER = re.compile(r"[+-]?[0-9]{1,40}")
+_NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
+_SHOWN = 60
+
+
+def shown(text: str) -> str:
+    """Part of a query, quoted and cut short for a message."""
+    return repr(text if len(text) <= _SHOWN else text[:_SHOWN] + "...")
+
+
+def place(token: Token) -> int:
+    return token.start_pos or 0
+
+
+def after(token: Token) -> int:
+    return place(token) + len(token)
+
+
+def written(token: Token) -> str:
+    """A word, or what is inside quotes, with its backslashes still in."""
+    return token[1:-1] if token.type == "QUOTED" else str(token)
+
+
+def expected(what: str, token: Token) -> QueryError:
+    return QueryError(f"expected {what}, found {shown(str(token))}", position=place(token))
+
+
+def whole(token: Token) -> Whole:
+    if not _INTEGER.fullmatch(token) or int(token) < 1:
+        raise expected("a whole number, 1 or more", token)
+    return Whole(int(token), place(token))
+
+
+def span(token: Token) -> Span:
+    found = _SPAN.fullmatch(token)
+    if not found or not int(found[1]):
+        raise expected("a span like 30s, 15m, 1h, 7d, 1w, 1mo or 1y", token)
+    return _span(int(found[1]), found[2], place(token))
+
+
+def _span(count: int, unit: str, position: int) -> Span:
+    months, seconds = _UNITS[unit]
+    return Span(f"{count}{unit}", position, unit, count * months, count * seconds)
+
+
+def moment(token: Token) -> Moment:
+    position = place(token)
+    if token.lower() in ("today", "yesterday"):
+        return Moment(token.lower(), position, None, _span(1, "d", position))
+    if not (found := _MOMENT.fullmatch(token)):
+        forms = "2013, 2013-07, 2013-07-04, 2013-07-04T09, A..B, last 7d, today or yesterday"
+        raise expected(f"a window like {forms}", token)
+    year, month, day, hour, minute, second, offset = found.groups()
+    try:
+        start = datetime.fromisoformat(
+            f"{year}-{month or '01'}-{day or '01'}T{hour or '00'}:{minute or '00'}:"
+            f"{second or '00'}{(offset or '').upper()}"
+        )
+    except ValueError as error:
+        raise expected(f"a date and time that exist ({error})", token) from None
+    if start.year not in _YEARS:
+        raise expected(f"a year from {_YEARS[0]:04} to {_YEARS[-1]}", token)
+    unit = _MOMENT_UNITS[sum(part is not None for part in (month, day, hour, minute, second))]
+    return Moment(str(token), position, start, _span(1, unit, position))
+
+
+def value(token: Token) -> AttrValue:
+    if token.type == "QUOTED":
+        return normal_text(unescape(written(token)))
+    if token.lower() in ("true", "false"):
+        return token.lower() == "true"
+    if token.lower() == "null":
+        message = "nothing compares with null: write 'is null' or 'is not null'"
+        raise QueryError(message, position=place(token))
+    if _INTEGER.fullmatch(token):
+        return int(token)
+    if _NUMBER.fullmatch(token) and math.isfinite(float(token)):
+        return float(token)
+    raise expected("a number, true, false, or text in double quotes", token)

@@ -1,0 +1,127 @@
+"""Putting a query's measure to an estimator, and shaping what it says as rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from vennd import estimate
+from vennd.estimate import Answer, Estimator, Expression
+from vennd.estimate.answer import UNLISTED_GROUPS
+from vennd.query.fields import attribute_name, checked, key_value
+from vennd.query.run import Run
+from vennd.query.tree import Measure
+from vennd.sketch import AttrValue, Entries
+from vennd.sketch.values import attribute_order
+
+Result: TypeAlias = dict[str, Any]
+
+_MEASURES: dict[str, Callable[..., estimate.Measure]] = {
+    "count": estimate.Count,
+    "weight": estimate.Weight,
+    "sum": estimate.Sum,
+    "avg": estimate.Avg,
+    "jaccard": estimate.Jaccard,
+    "hamming": estimate.Hamming,
+    "share": estimate.Share,
+}
+
+
+def measure_of(measure: Measure, arguments: Sequence[Expression]) -> estimate.Measure:
+    """For overlap and sample, a count that the same estimators apply to."""
+    if measure.name == "overlap":
+        return estimate.Count(estimate.Difference(estimate.Union(arguments), estimate.Union([])))
+    field = [attribute_name(measure.field)] if measure.field else []
+    return _MEASURES.get(measure.name, estimate.Count)(*field, *arguments)
+
+
+class Measurer:
+    def __init__(self, run: Run, estimator: Estimator, labels: Sequence[str]) -> None:
+        self._run, self._estimator, self._labels = run, estimator, labels
+
+    def rows(self, arguments: Sequence[Expression], panes: int) -> Iterator[Result]:
+        """The rows that one row of the plan gives."""
+        measure = self._run.query.measure
+        if measure.size:
+            yield from self._sample(arguments[0], measure.size.value)
+        elif measure.name == "overlap":
+            for group, items in self._overlap_groups(arguments):
+                for region, answer in self._regions(items):
+                    yield group | {"region": region} | self._shaped(answer, panes)
+        elif self._run.query.by:
+            for value, answer in self._groups(measure_of(measure, arguments), arguments):
+                yield {"group": value} | self._shaped(answer, panes)
+        else:
+            yield self._shaped(self._estimator.answer(measure_of(measure, arguments)), panes)
+
+    def _shaped(self, answer: Answer, panes: int) -> Result:
+        return {
+            "estimate": answer.estimate,
+            "lower": answer.lower,
+            "upper": answer.upper,
+            "confidence": self._estimator.confidence,
+            "exact": answer.exact,
+            "estimator": self._estimator.name,
+            "samples": answer.samples,
+            "panes": panes,
+            "warnings": [text for text in answer.warnings if text != UNLISTED_GROUPS],
+        }
+
+    def _groups(
+        self, measure: estimate.Measure, arguments: Sequence[Expression]
+    ) -> list[tuple[AttrValue | None, Answer]]:
+        assert self._run.query.by
+        groups = self._estimator.by(measure, attribute_name(self._run.query.by))
+        if UNLISTED_GROUPS in groups[0][1].warnings if groups else _sampled(arguments):
+            self._run.warn(UNLISTED_GROUPS)
+        return sorted(groups, key=lambda group: group[0] is None)
+
+    def _overlap_groups(
+        self, items: Sequence[Expression]
+    ) -> Iterator[tuple[Result, Sequence[Expression]]]:
+        """A key's group is settled once, from all the items, so that it is in one region."""
+        by = self._run.query.by
+        if by is None:
+            yield {}, items
+            return
+        name, union = attribute_name(by), estimate.Union(items)
+        for value, _ in self._groups(estimate.Count(union), items):
+            group = estimate.Where(union, partial(_has_value, name, value), [name])
+            yield {"group": value}, [estimate.Intersection([item, group]) for item in items]
+
+    def _regions(self, items: Sequence[Expression]) -> Iterator[tuple[list[str], Answer]]:
+        regions = self._estimator.overlap(items) if items else []
+        for inside, answer in sorted(regions, key=lambda region: (len(region[0]), region[0])):
+            yield [self._labels[index] for index in inside], answer
+
+    def _sample(self, expression: Expression, size: int) -> Iterator[Result]:
+        run = self._run
+        entries, chances = self._estimator.sample(expression, min(size, run.limits.query_rows + 1))
+        keys = [None] * len(entries) if entries.keys is None else entries.keys.tolist()
+        columns = {name: column.tolist() for name, column in entries.attrs.items()}
+        for text in self._estimator.warnings(expression):
+            run.warn(text)
+        if None in keys:
+            run.warn("some of these keys were stored as hashes only, and are shown as null")
+        for row in checked(range(len(entries)), run.check):
+            yield {
+                "key": key_value(keys[row]),
+                "weight": float(entries.weights[row]),
+                "attrs": {name: all[row] for name, all in columns.items() if all[row] is not None},
+                "probability": float(chances[row]),
+            }
+
+
+def _sampled(arguments: Sequence[Expression]) -> bool:
+    return estimate.limiting_leaf(arguments) is not None
+
+
+def _has_value(name: str, value: AttrValue | None, entries: Entries) -> Any:
+    column = entries.attrs.get(name)
+    if column is None:
+        return np.full(len(entries), value is None)
+    if value is None:
+        return column.codes == 0
+    wanted = attribute_order(value)
+    return np.array([False, *(attribute_order(v) == wanted for v in column.values)])[column.codes]

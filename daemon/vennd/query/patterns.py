@@ -1,0 +1,70 @@
+"""Globs and `like` patterns, matched in time proportional to text times pattern."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+_ESCAPED = re.compile(r"\\(.)", re.DOTALL)
+
+
+def unescape(written: str) -> str:
+    """The text with each backslash taken off the character that it makes literal."""
+    return _ESCAPED.sub(r"\1", written) if "\\" in written else written
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Literal text and wildcards in turn, beginning and ending with text."""
+
+    pieces: tuple[str, ...]
+    any_run: str
+
+    @classmethod
+    def glob(cls, written: str) -> "Pattern":
+        """A set's name, trimmed and NFC as names are, in which * and ? match."""
+        pieces = _pieces(written, "*?")
+        pieces[0] = pieces[0].lstrip()
+        pieces[-1] = pieces[-1].rstrip()
+        return cls(tuple(pieces), "*")
+
+    @classmethod
+    def like(cls, written: str) -> "Pattern":
+        return cls(tuple(_pieces(written, "%_")), "%")
+
+    @property
+    def text(self) -> str:
+        return "".join(self.pieces)
+
+    @property
+    def literal(self) -> bool:
+        return len(self.pieces) == 1
+
+    @cached_property
+    def matches(self) -> Callable[[str], object]:
+        """Whether a whole text matches.
+
+        What lies between two runs is best matched as early as it can be, so an atomic group
+        loses no match by never trying again.
+        """
+        fixed = [[re.escape(self.pieces[0])]]
+        for wildcard, text in zip(self.pieces[1::2], self.pieces[2::2], strict=True):
+            if wildcard == self.any_run:
+                fixed.append([re.escape(text)])
+            else:
+                fixed[-1].append("." + re.escape(text))
+        first, *rest = map("".join, fixed)
+        middle = "".join(f"(?>.*?{part})" for part in rest[:-1] if part)
+        last = f".*{rest[-1]}" if rest else ""
+        return re.compile(first + middle + last, re.DOTALL).fullmatch
+
+
+def _pieces(written: str, wildcards: str) -> list[str]:
+    pieces, start = [], 0
+    for found in re.finditer(rf"\\.|[{wildcards}]", written, re.DOTALL):
+        if len(found[0]) == 1:
+            pieces += [written[start : found.start()], found[0]]
+            start = found.end()
+    pieces.append(written[start:])
+    return [unicodedata.normalize("NFC", unescape(piece)) for piece in pieces]

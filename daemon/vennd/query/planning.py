@@ -1,0 +1,269 @@
+"""From a query's tree to its rows, each an expression over panes. Reads no sketch.
+
+Equal subtrees are one object, within a row and between rows, so that each is worked out once.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from math import prod
+from typing import NamedTuple
+
+from vennd.errors import QueryError
+from vennd.query import tree
+from vennd.query.names import spelled
+from vennd.query.plan import Node, Row
+from vennd.query.run import Run
+from vennd.query.totals import Totals
+from vennd.query.tree import Condition, Expression, Span
+from vennd.query.windows import ALWAYS, Stretch, least_spans
+
+MOST_PARTS = 3_000_000  # about half a gigabyte; enough for one `each` over a million sets
+_PANES_A_PART = 16
+
+
+class Item(NamedTuple):
+    """One of the things that an expression with `each` stands for, and what tells it apart."""
+
+    node: Node
+    sets: tuple[str, ...] = ()
+    periods: tuple[int, ...] = ()
+
+
+class Scope(NamedTuple):
+    """`window` serves names that have none, and lies within `whole`, the window before any split.
+
+    Where every name has a window, a split narrows the outermost of those to `cut` instead.
+    """
+
+    window: Stretch
+    whole: Stretch
+    cut: Stretch = ALWAYS
+
+
+class Planner:
+    def __init__(self, run: Run, totals: Totals) -> None:
+        self._query, self._catalogue, self._calendar = run.query, run.catalogue, run.calendar
+        self._grid, self._warn, self._check = run.view.grid, run.warn, run.check
+        self._most_rows = None if run.query.top else run.limits.query_rows
+        self._totals = totals
+        self._spent = 0
+        self._nodes: dict[tuple[object, ...], Node] = {}
+        self._pinned: dict[tuple[Expression, Stretch], list[Item]] = {}
+        self.labels: list[str] = []  # of overlap's arguments
+
+    def rows(self) -> list[Row]:
+        query, rows = self._query, list[Row]()
+        arguments = query.measure.arguments
+        window = self._calendar.resolve(query.during) if query.during else ALWAYS
+        scope = Scope(window, window)
+        if query.during and not _open_names(arguments):
+            self._warn("during changes nothing, as every name has a window of its own")
+        if not query.every:
+            return self._rows(scope, None, 0)
+        splitting = self._split(
+            arguments, scope, query.every, self._most_rows, narrow=not query.during
+        )
+        for part, inner in splitting:
+            rows += self._rows(inner, part.start, len(rows))
+        return rows
+
+    def _rows(self, scope: Scope, time: int | None, before: int) -> list[Row]:
+        measure = self._query.measure
+        choices = [self._items(argument, scope) for argument in measure.arguments]
+        if measure.name == "overlap":
+            return [Row(self._regions_of(choices), (), time)]
+        count = prod(map(len, choices))
+        require_rows(before + count, self._most_rows, measure.position)
+        self._spend(count, measure.position)
+        rows = []
+        for items in product(*choices):
+            self._check()
+            sets, periods = _labels(items)
+            start = periods[0] if time is None and len(periods) == 1 else time
+            rows.append(Row(tuple(item.node for item in items), sets, start))
+        return rows
+
+    def _regions_of(self, choices: list[list[Item]]) -> tuple[Node, ...]:
+        query = self._query
+        if query.every and any(item.periods for items in choices for item in items):
+            raise QueryError(
+                "overlap's arguments would differ from one span to the next: "
+                "leave out every, or each(E, SPAN)",
+                position=query.every.position,
+                code="not_applicable",
+            )
+        self.labels = [
+            ", ".join(item.sets) or _label(query, argument)
+            for argument, items in zip(query.measure.arguments, choices, strict=True)
+            for item in items
+        ]
+        return tuple(item.node for items in choices for item in items)
+
+    def _items(self, expression: Expression, scope: Scope) -> list[Item]:
+        self._check()
+        self._spend(1, expression.start)
+        items = self._expanded(expression, scope)
+        if self._totals:
+            for item in items:
+                self._totals.claim(expression, item.sets, item.node)
+        return items
+
+    def _expanded(self, expression: Expression, scope: Scope) -> list[Item]:
+        match expression:
+            case tree.Name():
+                return [Item(self._leaf(expression, scope, None))]
+            case tree.EachSet(name):
+                sets = self._catalogue.sets(name)
+                return [Item(self._leaf(name, scope, only), (only,)) for only in sets]
+            case tree.EachPeriod():
+                return self._each_period(expression, scope)
+            case tree.Windowed():
+                return self._windowed(expression, scope.cut)
+        choices = [self._items(part, scope) for part in expression.parts]
+        if isinstance(expression, tree.AtLeast):
+            return [self._at_least(expression, [item for items in choices for item in items])]
+        self._spend(prod(map(len, choices)) * len(choices), expression.start)
+        return [self._joined(expression, items) for items in product(*choices)]
+
+    def _windowed(self, expression: tree.Windowed, cut: Stretch) -> list[Item]:
+        if (expression, cut) not in self._pinned:
+            whole = self._calendar.resolve(expression.window)
+            scope = Scope(whole.within(cut), whole)
+            self._pinned[expression, cut] = self._items(expression.parts[0], scope)
+        return self._pinned[expression, cut]
+
+    def _each_period(self, each: tree.EachPeriod, scope: Scope) -> list[Item]:
+        inner = each.parts[0]
+        bare = inner.parts[0] if isinstance(inner, tree.Windowed) else inner
+        text = self._query.source(bare)
+        if isinstance(bare, tree.Combined | tree.Where):
+            text = text if bare.start < bare.parts[0].start else f"({text})"
+        items = []
+        for part, narrower in self._split(each.parts, scope, each.span, None, narrow=True):
+            window = self._calendar.describe(part)
+            for node, sets, periods in self._items(inner, narrower):
+                labels = tuple(f"{name}[{window}]" for name in [*map(spelled, sets)] or [text])
+                items.append(Item(node, labels, (*periods, part.start)))
+        return items
+
+    def _at_least(self, expression: tree.AtLeast, items: list[Item]) -> Item:
+        if len(items) < expression.least:
+            self._warn(
+                f"atleast({expression.least}, ...) has only {len(items)} to choose from, "
+                "so it is empty"
+            )
+        parts = tuple(item.node for item in items)
+        return Item(self._node("atleast", parts, least=expression.least))
+
+    def _joined(self, expression: Expression, items: Sequence[Item]) -> Item:
+        self._check()
+        parts = tuple(item.node for item in items)
+        if isinstance(expression, tree.Where):
+            return Item(self._node("where", parts, condition=expression.condition), *_labels(items))
+        assert isinstance(expression, tree.Combined)
+        return Item(self._node(expression.operator, parts), *_labels(items))
+
+    def _node(
+        self,
+        operator: str,
+        parts: tuple[Node, ...],
+        least: int = 0,
+        condition: Condition | None = None,
+    ) -> Node:
+        node = Node(operator, parts, (), least, condition)
+        return self._nodes.setdefault((operator, parts, least, condition), node)
+
+    def _leaf(self, name: tree.Name, scope: Scope, only: str | None) -> Node:
+        listing = self._catalogue.listing(name, scope.whole)
+        key = (listing, scope.window, only)
+        if key not in self._nodes:
+            self._check()
+            panes = listing.during(scope.window, only)
+            self._spend(1 + len(panes) // _PANES_A_PART, name.position)
+            self._nodes[key] = self._nodes.setdefault((panes,), Node("panes", panes=panes))
+        return self._nodes[key]
+
+    def _split(
+        self,
+        expressions: Sequence[Expression],
+        scope: Scope,
+        span: Span,
+        most: int | None,
+        *,
+        narrow: bool,
+    ) -> Iterator[tuple[Stretch, Scope]]:
+        """Each span of the window that these expressions stand in, and the scope for it."""
+        names = _open_names(expressions)
+        serving = bool(names) or not narrow
+        if not serving:
+            windows = [self._calendar.resolve(window) for window in _outer_windows(expressions)]
+            reach = _hull(windows).within(scope.cut)
+        else:
+            reach = self._stored(names) if scope.window == ALWAYS else scope.window
+        if reach.start == reach.end:
+            return
+        require_rows(least_spans(reach, span), most, span.position)
+        self._spend(least_spans(reach, span), span.position)
+        unbounded = serving and scope.window == ALWAYS
+        for part in (self._calendar.cover if unbounded else self._calendar.split)(reach, span):
+            yield part, scope._replace(window=part) if serving else scope._replace(cut=part)
+
+    def _stored(self, names: list[tree.Name]) -> Stretch:
+        listings = (self._catalogue.listing(name, ALWAYS).panes for name in names)
+        return _hull([Stretch(p[0].period, self._grid.after(p[-1].period)) for p in listings if p])
+
+    def _spend(self, parts: int, position: int) -> None:
+        self._spent += max(parts, 0)
+        if self._spent > MOST_PARTS:
+            raise QueryError(
+                f"the query expands to more than {MOST_PARTS:,} parts: "
+                "use narrower globs, a shorter window or a longer span",
+                position=position,
+                code="limit_exceeded",
+            )
+
+
+def require_rows(count: int, most: int | None, position: int) -> None:
+    if most is not None and count > most:
+        raise QueryError(
+            f"the query gives more than {most:,} rows (limits.query_rows): "
+            "add top N, or use narrower globs, a shorter window or a longer span",
+            position=position,
+            code="limit_exceeded",
+        )
+
+
+def _label(query: tree.Query, argument: Expression) -> str:
+    return argument.pattern.text if isinstance(argument, tree.Name) else query.source(argument)
+
+
+def _labels(items: Sequence[Item]) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    sets = tuple(name for item in items for name in item.sets)
+    return sets, tuple(period for item in items for period in item.periods)
+
+
+def _hull(stretches: list[Stretch]) -> Stretch:
+    starts, ends = zip(*stretches or [Stretch(0, 0)], strict=True)
+    return Stretch(min(starts), max(ends))
+
+
+def _unwindowed(expressions: Sequence[Expression]) -> Iterator[Expression]:
+    """These expressions and their parts, down to the outermost windows."""
+    pending = list(expressions)
+    while pending:
+        yield (expression := pending.pop())
+        if not isinstance(expression, tree.Windowed):
+            pending += expression.parts
+
+
+def _open_names(expressions: Sequence[Expression]) -> list[tree.Name]:
+    """The names that have no window of their own."""
+    return [
+        part.name if isinstance(part, tree.EachSet) else part
+        for part in _unwindowed(expressions)
+        if isinstance(part, tree.Name | tree.EachSet)
+    ]
+
+
+def _outer_windows(expressions: Sequence[Expression]) -> list[tree.Window]:
+    return [part.window for part in _unwindowed(expressions) if isinstance(part, tree.Windowed)]

@@ -1,0 +1,132 @@
+"""From a plan to the estimators' expressions, a row at a time.
+
+Each pane is read once, when a row first needs it, and let go after the last row that does.
+So a year of rows holds one row's panes at a time, beside those that all rows share.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+from vennd import estimate
+from vennd.errors import QueryError
+from vennd.estimate import Expression, Leaf
+from vennd.grid import Pane
+from vennd.query.conditions import Conditions, tests
+from vennd.query.fields import with_fields
+from vennd.query.plan import Node, Row, unseen
+from vennd.query.run import Run
+from vennd.sketch import Sketch
+
+# Operators' results take memory too. Those of two unions, intersected, have twice the entries.
+_DERIVED_PER_ENTRY = 3
+
+
+def combined(node: Node, parts: Sequence[Expression], conditions: Conditions) -> Expression:
+    """A node's operator over its parts, or over its panes."""
+    if node.condition:
+        fields = [test.field for test in tests(node.condition)]
+        attrs = sorted({field.name for field in fields if field.kind == "attribute"})
+        keys = any(field.kind in ("key", "length") for field in fields)
+        return estimate.Where(parts[0], partial(conditions.holds, node.condition), attrs, keys)
+    if node.operator == "atleast":
+        return estimate.AtLeast(node.least, parts)
+    if node.operator == "&":
+        return estimate.Intersection(parts)
+    if node.operator == "-":
+        return estimate.Difference(parts[0], _united(parts[1:]))
+    return _united(parts)
+
+
+def _united(parts: Sequence[Expression]) -> Expression:
+    return parts[0] if len(parts) == 1 else estimate.Union(parts)
+
+
+class Reader:
+    def __init__(
+        self, run: Run, rows: list[Row], totals: Mapping[Node, float], conditions: Conditions
+    ) -> None:
+        self._run, self._rows, self._totals, self._conditions = run, rows, totals, conditions
+        fields = (run.query.by, run.query.measure.field)
+        self._fields = [field for field in fields if field and field.kind != "attribute"]
+        self._leaves: dict[Pane, Leaf] = {}
+        self._expressions: dict[Node, Expression] = {}
+        self._sizes: dict[Node, int] = {}
+        self._pane_sets: dict[Node, frozenset[Pane]] = {}
+        self._entries = self._derived = 0
+
+    def __iter__(self) -> Iterator[tuple[Row, list[Expression]]]:
+        opening = self._first_uses(self._rows)
+        closing = self._first_uses(self._rows[::-1])[::-1] if len(opening) > 1 else [([], [])]
+        sketches = self._run.view.sketches([pane for _, panes in opening for pane in panes])
+        for row, (nodes, panes), done in zip(self._rows, opening, closing, strict=False):
+            for pane, sketch in zip(panes, sketches, strict=False):
+                self._hold(pane, sketch)
+            for node in nodes:
+                self._evaluate(node)
+            yield row, [self._expressions[node] for node in row.arguments]
+            self._release(*done)
+
+    def pane_count(self, row: Row) -> int:
+        """The distinct panes of the current row, without going through a large shared set again."""
+        leaves = [node for node in unseen(row.arguments, set()) if node.panes]
+        if len(leaves) < 2:
+            return len(leaves[0].panes) if leaves else 0
+        largest = max(leaves, key=lambda node: len(node.panes))
+        if largest not in self._pane_sets:
+            self._pane_sets[largest] = frozenset(largest.panes)
+        others = {pane for node in leaves if node is not largest for pane in node.panes}
+        return len(largest.panes) + len(others - self._pane_sets[largest])
+
+    def held(self) -> Iterator[tuple[Pane, Sketch]]:
+        return ((pane, leaf.sketch) for pane, leaf in self._leaves.items())
+
+    def _first_uses(self, rows: list[Row]) -> list[tuple[list[Node], list[Pane]]]:
+        """For each row, the nodes and panes that no row before it has."""
+        seen_nodes, seen_panes, uses = set[Node](), set[Pane](), []
+        for row in rows:
+            nodes, panes = list(unseen(row.arguments, seen_nodes)), []
+            for node in nodes:
+                self._run.check()
+                panes += [pane for pane in node.panes if pane not in seen_panes]
+                seen_panes.update(node.panes)
+            uses.append((nodes, panes))
+        return uses
+
+    def _hold(self, pane: Pane, sketch: Sketch) -> None:
+        self._run.check()
+        self._entries += len(sketch)
+        self._require_room()
+        if self._fields:
+            sketch = with_fields(sketch, self._fields, pane.name, self._run.check)
+        self._leaves[pane] = Leaf(sketch, pane)
+
+    def _evaluate(self, node: Node) -> None:
+        parts: list[Expression] = [self._leaves[pane] for pane in node.panes]
+        parts += [self._expressions[part] for part in node.parts]
+        expression = combined(node, parts, self._conditions)
+        if node in self._totals:
+            expression = estimate.WithTotal(expression, self._totals[node])
+        self._expressions[node] = expression
+        if len(parts) > 1:
+            evidence = expression.evidence(self._run.view.sampling, self._run.check)
+            self._sizes[node] = len(evidence.levels)
+            self._derived += self._sizes[node]
+            self._require_room()
+
+    def _release(self, nodes: list[Node], panes: list[Pane]) -> None:
+        for node in nodes:
+            del self._expressions[node]
+            self._derived -= self._sizes.pop(node, 0)
+            self._pane_sets.pop(node, None)
+        for pane in panes:
+            self._entries -= len(self._leaves.pop(pane).sketch)
+
+    def _require_room(self) -> None:
+        most = self._run.limits.query_entries
+        if self._entries > most or self._derived > _DERIVED_PER_ENTRY * most:
+            raise QueryError(
+                f"the query holds more than {most:,} sampled keys at once (limits.query_entries): "
+                "use narrower globs or a shorter window, or split it with every or each",
+                position=self._run.query.measure.position,
+                code="limit_exceeded",
+            )

@@ -1,0 +1,63 @@
+"""`SET` or `SET[WINDOW]`, as `drop`, `export` and `import` take it: panes, not a measure."""
+
+from typing import NamedTuple
+
+from vennd.config import Limits
+from vennd.errors import QueryError
+from vennd.grid import Grid, Pane
+from vennd.query import tree
+from vennd.query.parsing import parse
+from vennd.query.patterns import Pattern
+from vennd.query.view import View
+from vennd.query.windows import Calendar, Stretch
+from vennd.text import suggestion
+
+_OPENING = "count("
+
+
+class Selection(NamedTuple):
+    pattern: Pattern
+    window: Stretch | None
+
+    def names(self, view: View) -> list[str]:
+        """The matching sets, of which there is at least one."""
+        pattern = self.pattern
+        if pattern.literal and view.knows(pattern.text):
+            return [pattern.text]
+        if names := [] if pattern.literal else list(filter(pattern.matches, view.names())):
+            return names
+        hint = suggestion(pattern.text, view.names())
+        raise QueryError(f"no stored set matches {pattern.text!r}{hint}", code="unknown_set")
+
+    def panes(self, view: View) -> list[Pane]:
+        start, end = self.window or (None, None)
+        return view.panes(self.names(view), start, end)
+
+    def one_pane(self, grid: Grid, now: float) -> Pane:
+        """The pane that it names; with no window, the current one."""
+        start, end = self.window or (grid.floor(now), grid.after(now))
+        if not self.pattern.literal or not self.pattern.text or grid.after(start) != end:
+            example = f"JFK[{grid.label(start)}]"
+            raise QueryError(f"a sketch goes into one pane: name one set and period, as {example}")
+        return Pane(self.pattern.text, start)
+
+
+def select(text: str, grid: Grid, now: float, limits: Limits) -> Selection:
+    """Refuses a window that cuts a pane, since these commands must not take more than asked."""
+
+    def refuse(warning: str) -> None:
+        raise QueryError(f"{warning}: name whole panes")
+
+    try:
+        query = parse(f"{_OPENING}{text})", limits)
+        node, window = query.measure.arguments[0], None
+        whole = query.source(node) == text.strip()
+        if isinstance(node, tree.Windowed):
+            node, window = node.parts[0], Calendar(grid, now, refuse).resolve(node.window)
+    except QueryError as error:
+        if error.position is not None:
+            error.position = min(max(error.position - len(_OPENING), 0), len(text))
+        raise
+    if not whole or not isinstance(node, tree.Name):
+        raise QueryError("expected a set or a glob, with a window or without, like JFK[2013-07-04]")
+    return Selection(node.pattern, window)

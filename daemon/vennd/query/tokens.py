@@ -1,0 +1,90 @@
+"""Cutting a query's text into tokens.
+
+No word is reserved. A word is a keyword only where the parser could take that keyword, and a
+function's name only before a parenthesis, so that `count(count & by) by top` is a query.
+"""
+
+import re
+import unicodedata
+from collections.abc import Container, Mapping
+
+from lark import Token
+
+from vennd.errors import QueryError
+
+END = "$END"
+
+_SPACE = re.compile(r"[\s\ufeff]*")
+_WORD = re.compile(r"(?:[\w./:*?+\-]|[^\x00-\x7f\s]|\\.)++", re.DOTALL)
+_QUOTED = re.compile(r'"(?:[^"\\]|\\.)*+"', re.DOTALL)
+_SYMBOL = re.compile(r"[!<>]=|[()\[\],&|=<>]")
+_OPENING = re.compile(r"\s*\(")
+_UNUSUAL = re.compile(r"\\.|[^\x00-\x7f]", re.DOTALL)
+_FUNCTIONS = ("atleast", "each", "length")
+_JOINERS = "\u200c\u200d"  # Persian and Indic spelling needs these within words
+
+
+class Tokens:
+    """The tokens of a text. `terminals` gives the grammar's name for each keyword and symbol."""
+
+    def __init__(self, text: str, terminals: Mapping[str, str]) -> None:
+        self._text = text
+        self._terminals = terminals
+        self._at = 0
+        self._after_dots = False
+
+    def next(self, expected: Container[str]) -> Token:
+        start = _SPACE.match(self._text, self._at).end()  # type: ignore[union-attr]
+        kind, value = self._read(start, expected)
+        self._at = start + len(value)
+        self._after_dots = kind == self._terminals[".."]
+        return Token(kind, value, start_pos=start)
+
+    def _read(self, start: int, expected: Container[str]) -> tuple[str, str]:
+        text, terminals = self._text, self._terminals
+        if start == len(text):
+            return END, ""
+        if terminals[".."] in expected and text.startswith("..", start):
+            return terminals[".."], ".."
+        if found := _SYMBOL.match(text, start):
+            return terminals[found[0]], found[0]
+        if found := _QUOTED.match(text, start):
+            return "QUOTED", found[0]
+        if not (found := _WORD.match(text, start)):
+            raise _stray(text, start)
+        word = found[0]
+        if not word.isascii():
+            _check_letters(text, start, found.end())
+        if terminals["last"] in expected or self._after_dots:
+            word = word.partition("..")[0] or word
+        return self._kind(word, start + len(word), expected), word
+
+    def _kind(self, word: str, end: int, expected: Container[str]) -> str:
+        lower = word.lower()
+        keyword = self._terminals.get(lower) if word.isascii() else None
+        if keyword is None or (keyword not in expected and word != "-"):
+            return "WORD"
+        if lower in _FUNCTIONS and not _OPENING.match(self._text, end):
+            return "WORD"
+        return keyword
+
+
+def _check_letters(text: str, start: int, end: int) -> None:
+    for found in _UNUSUAL.finditer(text, start, end):
+        letter = found[0]
+        if len(letter) == 1 and unicodedata.category(letter)[0] not in "LMN":
+            if letter not in _JOINERS:
+                raise _stray(text, found.start())
+
+
+def _stray(text: str, position: int) -> QueryError:
+    character = text[position]
+    if character == '"':
+        message = 'this quote is never closed: end it with ", and write \\" for a quote inside'
+    elif character in "'`\u2018\u2019\u201c\u201d":
+        message = f'found {character}, but names and text go in straight double quotes: "like this"'
+    elif character == "!":
+        message = "found '!': write != for unequal, not for a condition, or A - B for sets"
+    else:
+        message = f"unexpected character {character!r}: put a name that has it in double quotes"
+    return QueryError(message, position=position)

@@ -1,0 +1,207 @@
+"""Windows as stretches of whole panes, on the clock of a grid's time zone."""
+
+import calendar
+import math
+from collections.abc import Callable, Iterator
+from datetime import datetime, time, timedelta
+from itertools import count, pairwise
+from typing import NamedTuple
+
+from vennd.errors import QueryError
+from vennd.grid import DAY, EARLIEST, LATEST, Grid
+from vennd.query.tree import Last, Moment, Span, Window
+from vennd.units import format_span
+
+_SECOND = timedelta(seconds=1)
+_FIRST, _LAST = datetime(2, 1, 1), datetime(9999, 1, 1)
+_LONGEST_MONTH = 31 * DAY
+_HOUR = 3600
+
+
+class Stretch(NamedTuple):
+    """The periods from `start` to before `end`."""
+
+    start: int
+    end: int
+
+    def within(self, other: "Stretch") -> "Stretch":
+        start = max(self.start, other.start)
+        return Stretch(start, max(start, min(self.end, other.end)))
+
+    def bounds(self) -> tuple[int | None, int | None]:
+        """As a View takes them."""
+        return (None, None) if self == ALWAYS else self
+
+
+ALWAYS = Stretch(2 * EARLIEST, 2 * LATEST)
+
+
+class Calendar:
+    """Reads windows at one moment, `now`, and tells `warn` when one is not taken as written."""
+
+    def __init__(self, grid: Grid, now: float, warn: Callable[[str], None]) -> None:
+        self._grid = grid
+        self._now = now
+        self._warn = warn
+        self._resolved: dict[Window, Stretch] = {}
+
+    def resolve(self, window: Window) -> Stretch:
+        if window not in self._resolved:
+            self._resolved[window] = self._grown(*self._instants(window))
+        return self._resolved[window]
+
+    def split(self, window: Stretch, span: Span) -> Iterator[Stretch]:
+        """A window in spans from its start, or in calendar months. None leaves the window."""
+        origin = self._wall(window.start)
+        if span.months:
+            origin = _first_month(origin, span)
+        for part in self._spans(origin, window, span):
+            inside = part.within(window)
+            if inside != part:
+                self._warn(
+                    f"the span from {self._grid.label(inside.start)} is shorter than "
+                    f"{span.text}, as it stops at the edge of its window"
+                )
+            yield inside
+
+    def cover(self, stored: Stretch, span: Span) -> Iterator[Stretch]:
+        """Whole spans over what is stored: weeks from a Monday, hours from a midnight."""
+        wall = self._wall(stored.start)
+        midnight = datetime.combine(wall, time())
+        if span.months:
+            origin = _first_month(wall, span)
+        elif span.unit == "w":
+            origin = midnight - timedelta(days=wall.weekday())
+        else:
+            origin = wall - (wall - midnight) % timedelta(seconds=min(span.seconds, DAY))
+        return self._spans(max(origin, _FIRST), stored, span)
+
+    def require_whole_panes(self, span: Span) -> None:
+        if span.seconds % self._grid.span:
+            pane = format_span(self._grid.span)
+            raise QueryError(
+                f"panes are {pane} long, so they cannot make spans of {span.text}: "
+                f"use a multiple of {pane}",
+                position=span.position,
+                code="not_applicable",
+            )
+
+    def describe(self, stretch: Stretch) -> str:
+        """The first and last period, as a window would be written."""
+        first, last = map(self._grid.label, (stretch.start, self._grid.floor(stretch.end - 1)))
+        return first if first == last else f"{first}..{last}"
+
+    def _spans(self, origin: datetime, reach: Stretch, span: Span) -> Iterator[Stretch]:
+        for start, end in pairwise(self._edges(origin, reach, span)):
+            if start >= reach.end:
+                return
+            if end > max(start, reach.start):
+                yield Stretch(start, end)
+
+    def _edges(self, origin: datetime, reach: Stretch, span: Span) -> Iterator[int]:
+        """Each instant from `origin` on at which the clock starts a span, in order."""
+        grid = self._grid
+        if span.seconds == grid.span or (span.seconds and _HOUR % span.seconds == 0):
+            # An hour that the clock repeats has its spans twice, as it has its panes.
+            edge = grid.instant(origin) if span.seconds > grid.span else reach.start
+            while True:
+                yield edge
+                edge = self._next_edge(edge, origin, span)
+        wall = origin
+        for steps in count(1):
+            yield grid.instant(wall)
+            if wall == _LAST:
+                return
+            wall = _shifted(origin, span, steps)
+
+    def _next_edge(self, edge: int, origin: datetime, span: Span) -> int:
+        nearest = self._grid.after(edge)
+        if span.seconds == self._grid.span:
+            return nearest
+        # A clock that has moved by half an hour leaves an edge between its marks.
+        past = (self._wall(edge) - origin) % timedelta(seconds=span.seconds)
+        return max(nearest, self._grid.floor(edge + span.seconds - past.total_seconds()))
+
+    def _wall(self, period: int) -> datetime:
+        """The time that a period is meant to start at, which the clock may have jumped over."""
+        wall = self._grid.local(period).replace(tzinfo=None)
+        past = (wall - datetime.combine(wall, time())) % timedelta(seconds=self._grid.span)
+        return wall - past
+
+    def _instants(self, window: Window) -> tuple[str, float, float]:
+        if isinstance(window, Last):
+            return f"last {window.span.text}", self._ago(window.span), self._now
+        first, last = window
+        text = first.text if first is last else f"{first.text}..{last.text}"
+        start, end = self._moment(first)[0], self._moment(last)[1]
+        if start < end:
+            return text, start, end
+        fault = (
+            f"the clocks of {self._grid.timezone} skipped {text}: ask for another time"
+            if first is last
+            else f"the window {text} ends before it starts: write the earlier time first"
+        )
+        raise QueryError(fault, position=first.position)
+
+    def _ago(self, span: Span) -> float:
+        if span.unit in ("s", "m", "h"):
+            return self._now - span.seconds
+        wall = self._grid.local(self._now).replace(tzinfo=None)
+        return self._grid.instant(_shifted(wall, span, -1))
+
+    def _moment(self, moment: Moment) -> tuple[int, int]:
+        grid, start = self._grid, moment.start
+        if start is None:
+            today = datetime.combine(grid.local(self._now), time())
+            start = today if moment.text == "today" else today - timedelta(days=1)
+        if start.tzinfo:
+            first = int(start.timestamp())
+            return first, first + moment.length.seconds
+        end = _shifted(start, moment.length, 1)
+        first, after = grid.instant(start), grid.instant(end)
+        if 0 < moment.length.seconds <= _HOUR:
+            early, late = (grid.instant((end - _SECOND).replace(fold=fold)) for fold in (0, 1))
+            if early < late:
+                self._warn(
+                    f"the clocks of {grid.timezone} showed {moment.text} twice, and the window "
+                    "takes in both; add an offset from UTC, like -05:00, to choose one"
+                )
+                after = late + 1
+        return first, after
+
+    def _grown(self, text: str, start: float, end: float) -> Stretch:
+        grid = self._grid
+        start = max(start, EARLIEST)
+        grown = Stretch(grid.floor(start), grid.after(math.ceil(end) - 1))
+        if grown != (start, end):
+            self._warn(
+                f"the window {text} cuts a pane of {format_span(grid.span)}, "
+                f"so it grew to {self.describe(grown)}"
+            )
+        return grown
+
+
+def least_spans(stretch: Stretch, span: Span) -> int:
+    """How many spans a stretch has at the least, without listing them."""
+    seconds = span.seconds or span.months * _LONGEST_MONTH
+    return (stretch.end - stretch.start - DAY) // seconds
+
+
+def _first_month(wall: datetime, span: Span) -> datetime:
+    """The start of this month; or of this quarter or year, for spans that tile a year."""
+    size = 12 if span.months % 12 == 0 else span.months if 12 % span.months == 0 else 1
+    return datetime(wall.year, wall.month - (wall.month - 1) % size, 1)
+
+
+def _shifted(wall: datetime, span: Span, steps: int) -> datetime:
+    """The clock's time some spans later, held within the years that every zone has."""
+    try:
+        if not span.months:
+            shifted = wall + timedelta(seconds=span.seconds * steps)
+        else:
+            year, month = divmod(wall.year * 12 + wall.month - 1 + span.months * steps, 12)
+            days = calendar.monthrange(year, month + 1)[1]
+            shifted = wall.replace(year, month + 1, min(wall.day, days))
+    except (OverflowError, ValueError):
+        return _LAST if steps > 0 else _FIRST
+    return min(max(shifted, _FIRST), _LAST)

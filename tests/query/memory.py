@@ -1,0 +1,58 @@
+"""A plain View over sketches held in a dict."""
+
+from collections import Counter, defaultdict
+
+from tests.support.reference import entries_of
+from vennd.grid import Grid, Pane
+from vennd.sketch import Sampling, merge
+
+
+class MemoryView:
+    def __init__(self, sampling=None, grid=None):
+        self.sampling = sampling or Sampling()
+        self.grid = grid or Grid()
+        self.sets = defaultdict(dict)
+        self.attribute_names = set()
+        self.reads = Counter()
+        self.calls = Counter()
+        self.expired_before = None
+
+    def add(self, name, keys, instant=0, weight=1.0, **attrs):
+        return self.add_sightings(name, [(key, weight, attrs) for key in keys], instant)
+
+    def add_sightings(self, name, sightings, instant=0):
+        """Add (key, weight, attrs) triples to the pane that holds an instant."""
+        period = self.grid.floor(instant)
+        before = [self.sets[name][period]] if period in self.sets[name] else []
+        self.sets[name][period] = merge(self.sampling, before, entries_of(self.sampling, sightings))
+        self.attribute_names.update(name for _, _, attrs in sightings for name in attrs)
+        return self
+
+    def knows(self, name):
+        return name in self.sets
+
+    def names(self):
+        return list(self.sets)[::-1]
+
+    def attributes(self):
+        return self.attribute_names
+
+    def panes(self, names, start, end):
+        self.calls["panes"] += 1
+        return sorted(
+            Pane(name, period)
+            for name in names
+            for period in self.sets[name]
+            if (start is None or start <= period) and (end is None or period < end)
+        )
+
+    def sketches(self, panes):
+        self.calls["sketches"] += 1
+        for pane in panes:
+            self.reads[pane] += 1
+            yield self.sets[pane.name][pane.period]
+
+    def caveats(self, start, end):
+        if self.expired_before is not None and (start is None or start < self.expired_before):
+            return ["part of the window has expired"]
+        return []
