@@ -64,6 +64,9 @@ class Intake:
         self._jobs = self._queries = 0
         self._courtesy_until = 0.0
 
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+
     def add(self, decoded: Decoded, locate: Callable[[Rejection], str]) -> Decoded:
         """Adds and counts events. Gives the outcome, with what the store refused too."""
         for reason, count in self.store.add(decoded.batch).items():

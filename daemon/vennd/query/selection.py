@@ -53,7 +53,8 @@ def select(text: str, grid: Grid, now: float, limits: Limits) -> Selection:
         node, window = query.measure.arguments[0], None
         whole = query.source(node) == text.strip()
         if isinstance(node, tree.Windowed):
-            node, window = node.parts[0], Calendar(grid, now, refuse).resolve(node.window)
+            window = Calendar(grid, now, refuse).resolve(node.window)
+            node = node.parts[0]
     except QueryError as error:
         if error.position is not None:
             error.position = min(max(error.position - len(_OPENING), 0), len(text))

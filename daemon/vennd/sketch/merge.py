@@ -10,6 +10,7 @@ The result depends only on the set of sightings, never on their order or repetit
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,8 @@ def merge_groups(
     parts = [sketch.entries for group in sketches for sketch in group]
     sizes = [sum(map(len, group)) for group in sketches]
     table = Entries.concatenate([*parts, events])
+    if not sampling.keep_keys:
+        table = replace(table, keys=None)
     groups = np.concatenate([np.repeat(np.arange(len(sketches)), sizes), event_groups])
     rows, groups, hashes = _sorted(groups, table.hashes, len(sketches))
     rows, groups, hashes = _distinct(table, rows, groups, hashes)

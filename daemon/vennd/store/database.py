@@ -32,6 +32,12 @@ _RECOUNT = "SELECT count(*), coalesce(sum(period), 0) FROM panes WHERE set_id = 
 class Database:
     """An open, locked data folder. One thread at a time may use `writer` and `transaction`."""
 
+    ids: dict[str, int]
+    catalogue: Catalogue
+    ledger: Ledger
+    quarantined: frozenset[Pane]
+    pane_count: int
+
     def __init__(self, folder: Path, shape: Shape, grid: Grid, cache: Cache) -> None:
         self.path, self.grid, self.cache = folder / schema.FILE_NAME, grid, cache
         self.recounted: dict[int, tuple[int, int]] = {}
@@ -98,8 +104,8 @@ class Database:
     def _load(self, connection: sqlite3.Connection) -> None:
         self.catalogue = schema.read_record(connection, self.path, "catalogue", Catalogue)
         self.ledger = schema.read_record(connection, self.path, "ledger", Ledger)
-        self.ids: dict[str, int] = {}
-        self.pane_count: int = connection.execute(
+        self.ids = {}
+        self.pane_count = connection.execute(
             "SELECT CAST(total(panes) AS INTEGER) FROM sets"
         ).fetchone()[0]
         found = 0

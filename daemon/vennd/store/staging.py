@@ -102,7 +102,8 @@ class Backlog:
         pending = list(zip(touched.tolist(), sizes[touched].tolist(), strict=True))[::-1]
         done = 0
         while pending:
-            panes, before, inputs, counts = [], [], [], []
+            panes: list[Pane] = []
+            before, inputs, counts = [], [], []
             rows = 0
             while pending and rows < _GROUP_ROWS and len(panes) < _GROUP_PANES:
                 slot, count = pending.pop()

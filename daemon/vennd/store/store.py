@@ -10,7 +10,7 @@ again: merging twice is harmless.
 import logging
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +76,14 @@ class Store:
     @property
     def nbytes(self) -> int:
         return self._staged_bytes() + self._unwritten_bytes + self._cache.nbytes
+
+    @property
+    def disk_bytes(self) -> int:
+        size = 0
+        for path in (self.path, Path(f"{self.path}-wal")):
+            with suppress(OSError):
+                size += path.stat().st_size
+        return size
 
     @property
     def ripe(self) -> bool:

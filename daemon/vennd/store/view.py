@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import msgpack
 
@@ -83,11 +84,15 @@ class StoreView:
             )
         return caveats
 
+    def periods(self, names: Sequence[str]) -> Iterator[tuple[str, list[int]]]:
+        """Each of these sets, which are in order, that has any pane; with its periods."""
+        for panes in self._batches(names):
+            for name, group in groupby(panes, lambda pane: pane.name):
+                yield name, [pane.period for pane in group]
+
     def encoded(self) -> Iterator[tuple[Pane, bytes]]:
         """Every pane in order, read from the file and checked against its checksum."""
-        names = sorted(self.names())
-        for at in range(0, len(names), _NAMES_AT_ONCE):
-            panes = self.panes(names[at : at + _NAMES_AT_ONCE], None, None)
+        for panes in self._batches(sorted(self.names())):
             yield from zip(panes, map(encode, self.sketches(panes, cached=False)), strict=True)
 
     def digest(self, check: Callable[[], None] = lambda: None) -> str:
@@ -98,6 +103,10 @@ class StoreView:
             digest.update(msgpack.packb([*pane, len(data)]))
             digest.update(data)
         return digest.hexdigest()
+
+    def _batches(self, names: Sequence[str]) -> Iterator[list[Pane]]:
+        for at in range(0, len(names), _NAMES_AT_ONCE):
+            yield self.panes(names[at : at + _NAMES_AT_ONCE], None, None)
 
     def _load(self, pane: Pane, cached: bool) -> Sketch | None:
         if pane in self._damaged:

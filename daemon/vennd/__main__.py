@@ -1,0 +1,3 @@
+from vennd.cli import main
+
+main()

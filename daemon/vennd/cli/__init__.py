@@ -1,0 +1,69 @@
+"""The `vennd` command. Each subcommand is imported when it is used, to start quickly."""
+
+import os
+import sys
+from importlib import import_module
+
+import click
+
+from vennd import __version__
+from vennd.errors import ConfigError, QueryError, VenndError
+from vennd.text import printable
+
+_COMMANDS = {
+    "serve": "serve:serve",
+    "demo": "demo:demo",
+    "ingest": "ingest:ingest",
+    "query": "query:query",
+    "shell": "shell:shell",
+    "sets": "inspection:sets",
+    "status": "inspection:status",
+    "digest": "inspection:digest",
+    "checkpoint": "upkeep:checkpoint",
+    "drop": "upkeep:drop",
+    "export": "transfer:export",
+    "import": "transfer:import_",
+    "check-config": "serve:check_config",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        module, name = _COMMANDS[cmd_name].split(":")
+        command: click.Command = getattr(import_module(f"vennd.cli.{module}"), name)
+        return command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="vennd", message="%(prog)s %(version)s")
+@click.option("--socket", metavar="PATH", help="The control socket, as each command takes it.")
+def vennd(socket: str | None) -> None:
+    """Distinct counts across sets, with error intervals, from a stream.
+
+    \b
+    Examples:
+      vennd demo
+      vennd serve
+      vennd ingest trips.csv --set '{station}' --key plate --time seen_at
+      vennd query 'count(north & south) during last 7d'
+
+    \b
+    Shell completion (also zsh_source and fish_source):
+      eval "$(_VENND_COMPLETE=bash_source vennd)"
+    """
+    if socket:
+        os.environ["VENND_SOCKET"] = socket
+
+
+def main() -> None:
+    try:
+        vennd(prog_name="vennd")
+    except VenndError as error:
+        click.echo(f"error: {printable(error.message)}", err=True)
+        usage = isinstance(error, ConfigError | QueryError) or error.code == "bad_params"
+        sys.exit(2 if usage else 1)

@@ -1,0 +1,74 @@
+"""The asyncio client."""
+
+import asyncio
+from collections.abc import Coroutine
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, Self
+
+from vennd.client.calls import (
+    BLOCK,
+    Calls,
+    Result,
+    ends_connection,
+    new_unpacker,
+    request,
+    result_of,
+)
+
+
+class AsyncClient(Calls[Coroutine[Any, Any, Result]]):
+    """`Client`, with each method awaited. Tasks may share one; their calls take turns."""
+
+    _streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        async with self._turn:
+            self._abort()
+
+    async def call(self, method: str, /, **params: Any) -> Result:
+        data = request(method, params)
+        async with self._turn:
+            try:
+                async with asyncio.timeout(self._timeout):
+                    response = await self._exchange(data)
+            except BaseException as error:  # an answer left unread would be taken for the next
+                self._abort()
+                if isinstance(error, OSError):
+                    raise self._lost(error) from None
+                raise
+            if ends_connection(response):
+                self._abort()
+        return result_of(response)
+
+    @cached_property
+    def _turn(self) -> asyncio.Lock:
+        return asyncio.Lock()
+
+    async def _exchange(self, data: bytes) -> dict[str, Any]:
+        if not self._streams:
+            try:
+                self._streams = await asyncio.open_unix_connection(self._path)
+            except OSError as error:
+                raise self._no_daemon(error) from None
+        reader, writer = self._streams
+        writer.write(data)
+        with suppress(ConnectionError):  # it may have said why
+            await writer.drain()
+        unpacker = new_unpacker()
+        while (response := next(unpacker, None)) is None:
+            if not (received := await reader.read(BLOCK)):
+                raise ConnectionResetError
+            unpacker.feed(received)
+        return dict(response)
+
+    def _abort(self) -> None:
+        if self._streams:
+            self._streams[1].transport.abort()
+            self._streams = None

@@ -1,0 +1,122 @@
+"""What the blocking and the asyncio client share: the methods, and their bytes. No I/O."""
+
+import os
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from datetime import date, datetime
+from typing import Any, Generic, TypeVar
+
+import msgpack
+
+from vennd.errors import QueryError, VenndError
+from vennd.paths import default_socket
+
+Result = dict[str, Any]
+Outcome = TypeVar("Outcome")
+
+BLOCK = 2**18
+_QUERY_FAULT = -32001
+
+
+def quote(name: str) -> str:
+    """A set's name as a query must spell it to mean that set alone, whatever it contains."""
+    return '"' + re.sub(r'[\\"*?]', r"\\\g<0>", name) + '"'
+
+
+class Calls(ABC, Generic[Outcome]):
+    """Each method gives the result that docs/protocol.md describes, or raises VenndError."""
+
+    def __init__(
+        self, socket: str | os.PathLike[str] | None = None, *, timeout: float | None = None
+    ) -> None:
+        self._path = os.path.expanduser(socket or default_socket())
+        self._timeout = timeout
+
+    @abstractmethod
+    def call(self, method: str, /, **params: Any) -> Outcome:
+        """Any method of the socket. A parameter that is None is left out."""
+
+    def query(
+        self,
+        q: str,
+        *,
+        confidence: float | None = None,
+        now: datetime | str | float | None = None,
+        totals: Mapping[str, float] | None = None,
+    ) -> Outcome:
+        return self.call("query", q=q, confidence=confidence, now=now, totals=totals)
+
+    def ingest(self, events: Any) -> Outcome:
+        """One event, a list of them, columns, or Arrow IPC bytes. Done once they are durable."""
+        return self.call("ingest", events=events)
+
+    def sets(self, match: str | None = None, *, limit: int | None = None) -> Outcome:
+        return self.call("sets", match=match, limit=limit)
+
+    def status(self) -> Outcome:
+        return self.call("status")
+
+    def digest(self) -> Outcome:
+        return self.call("digest")
+
+    def checkpoint(self) -> Outcome:
+        return self.call("checkpoint")
+
+    def drop(self, sets: str) -> Outcome:
+        """Deletes the panes of a name or glob, which may carry a window."""
+        return self.call("drop", set=sets)
+
+    def _no_daemon(self, error: OSError) -> VenndError:
+        if isinstance(error, PermissionError):
+            advice = "run as the daemon's user, or widen its socket_mode"
+        else:
+            advice = "start one with `vennd serve`, or point --socket or VENND_SOCKET at it"
+        message = f"no daemon answers at {self._path} ({error.strerror or error}): {advice}"
+        return VenndError(message, code="no_daemon")
+
+    def _lost(self, error: OSError) -> VenndError:
+        if isinstance(error, TimeoutError):
+            message = f"the daemon at {self._path} did not answer within {self._timeout} s"
+            return VenndError(message, code="timeout")
+        message = f"the daemon at {self._path} closed the connection before answering: see its log"
+        return VenndError(message, code="disconnected")
+
+
+def request(method: str, params: Mapping[str, Any]) -> bytes:
+    given = {name: value for name, value in params.items() if value is not None}
+    message = {"jsonrpc": "2.0", "id": 1, "method": method, "params": given}
+    # Text that is not Unicode goes as it is, for the daemon to reject that event alone.
+    return msgpack.packb(message, default=_plain, unicode_errors="surrogatepass")
+
+
+def new_unpacker() -> msgpack.Unpacker:
+    return msgpack.Unpacker(max_buffer_size=2**31 - 1, read_size=4096)
+
+
+def ends_connection(response: Mapping[str, Any]) -> bool:
+    """An error that belongs to no request is the daemon's last word."""
+    return response["id"] is None
+
+
+def result_of(response: Mapping[str, Any]) -> Result:
+    if "error" not in response:
+        result: Result = response["result"]
+        return result
+    error = response["error"]
+    data = error["data"]
+    if error["code"] == _QUERY_FAULT:
+        raise QueryError(error["message"], position=data.get("position"), code=data["code"])
+    raise VenndError(error["message"], code=data["code"])
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, date):
+        return value.isoformat()
+    if isinstance(value, int):  # too wide for msgpack
+        return str(value)
+    if isinstance(value, Mapping):
+        return dict(value)
+    if hasattr(value, "tolist"):  # of NumPy or pandas
+        return value.tolist()
+    raise TypeError(f"cannot send a {type(value).__name__}: use text, numbers, lists and dicts")

@@ -1,0 +1,1 @@
+"""The daemon: wiring and lifecycle, the control socket, HTTP and metrics."""

@@ -1,0 +1,169 @@
+"""Starting, running and stopping the daemon."""
+
+import asyncio
+import gc
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from functools import partial
+from pathlib import Path
+
+from prometheus_client import CollectorRegistry, disable_created_metrics
+
+from vennd import __version__
+from vennd.config import Config
+from vennd.errors import ConfigError
+from vennd.intake import Intake
+from vennd.paths import default_data_dir, default_socket
+from vennd.service import logs, sources, watches, web
+from vennd.service.control import ControlSocket
+from vennd.service.ingesting import Ingesting
+from vennd.service.methods import Session
+from vennd.service.metrics import Metrics, new_registry
+from vennd.service.notify import notify
+from vennd.service.reading import Reading
+from vennd.service.state import Service, Storage
+from vennd.store import Store
+from vennd.tally import Tally
+
+log = logging.getLogger(__name__)
+
+_SWITCH_INTERVAL = 0.0005  # how long a query's thread waits for the interpreter, each time
+_KAFKA_SHARE = 0.75  # of shutdown_timeout, after which Kafka is no longer waited for
+
+
+def check(config: Config) -> None:
+    """Raises ConfigError for what would stop the daemon, short of its files and ports."""
+    sources.check(config)
+    watches.check(config)
+    web.check(config)
+
+
+def serve(load: Callable[[], Config]) -> None:
+    """Runs until SIGTERM or SIGINT. `load` is called again on SIGHUP."""
+    config = load()
+    check(config)
+    logs.configure(config.log)
+    disable_created_metrics()  # type: ignore[no-untyped-call]
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    # Decoding makes short-lived objects by the million, and none of them in a cycle.
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
+    asyncio.run(_serve(config, load))
+
+
+async def _serve(config: Config, load: Callable[[], Config]) -> None:
+    loop = asyncio.get_running_loop()
+    stop, reload = asyncio.Event(), asyncio.Event()
+    loop.add_signal_handler(signal.SIGHUP, reload.set)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+
+    async with AsyncExitStack() as stack:
+        tally = Tally()
+        registry = new_registry(tally)
+        storage = None if config.worker else _open_storage(config, tally, registry, stack)
+        kafka = sources.Sources(config, storage.intake if storage else None, tally, registry)
+        path = _absolute(config.socket or default_socket())
+        service = Service(config, tally, registry, kafka, storage, str(path))
+        watching = watches.Watches(service)
+        await stack.enter_async_context(web.serving(service))
+        session = partial(Session.open, service)
+        control = ControlSocket(path, int(config.socket_mode, 8), config.limits, session)
+        await control.start()
+
+        reading = asyncio.create_task(kafka.run())
+        upkeep = asyncio.create_task(storage.intake.run() if storage else _forever())
+        others = [stop.wait(), watching.run(), _reload(reload, load, watching)]
+        tasks = [reading, *map(asyncio.create_task, others)]
+        service.ready = True
+        log.info("vennd %s is ready: %s", __version__, _whereabouts(service))
+        notify("READY=1")
+        done, _ = await asyncio.wait([upkeep, *tasks], return_when=asyncio.FIRST_COMPLETED)
+
+        log.info("stopping")
+        notify("STOPPING=1")
+        service.ready = False
+        _exit_after(config.shutdown_timeout)
+        kafka_deadline = loop.time() + config.shutdown_timeout * _KAFKA_SHARE
+        control.stop_reading()
+        for task in tasks:
+            task.cancel()
+        try:
+            if storage and not upkeep.done():
+                await storage.intake.checkpoint()
+        finally:
+            await control.finish()
+            await _finish_kafka(kafka, reading, kafka_deadline)
+            upkeep.cancel()
+        for task in done:
+            task.result()
+
+
+def _open_storage(
+    config: Config, tally: Tally, registry: CollectorRegistry, stack: AsyncExitStack
+) -> Storage:
+    store = Store(_absolute(config.data_dir or default_data_dir()), config)
+    stack.callback(store.close)
+    intake = Intake(store, tally, config.store.checkpoint_interval)
+    stack.callback(intake.close)
+    reading = Reading(intake, config.limits, Metrics(registry, intake, config.store.memory_budget))
+    stack.callback(reading.close)
+    return Storage(intake, reading, Ingesting(config, intake))
+
+
+async def _finish_kafka(kafka: sources.Sources, reading: asyncio.Task[None], at: float) -> None:
+    try:
+        async with asyncio.timeout_at(at):
+            await asyncio.wait([reading])
+            await kafka.finish()
+    except TimeoutError:
+        log.warning("Kafka did not answer in time; nothing is lost, but some may be read again")
+
+
+async def _reload(
+    asked: asyncio.Event, load: Callable[[], Config], watching: watches.Watches
+) -> None:
+    while await asked.wait():
+        asked.clear()
+        try:
+            config = load()
+            watching.reload(config)
+        except ConfigError as error:
+            log.error("the old settings stay in force: %s", error.message)
+        else:
+            logs.set_level(config.log)
+            log.info("reloaded the watches and the log level; other settings need a restart")
+
+
+async def _forever() -> None:
+    await asyncio.Event().wait()
+
+
+def _exit_after(seconds: float) -> None:
+    """The one deadline. Leaving abruptly is safe: the last checkpoint stands."""
+
+    def leave() -> None:
+        log.error("not stopped within shutdown_timeout; exiting at the last checkpoint")
+        os._exit(1)
+
+    timer = threading.Timer(seconds, leave)
+    timer.daemon = True
+    timer.start()
+
+
+def _absolute(path: str | Path) -> Path:
+    return Path(path).expanduser().absolute()
+
+
+def _whereabouts(service: Service) -> str:
+    places = [f"socket {service.socket}"]
+    if service.stored:
+        places.append(f"data in {service.stored.intake.store.path.parent}")
+    if service.http:
+        places.append(f"http://{service.http}/")
+    return ", ".join(places)

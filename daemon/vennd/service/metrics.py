@@ -1,0 +1,87 @@
+"""The daemon's own metrics (docs/metrics.md). No label names a set or a key."""
+
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from vennd.events import REASONS
+from vennd.intake import Intake
+from vennd.tally import Tally
+
+_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+
+
+def new_registry(tally: Tally) -> CollectorRegistry:
+    """What every role exports."""
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    registry.register(_Events(tally))
+    return registry
+
+
+class _Events(Collector):
+    def __init__(self, tally: Tally) -> None:
+        self._tally = tally
+
+    def collect(self) -> Iterator[Metric]:
+        yield CounterMetricFamily("vennd_events_accepted", "Events accepted.", self._tally.accepted)
+        rejected = CounterMetricFamily(
+            "vennd_events_rejected", "Events rejected, by reason.", labels=["reason"]
+        )
+        # Each reason starts at 0, or rate() would miss its first rejections.
+        for reason, count in (dict.fromkeys(REASONS, 0) | self._tally.rejected).items():
+            rejected.add_metric([reason], count)
+        yield rejected
+
+
+class Metrics(Collector):
+    """What a daemon with a store adds."""
+
+    def __init__(self, registry: CollectorRegistry, intake: Intake, budget: int) -> None:
+        self._intake, self._budget = intake, budget
+        self.query_seconds = Histogram(
+            "vennd_query_duration_seconds",
+            "Time to answer a query.",
+            buckets=_BUCKETS,
+            registry=registry,
+        )
+        self.query_errors = Counter(
+            "vennd_query_errors", "Queries that were refused or failed.", registry=registry
+        )
+        intake.on_checkpoint = Histogram(
+            "vennd_checkpoint_duration_seconds",
+            "Time that a successful checkpoint took.",
+            buckets=_BUCKETS,
+            registry=registry,
+        ).observe
+        registry.register(self)
+
+    def collect(self) -> Iterator[Metric]:
+        store, record = self._intake.store, self._intake.checkpoints
+        yield CounterMetricFamily(
+            "vennd_checkpoint_attempts", "Checkpoints begun.", record.attempts
+        )
+        yield CounterMetricFamily(
+            "vennd_checkpoint_failures", "Checkpoints that failed.", record.failures
+        )
+        for name, documentation, value in (
+            (
+                "checkpoint_last_success_timestamp_seconds",
+                "When a checkpoint last succeeded; 0 if none has since the start.",
+                record.last_success or 0,
+            ),
+            ("sets", "Sets stored.", store.set_count),
+            ("panes", "Panes stored, as of the last checkpoint.", store.pane_count),
+            ("damaged_panes", "Panes whose checksum failed.", len(store.damaged)),
+            (
+                "data_gaps",
+                "Recorded losses of events that answers warn of.",
+                len(store.ledger.gaps),
+            ),
+            ("memory_bytes", "Memory in panes and staged events.", store.nbytes),
+            ("memory_budget_bytes", "The memory_budget setting.", self._budget),
+            ("disk_bytes", "Size of the store's files.", store.disk_bytes),
+        ):
+            yield GaugeMetricFamily(f"vennd_{name}", documentation, value)

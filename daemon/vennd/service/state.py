@@ -1,0 +1,106 @@
+"""The running daemon, as the control socket and HTTP see it."""
+
+import os
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+from prometheus_client import CollectorRegistry
+
+from vennd import __version__
+from vennd.config import Config
+from vennd.errors import VenndError
+from vennd.intake import Intake
+from vennd.service.ingesting import Ingesting
+from vennd.service.reading import Reading
+from vennd.service.sources import Sources
+from vennd.store.shape import shape_of
+from vennd.tally import Tally
+from vennd.units import format_span
+
+
+@dataclass(frozen=True)
+class Storage:
+    """What every daemon but a worker has."""
+
+    intake: Intake
+    reading: Reading
+    ingesting: Ingesting
+
+
+@dataclass
+class Service:
+    config: Config
+    tally: Tally
+    registry: CollectorRegistry
+    sources: Sources
+    stored: Storage | None
+    socket: str
+    http: str | None = None  # the address bound, which matters when port 0 was asked for
+    ready: bool = False
+    started: float = field(default_factory=time.time)
+
+    def storage(self) -> Storage:
+        if self.stored is None:
+            topic = self.config.worker and self.config.worker.sketch_topic
+            raise VenndError(
+                "this daemon is a worker, which keeps no data: ask a query daemon, "
+                f'one that reads the topic {topic!r} with format = "sketches"',
+                code="is_worker",
+            )
+        return self.stored
+
+    def problems(self) -> list[str]:
+        """Why the daemon is not healthy. An absent broker is not one: it is waited for."""
+        if self.stored is None:
+            return []
+        intake = self.stored.intake
+        problems = []
+        if intake.checkpoints.error:
+            problems.append(f"checkpoints are failing: {intake.checkpoints.error}")
+        if damaged := len(intake.store.damaged):
+            problems.append(f"{damaged} damaged pane(s): see `vennd status`")
+        return problems
+
+    def status(self) -> dict[str, Any]:
+        config, tally = self.config, self.tally
+        retention = config.time.retention
+        settings = msgspec.structs.asdict(config.sketch) | {
+            **shape_of(config.sampling, config.grid),
+            "retention": retention and format_span(retention),
+            "max_future": format_span(config.time.max_future),
+            "message_size": int(config.limits.message_size),
+        }
+        return {
+            "version": __version__,
+            "role": "worker" if config.worker else "standalone",
+            "pid": os.getpid(),
+            "started": self.started,
+            "socket": self.socket,
+            "http": self.http,
+            "settings": settings,
+            "problems": self.problems(),
+            "accepted": tally.accepted,
+            "rejected": dict(tally.rejected),
+            "recent_rejections": tally.examples(),
+            **self.sources.status(),
+            **(_store_status(self.stored.intake) if self.stored else {}),
+        }
+
+
+def _store_status(intake: Intake) -> dict[str, Any]:
+    store = intake.store
+    return {
+        "data_dir": str(store.path.parent),
+        "sets": store.set_count,
+        "panes": store.pane_count,
+        "memory_bytes": store.nbytes,
+        "disk_bytes": store.disk_bytes,
+        "checkpoints": vars(intake.checkpoints).copy(),
+        "gaps": msgspec.to_builtins(store.ledger.gaps),
+        "damaged": [
+            {"set": pane.name, "time": store.grid.label(pane.period)}
+            for pane in sorted(store.damaged)
+        ],
+    }
