@@ -1,0 +1,110 @@
+// Answers that are tables: figures, bars, the UpSet plot, samples and plans.
+
+import { html, note, scrolling } from "./dom.js";
+import { scaleOf, track } from "./scale.js";
+import * as words from "./words.js";
+
+const FIRST_ROWS = 50;
+
+// A column has a `title`, a `kind` for the style sheet, and a `cell` that gives a row's content.
+function table(name, columns, rows) {
+  const titles = columns.map(({ title, kind }) => html("th", { scope: "col", class: kind }, title));
+  const line = (row) => html("tr", {}, columns.map((c) => html("td", { class: c.kind }, c.cell(row))));
+  const body = html("tbody");
+  const more = html("button", { type: "button", class: "more", onclick: extend });
+  function extend() {
+    const shown = body.rows.length;
+    body.append(...rows.slice(shown, Math.max(FIRST_ROWS, shown * 4)).map(line));
+    more.textContent = `Show more (${words.number(body.rows.length)} of ${words.number(rows.length)} rows)`;
+    more.hidden = body.rows.length === rows.length;
+  }
+  extend();
+  const whole = html("table", { class: name }, html("thead", {}, html("tr", {}, titles)), body);
+  return html("div", {}, scrolling("Rows", whole), more);
+}
+
+function labelColumns(rows) {
+  if (words.labels(rows[0]).length === 0) return [];
+  const titles = { sets: "Set", time: "Time", group: "Group" };
+  const title = Object.keys(titles).filter((name) => name in rows[0]).map((name) => titles[name]);
+  return [{ title: title.join(" · "), kind: "label", cell: words.label }];
+}
+
+export function flag({ warnings }) {
+  const title = warnings.join("\n");
+  return title && html("span", { class: "flag", role: "img", title, "aria-label": title }, "!");
+}
+
+function figureColumns(rows) {
+  const title = rows.every((row) => row.exact) ? "Interval" : `${words.confidence(rows[0])} interval`;
+  return [
+    { title: "Estimate", kind: "figure", cell: (row) => [flag(row), words.estimate(row)] },
+    { title, kind: "figure faint", cell: words.interval },
+  ];
+}
+
+function barColumn(rows) {
+  const scale = scaleOf(rows);
+  return { title: "", kind: "plot", cell: (row) => track(row, scale) };
+}
+
+// The figures behind a picture that cannot show them all.
+export function figures(rows) {
+  const all = table("figures", [...labelColumns(rows), ...figureColumns(rows)], rows);
+  return html("details", {}, html("summary", {}, "As a table"), all);
+}
+
+export function bars(rows) {
+  return table("bars", [...labelColumns(rows), barColumn(rows), ...figureColumns(rows)], rows);
+}
+
+// A row for each region, with a dot under each set that it is inside, and a line joining them.
+export function upset(rows, sets) {
+  const columns = sets.map((name, at) => ({
+    title: html("span", { title: name }, name),
+    kind: sets.length > 4 || sets.some((each) => each.length > 12) ? "member upright" : "member",
+    cell({ region }) {
+      const inside = sets.map((each) => region.includes(each));
+      const [first, last] = [inside.indexOf(true), inside.lastIndexOf(true)];
+      const joins = `${first < at && at <= last ? " from" : ""}${first <= at && at < last ? " to" : ""}`;
+      const dot = { class: inside[at] ? "dot in" : "dot", role: "img" };
+      dot["aria-label"] = `${inside[at] ? "in" : "not in"} ${name}`;
+      return html("span", { class: `joint${joins}` }, html("span", dot));
+    },
+  }));
+  const labelled = labelColumns(rows);
+  const ordered = labelled.length ? rows : [...rows].sort((a, b) => b.estimate - a.estimate);
+  return table("upset", [...labelled, ...columns, barColumn(rows), ...figureColumns(rows)], ordered);
+}
+
+export function sample(rows) {
+  const names = [...new Set(rows.flatMap((row) => Object.keys(row.attrs)))].sort();
+  const attribute = (name) => (row) => words.value(Object.hasOwn(row.attrs, name) ? row.attrs[name] : null);
+  const columns = [
+    { title: "Key", kind: "label", cell: (row) => words.value(row.key) },
+    ...names.map((name) => ({ title: name, kind: "label", cell: attribute(name) })),
+    { title: "Weight", kind: "figure", cell: (row) => words.number(row.weight) },
+    { title: "Probability", kind: "figure", cell: (row) => words.number(row.probability, 3) },
+  ];
+  return table("sample", columns, rows);
+}
+
+export function plan({ measure, estimator, rows, panes, entries, limiting, listed }) {
+  const threshold = (pane) => (pane.threshold === null ? "exact" : words.number(pane.threshold, 3));
+  const columns = [
+    { title: "Set", kind: "label", cell: (pane) => pane.set },
+    { title: "Time", kind: "label", cell: (pane) => words.moment(pane.time) },
+    { title: "Sampled keys", kind: "figure", cell: (pane) => words.number(pane.entries) },
+    { title: "Threshold", kind: "figure", cell: threshold },
+  ];
+  const work = `${measure} of ${words.counted(rows, "expression")} using ${estimator}`;
+  const reads = `${words.counted(panes, "pane")} with ${words.counted(entries, "sampled key")}`;
+  const limit = limiting
+    ? `Precision is limited by ${limiting.set} at ${words.moment(limiting.time)}, whose threshold is ${threshold(limiting)}.`
+    : "Every pane holds all its keys.";
+  return [
+    html("p", { class: "plan" }, `The plan: ${work} reads ${reads}. ${limit}`),
+    table("panes", columns, listed),
+    listed.length < panes && note(`The first ${listed.length} panes are listed.`),
+  ];
+}

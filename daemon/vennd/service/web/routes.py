@@ -1,0 +1,182 @@
+"""What each address answers."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from functools import partial
+from importlib.resources import files
+from typing import NamedTuple
+
+import msgspec
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from prometheus_client import generate_latest
+
+from vennd.errors import VenndError
+from vennd.service import rpc
+from vennd.service.reading import QueryParams
+from vennd.service.state import Service
+from vennd.service.web import overview
+from vennd.service.web.access import Access
+
+log = logging.getLogger(__name__)
+
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Cache-Control": "no-store",
+    "Server": "vennd",
+}
+_STATUSES = {  # any other code is the request's fault: 400
+    "unauthorized": 401,
+    "no_token": 403,
+    "bad_host": 403,
+    "keys_not_allowed": 403,
+    "not_found": 404,
+    "bad_method": 405,
+    "timeout": 408,
+    "too_large": 413,
+    "is_worker": 501,
+    "internal": 500,
+    "damaged": 500,
+    "store_failed": 503,
+    "failed": 503,
+}
+_MEDIA = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_METRICS_MEDIA = "text/plain; version=0.0.4; charset=utf-8"  # which every Prometheus reads
+_ESCAPED = 6  # the most bytes that JSON takes for one byte of a query
+_OTHER_PARAMS = 2**16
+_BODY_TIME = 10.0
+
+
+class _Route(NamedTuple):
+    answer: Callable[[web.BaseRequest], Awaitable[web.Response]]
+    methods: tuple[str, ...] = ("GET", "HEAD")
+    open: bool = False
+
+
+class Routes:
+    def __init__(self, service: Service, access: Access) -> None:
+        self._service, self._access = service, access
+        self._routes = {
+            "/metrics": _Route(self._metrics, open=True),
+            "/healthz": _Route(self._health, open=True),
+            "/readyz": _Route(self._ready, open=True),
+            "/api/query": _Route(self._query, ("POST",)),
+            "/api/sets": _Route(self._sets),
+            "/api/status": _Route(self._status),
+        }
+        for file in files(__package__).joinpath("console").iterdir():
+            if media := _MEDIA.get(file.name.rpartition(".")[2]):
+                path = "/" if file.name == "index.html" else f"/console/{file.name}"
+                self._routes[path] = _Route(partial(_file, file.read_bytes(), media))
+
+    async def respond(self, request: web.BaseRequest) -> web.Response:
+        try:
+            response = await self._route(request).answer(request)
+        except VenndError as error:
+            response = self._refusal(request, error)
+        except Exception:
+            log.exception("%s failed", request.path)
+            fault = VenndError("this is a bug: the daemon's log has the details", code="internal")
+            response = self._refusal(request, fault)
+        response.headers.update(_HEADERS)
+        return response
+
+    def _route(self, request: web.BaseRequest) -> _Route:
+        self._access.require_host(request.headers.get("Host"))
+        route = self._routes.get(request.path)
+        if route is None:
+            message = "nothing is here: try /, /metrics, /healthz, /readyz or POST /api/query"
+            raise VenndError(message, code="not_found")
+        if not route.open:
+            self._service.storage()  # a worker says where to ask, whatever the token
+            self._access.require_token(request.headers.get("Authorization", ""))
+        if request.method not in route.methods:
+            raise VenndError(f"{request.path} takes {route.methods[0]}", code="bad_method")
+        return route
+
+    def _refusal(self, request: web.BaseRequest, error: VenndError) -> web.Response:
+        described = rpc.describe(error)
+        if request.path.startswith("/api/"):
+            response = _json({"error": described})
+        else:
+            response = web.Response(text=described["message"] + "\n")
+        response.set_status(_STATUSES.get(error.code, 400))
+        if error.code == "unauthorized":
+            response.headers["WWW-Authenticate"] = 'Basic realm="vennd"'
+        elif error.code == "bad_method":
+            response.headers["Allow"] = ", ".join(self._routes[request.path].methods)
+        return response
+
+    async def _metrics(self, request: web.BaseRequest) -> web.Response:
+        body = generate_latest(self._service.registry)
+        return web.Response(body=body, headers={"Content-Type": _METRICS_MEDIA})
+
+    async def _health(self, request: web.BaseRequest) -> web.Response:
+        problems = self._service.problems()
+        return web.Response(status=503 if problems else 200, text="\n".join(problems or ["ok"]))
+
+    async def _ready(self, request: web.BaseRequest) -> web.Response:
+        ready = self._service.ready
+        return web.Response(status=200 if ready else 503, text="ok" if ready else "not ready")
+
+    async def _query(self, request: web.BaseRequest) -> web.Response:
+        # Another site's page can post a form here, but needs our leave to post JSON.
+        if "Origin" in request.headers and request.content_type != "application/json":
+            raise VenndError("send Content-Type: application/json", code="bad_request")
+        config = self._service.config
+        body = await _body(request, _ESCAPED * config.limits.query_size + _OTHER_PARAMS)
+        try:
+            encoded = msgspec.json.decode(body, type=dict[str, msgspec.Raw])
+        except (msgspec.DecodeError, ValueError, RecursionError) as error:
+            message = f'{error}; the body is JSON like {{"q": "count(*)"}}'
+            raise VenndError(message, code="parse_error") from None
+        params = rpc.Request(binary=False, method="query", encoded=encoded).params(QueryParams)
+        reading = self._service.storage().reading
+        return _json(await reading.query(params, allow_keys=config.console.show_keys))
+
+    async def _sets(self, request: web.BaseRequest) -> web.Response:
+        search = partial(overview.sets, request.query.get("search", ""))
+        return _json(await self._service.storage().reading.run(search))
+
+    async def _status(self, request: web.BaseRequest) -> web.Response:
+        show_keys = self._service.config.console.show_keys
+        return _json(overview.status(self._service.status(), show_keys=show_keys))
+
+
+async def _file(content: bytes, media: str, request: web.BaseRequest) -> web.Response:
+    return web.Response(body=content, content_type=media, charset="utf-8")
+
+
+def _json(value: object) -> web.Response:
+    return web.Response(body=msgspec.json.encode(value), content_type="application/json")
+
+
+async def _body(request: web.BaseRequest, most: int) -> bytes:
+    too_large = VenndError(
+        f"the body has more than {most} bytes: shorten the query, or raise limits.query_size",
+        code="too_large",
+    )
+    if (request.content_length or 0) > most:
+        raise too_large
+    body = bytearray()
+    try:
+        if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
+            request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        async with asyncio.timeout(_BODY_TIME):
+            async for piece in request.content.iter_any():
+                body += piece
+                if len(body) > most:
+                    raise too_large
+    except TimeoutError:
+        raise VenndError(f"the body took over {_BODY_TIME:g} s to arrive", code="timeout") from None
+    except (web.RequestPayloadError, HttpProcessingError, OSError):
+        raise VenndError("the body is cut short or badly chunked", code="bad_request") from None
+    return bytes(body).removeprefix(b"\xef\xbb\xbf")
