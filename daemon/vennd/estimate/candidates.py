@@ -183,18 +183,9 @@ def _marked(slots: Indices, size: int) -> Flags:
 
 
 def _distinct(hashes: NDArray[np.uint64], check: Check) -> tuple[NDArray[np.uint64], Indices]:
-    """As np.unique with its inverse, but sorting words whose low bits are the row number."""
-    row_mask = np.uint64(2 ** len(hashes).bit_length() - 1)
-    packed = hashes & ~row_mask
-    packed |= np.arange(len(hashes), dtype=np.uint64)
-    packed.sort()
-    check()
-    packed &= row_mask
-    order = packed.view(np.intp)
+    """As np.unique with its inverse, but faster on sorted runs, which a stable sort merges."""
+    order = hashes.argsort(kind="stable")
     hashes = hashes.take(order)
-    if (hashes[1:] < hashes[:-1]).any():
-        mended = hashes.argsort(kind="stable")  # linear, on what is all but sorted
-        hashes, order = hashes[mended], order[mended]
     check()
     first = np.ones(len(hashes), np.bool_)
     np.not_equal(hashes[1:], hashes[:-1], out=first[1:])
@@ -202,4 +193,4 @@ def _distinct(hashes: NDArray[np.uint64], check: Check) -> tuple[NDArray[np.uint
     places[0] = 0
     slots = np.empty(len(hashes), np.intp)
     slots[order] = places.cumsum(out=places)
-    return hashes.compress(first), slots
+    return hashes.take(first.nonzero()[0]), slots

@@ -8,7 +8,7 @@ import numpy as np
 
 from vennd.errors import QueryError
 from vennd.estimate import mimic, ml
-from vennd.estimate.adjusted import Numbers, Sample, ratio, union_cut, within
+from vennd.estimate.adjusted import Sample, ratio, union_cut, within
 from vennd.estimate.answer import (
     UNLISTED_GROUPS,
     Answer,
@@ -17,6 +17,7 @@ from vennd.estimate.answer import (
     text_warning,
     weight_warnings,
 )
+from vennd.estimate.attributes import Numbers
 from vennd.estimate.candidates import Floats
 from vennd.estimate.evidence import Evidence, aligned, at_least, count_disputes, difference
 from vennd.estimate.expression import Expression

@@ -1,0 +1,104 @@
+"""Sums and averages of an attribute, whose values the sample alone cannot bound.
+
+Positive and negative values are added apart, and an average is a sum of residuals. The value
+of the key that was missed has to be guessed; the constants trade the coverage of skewed values
+against the width of even ones, and tests/evaluation/coverage.py measures both.
+"""
+
+import math
+
+import numpy as np
+
+from vennd.estimate.adjusted import Bounds, Sample, within
+from vennd.estimate.answer import FEW_KEYS, Result
+from vennd.estimate.candidates import Floats, greatest
+from vennd.estimate.intervals import Groups, Missed, Span, gamma_span, minus
+
+_LEAST_POOL = 5  # with fewer values seen than this, nothing is assumed about the unseen ones
+_TAIL_KEYS = 40  # beyond this many keys, the variance itself begins to show the largest values
+_LIGHT = 4  # a key up to this much heavier than the lightest shows what a missed key may hold
+
+
+class Numbers:
+    """A numeric attribute of a sample's candidates, NaN where there is no number."""
+
+    def __init__(self, sample: Sample, values: Floats, groups: Groups, confidence: float) -> None:
+        self._sample, self._confidence, self._groups = sample, confidence, groups
+        # A power of two, so that scaling is exact and no square overflows.
+        self._unit = 2.0 ** (math.frexp(np.nanmax(np.abs(values), initial=0))[1] - 1)
+        self._values = values / self._unit
+        self._pool = self._values[~np.isnan(values)]
+        valued = ~np.isnan(values[sample.rows])
+        rows = sample.rows[valued]
+        self._seen, self._chances = self._values[rows], sample.chances[valued]
+        self._seen_groups = groups.take(rows)
+        self._samples = self._seen_groups.sums(np.ones(len(rows)))
+        weights = sample.evidence.candidates.weights[rows]
+        chances = sample.sampling.chance(weights, sample.floor)
+        self._lightness = np.minimum(_LIGHT * sample.least_chance / chances, 1)
+
+    def sum(self, clip: bool) -> Result:
+        high, low = self._pool.max(initial=0), self._pool.min(initial=0)
+        span = self._signed(self._seen, high if high or low else 1 / self._unit, -low)
+        result = Result(span, np.zeros(self._groups.size, np.bool_), self._samples, self._samples)
+        return self._unscaled(within(result, self._bounds(), clip))
+
+    def average(self, clip: bool) -> Result:
+        sample, groups = self._sample, self._seen_groups
+        whole = sample.certain and (clip or bool((sample.chances == 1).all()))
+        whole &= len(sample.rows) == len(sample.members)
+        adjusted = np.ones(len(self._seen)) if whole else 1 / self._chances
+        count = groups.sums(adjusted)
+        mean = groups.sums(self._seen * adjusted) / count
+        exact = np.full(groups.size, whole)
+        if whole:
+            support = np.full(groups.size, np.inf)
+            return self._unscaled(Result(Span(mean, mean, mean), exact, self._samples, support))
+        high, low = self._pool.max(initial=-np.inf), self._pool.min(initial=np.inf)
+        spread = high - low if high > low else max(abs(high), 1 / self._unit)
+        error = self._signed(self._seen - mean[groups.each(len(self._seen))], spread, spread)
+        lower = np.minimum(mean + error.lower / count, mean)
+        upper = np.maximum(mean + error.upper / count, mean)
+        if len(self._pool) >= _LEAST_POOL:
+            lower = np.maximum(lower, np.maximum(mean - spread, 0 if low >= 0 else -np.inf))
+            upper = np.minimum(upper, mean + spread)
+        support = np.fmin(self._samples, count**2 / groups.sums(adjusted * (adjusted - 1)))
+        return self._unscaled(Result(Span(mean, lower, upper), exact, self._samples, support))
+
+    def _signed(self, values: Floats, above: float, below: float) -> Span:
+        """`above` and `below` are how far a missed value may go, where a group has few keys."""
+        span = minus(
+            self._one_sign(np.maximum(values, 0), above),
+            self._one_sign(np.maximum(-values, 0), below),
+        )
+        if len(self._pool) < _LEAST_POOL and self._sample.floor < math.inf:
+            unbounded = np.full(len(span.estimate), np.inf)
+            return Span(span.estimate, -unbounded, unbounded)
+        return span
+
+    def _one_sign(self, values: Floats, pooled: float) -> Span:
+        missed = Missed(self._missed_value(values, pooled), self._sample.least_chance)
+        return gamma_span(values, self._chances, self._seen_groups, missed, self._confidence)[0]
+
+    def _missed_value(self, values: Floats, pooled: float) -> Floats:
+        """For each group, the greatest of three guesses at the value of a key that was missed."""
+        groups, samples = self._seen_groups, self._samples
+        present = (values > 0) / self._chances
+        logs = np.log(values, out=np.zeros(len(values)), where=values > 0)
+        typical = np.exp(groups.sums(logs * present) / groups.sums(present))
+        extreme = greatest(groups.each(len(values)), values * self._lightness, groups.size)
+        extreme *= np.minimum(np.sqrt(_TAIL_KEYS / samples), 1)
+        borrowed = pooled * (1 - samples / FEW_KEYS)
+        return np.where(extreme > 0, np.maximum(np.maximum(typical, extreme), borrowed), pooled)
+
+    def _bounds(self) -> Bounds:
+        sample, groups = self._sample, self._groups
+        unknown = np.full(groups.size, np.inf)
+        if not sample.bounded or np.isnan(self._values[sample.open]).any():
+            return Bounds(-unknown, unknown, np.zeros(groups.size, np.bool_))
+        gains = sample.bounds(np.fmax(self._values, 0), groups)
+        losses = sample.bounds(np.fmax(-self._values, 0), groups)
+        return Bounds(gains.least - losses.most, gains.most - losses.least, gains.known)
+
+    def _unscaled(self, result: Result) -> Result:
+        return result._replace(span=Span(*(column * self._unit for column in result.span)))
