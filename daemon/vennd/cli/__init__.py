@@ -1,5 +1,6 @@
 """The `vennd` command. Each subcommand is imported when it is used, to start quickly."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -7,8 +8,9 @@ from importlib import import_module
 import click
 
 from vennd import __version__
-from vennd.errors import ConfigError, QueryError, VenndError
-from vennd.text import printable
+from vennd.cli.terminal import report
+from vennd.errors import VenndError
+from vennd.text import suggestion
 
 _COMMANDS = {
     "serve": "serve:serve",
@@ -38,6 +40,14 @@ class _Commands(click.Group):
         command: click.Command = getattr(import_module(f"vennd.cli.{module}"), name)
         return command
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in _COMMANDS and not ctx.resilient_parsing:
+            hint = "; ask with `vennd query QUERY`" if "(" in args[0] else ""
+            ctx.fail(f"there is no command {args[0]!r}{hint or suggestion(args[0], _COMMANDS)}")
+        return super().resolve_command(ctx, args)
+
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="vennd", message="%(prog)s %(version)s")
@@ -61,9 +71,9 @@ def vennd(socket: str | None) -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be outside the locale's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         vennd(prog_name="vennd")
     except VenndError as error:
-        click.echo(f"error: {printable(error.message)}", err=True)
-        usage = isinstance(error, ConfigError | QueryError) or error.code == "bad_params"
-        sys.exit(2 if usage else 1)
+        sys.exit(report(error))

@@ -1,0 +1,98 @@
+"""A daemon in a temporary folder, which cannot outlive the process that started it.
+
+Its standard input is a pipe that nobody writes to. The kernel closes that pipe however this
+process ends, even by SIGKILL, and the daemon then stops and removes the folder.
+"""
+
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from vennd.client import Client
+from vennd.errors import VenndError
+from vennd.paths import default_socket
+
+_HOST, _USUAL_PORT = "127.0.0.1", 9477
+_PATIENCE = 60.0
+
+
+@contextmanager
+def scratch_daemon(command: Sequence[str]) -> Iterator[Client]:
+    """Runs `command FOLDER SOCKET HTTP`, at the default socket and port where they are free."""
+    usual = default_socket().expanduser().absolute()
+    with ExitStack() as stack:
+        try:
+            path, port = usual if _is_free(usual) else None, _free_port()
+            client = stack.enter_context(_running(command, path, port))
+        except VenndError:  # one of them has been taken since, or may not be used
+            client = stack.enter_context(_running(command, None, 0))
+        yield client
+
+
+@contextmanager
+def _running(command: Sequence[str], path: Path | None, port: int) -> Iterator[Client]:
+    folder = Path(tempfile.mkdtemp(prefix="vennd-demo-"))
+    path = path or folder / "vennd.sock"
+    try:
+        with (
+            subprocess.Popen(
+                [*command, folder, path, f"{_HOST}:{port}"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+                start_new_session=True,  # so that it survives a signal to the group, to clean up
+            ) as process,
+            Client(path, timeout=_PATIENCE) as client,
+        ):
+            try:
+                _await_start(process, client)
+                yield client
+            finally:
+                _stop(process)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _await_start(process: "subprocess.Popen[str]", client: Client) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    while process.poll() is None and time.monotonic() < deadline:
+        with suppress(VenndError):
+            # Simulated events must never reach another daemon that took the socket first.
+            if client.status()["pid"] == process.pid:
+                return
+            client.close()
+        time.sleep(0.05)
+    _stop(process)
+    reason = process.stdout.read().strip() if process.stdout else ""
+    raise VenndError(f"the demo's daemon did not start: {reason or 'it gave no reason'}")
+
+
+def _stop(process: "subprocess.Popen[str]") -> None:
+    process.terminate()
+    try:
+        process.wait(_PATIENCE)
+    except subprocess.TimeoutExpired:
+        process.kill()
+
+
+def _is_free(path: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.settimeout(1)
+        try:
+            probe.connect(str(path))
+        except OSError as error:
+            return isinstance(error, FileNotFoundError | ConnectionRefusedError)
+    return False
+
+
+def _free_port() -> int:
+    try:
+        socket.create_server((_HOST, _USUAL_PORT)).close()
+    except OSError:
+        return 0
+    return _USUAL_PORT
