@@ -25,6 +25,7 @@ from pathlib import Path
 import trustme
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic, RecordsToDelete
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.errors import KafkaError, for_code
 from cryptography.hazmat.primitives import serialization
 
@@ -150,6 +151,23 @@ class Broker:
     def add_partitions(self, topic, total):
         self.admin(lambda admin: admin.create_partitions({topic: NewPartitions(total)}))
         self._until(lambda: self.topics().get(topic) == total, f"{topic} did not grow")
+
+    def topic_settings(self, topic):
+        wanted = [ConfigResource(ConfigResourceType.TOPIC, topic)]
+        [response] = self.admin(lambda admin: admin.describe_configs(wanted))
+        return {name: value for name, value, *_ in response.resources[0][-1]}
+
+    def configure_topic(self, topic, settings):
+        """Replace all of a topic's own settings."""
+        wanted = [ConfigResource(ConfigResourceType.TOPIC, topic, settings)]
+        self.admin(lambda admin: admin.alter_configs(wanted))
+        self._until(
+            lambda: settings.items() <= self.topic_settings(topic).items(), f"{topic} is unchanged"
+        )
+
+    def segment(self, topic, partition=0):
+        """The file with a partition's first records."""
+        return self.folder / "data" / f"{topic}-{partition}" / f"{0:020}.log"
 
     def delete_topic(self, topic):
         self.admin(lambda admin: admin.delete_topics([topic]))

@@ -6,12 +6,23 @@ from typing import Any
 from prometheus_client import CollectorRegistry
 
 from vennd.config import Config
+from vennd.config.kafka import check_sources
+from vennd.errors import ConfigError
+from vennd.events import Decoder
 from vennd.intake import Intake
+from vennd.kafka import Claims, Consumer, KafkaMetrics, Merger, Source, Worker, connection_options
 from vennd.tally import Tally
 
 
 def check(config: Config) -> None:
     """Raises ConfigError for what only using the settings reveals, without connecting."""
+    try:
+        check_sources(config.kafka, config.worker)
+    except ValueError as error:
+        raise ConfigError(f"kafka: {error}") from None
+    for settings in config.kafka:
+        connection_options(settings)
+        Decoder(config, fields=settings.fields)
 
 
 class Sources:
@@ -20,18 +31,39 @@ class Sources:
     def __init__(
         self, config: Config, intake: Intake | None, tally: Tally, registry: CollectorRegistry
     ) -> None:
-        self._config = config
+        self._sources: list[Source] = []
+        claims: Claims = {}
+        for settings in config.kafka:
+            if intake:
+                kind = Merger if settings.format == "sketches" else Consumer
+                self._sources.append(kind(config, settings, intake, claims))
+            elif config.worker:
+                self._sources.append(Worker(config, settings, config.worker, tally))
+        registry.register(KafkaMetrics(self._sources))
 
     async def run(self) -> None:
         """Reads until it is cancelled. A VenndError stops the daemon, which exits with 1."""
-        await asyncio.Event().wait()
+        if not self._sources:
+            await asyncio.Event().wait()
+        tasks = [asyncio.create_task(source.run()) for source in self._sources]
+        try:
+            await asyncio.gather(*tasks)
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
 
     async def finish(self) -> None:
         """After `run` has ended and the last checkpoint is made: last commits, and closing.
 
         It is cancelled when `shutdown_timeout` is nearly up.
         """
+        await asyncio.gather(*(source.finish() for source in self._sources))
 
     def status(self) -> dict[str, Any]:
         """Keys to add to the `status` result."""
-        return {"kafka": []}
+        return {"kafka": [source.status() for source in self._sources]}
+
+    def caveats(self) -> list[str]:
+        """Warnings for every answer, while Kafka has events that this daemon has not."""
+        return [caveat for source in self._sources if (caveat := source.progress.caveat())]
