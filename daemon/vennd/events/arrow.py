@@ -19,11 +19,9 @@ _FILE_START = b"ARROW1\0\0"  # a file is a stream with this before it and an ind
 _ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
 _DAMAGE = (pa.ArrowException, OSError, ValueError, ArithmeticError, LookupError, struct.error)
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_AS_BINARY = {
-    pa.string(): pa.binary(),
-    pa.large_string(): pa.large_binary(),
-    pa.string_view(): pa.binary_view(),
-}
+_OFFSET_SIZES = {pa.string(): 4, pa.binary(): 4, pa.large_string(): 8, pa.large_binary(): 8}
+_VIEWS = (pa.string_view(), pa.binary_view())
+_INLINE = 12  # a view holds a text of up to this many bytes itself
 
 
 def load_arrow(message: bytes, names: Container[str], limit: int) -> list[dict[str, Any]]:
@@ -72,27 +70,29 @@ class Converter:
         if pa.types.is_null(kind) or not len(array):
             return constant(None, len(array))
         if pa.types.is_dictionary(kind):
-            return self._coded(array.dictionary, array.indices)
+            return self._coded(array.dictionary, _numbers(array.indices))
         if pa.types.is_run_end_encoded(kind):
             array.run_ends.validate(full=True)
             runs = np.searchsorted(
                 _numbers(array.run_ends), np.arange(len(array)) + array.offset, "right"
             )
-            return self._coded(array.values, pa.array(runs))
+            return self._coded(array.values, runs)
         if isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
             return self._lists(array)
         if pa.types.is_nested(kind):
             raise MessageError(f"a column of type {shown(str(kind))} cannot be read")
-        return self._scalars(array.view(_AS_BINARY[kind]) if kind in _AS_BINARY else array)
+        return self._scalars(array)
 
-    def _coded(self, dictionary: Any, indices: Any) -> Column:
+    def _coded(self, dictionary: Any, indices: Array) -> Column:
         if pa.types.is_nested(dictionary.type):
             raise MessageError(f"a dictionary of {shown(str(dictionary.type))} cannot be read")
         values = self.column(dictionary)
-        codes = np.ma.filled(_numbers(indices), len(values))
-        if codes.min() < 0 or codes.max() >= len(values) + bool(indices.null_count):
+        codes = indices
+        if nulls := isinstance(indices, np.ma.MaskedArray):
+            codes = np.ma.filled(indices, len(values))
+        if codes.min() < 0 or codes.max() >= len(values) + nulls:
             raise ValueError("an index points outside its dictionary")
-        if indices.null_count or isinstance(values, Coded):
+        if nulls or isinstance(values, Coded):
             values = [*to_list(values), None]
         return Coded(values, codes.astype(np.intp, copy=False))
 
@@ -100,7 +100,9 @@ class Converter:
         if isinstance(array, pa.FixedSizeListArray):
             offsets = (np.arange(len(array) + 1) + array.offset) * array.type.list_size
         else:
-            offsets = _offsets(array, isinstance(array, pa.LargeListArray), len(array.values))
+            offsets = _offsets(
+                array, 8 if isinstance(array, pa.LargeListArray) else 4, len(array.values)
+            )
         inner = array.values.slice(offsets[0], offsets[-1] - offsets[0])
         group: Any = list
         if isinstance(array, pa.MapArray):
@@ -123,15 +125,14 @@ class Converter:
             return _numbers(array)
         if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
             return _instants(array)
-        if pa.types.is_binary(kind) or pa.types.is_large_binary(kind):
+        if kind in _OFFSET_SIZES:
             return _texts(array)
-        if pa.types.is_binary_view(kind):
-            views = np.frombuffer(array.buffers()[1], "<u4", 4 * len(array), 16 * array.offset)
-            self._viewed += int(views[::4][~_nulls(array)].sum(dtype=np.int64))
+        if kind in _VIEWS:
+            data, starts, lengths = _views(array)
+            self._viewed += int(lengths.sum())
             if self._viewed > self._limit:
                 raise _too_large(self._viewed, self._limit)
-            array.validate(full=True)
-            return _texts(array.cast(pa.large_binary()))
+            return _pieces(data, starts, lengths)
         if pa.types.is_decimal(kind):
             return [
                 v if v is None else int(v) if v == int(v) else float(v) for v in array.to_pylist()
@@ -185,8 +186,7 @@ def _instants(array: Any) -> Column:
     return [s if s is None else Timestamp(s) for s in to_list(_masked(seconds, array))]
 
 
-def _offsets(array: Any, large: bool, most: int) -> Array:
-    size = 8 if large else 4
+def _offsets(array: Any, size: int, most: int) -> Array:
     offsets = np.frombuffer(array.buffers()[1], f"<i{size}", len(array) + 1, size * array.offset)
     if offsets[0] < 0 or offsets[-1] > most or (offsets[1:] < offsets[:-1]).any():
         raise ValueError("offsets are out of order")
@@ -194,15 +194,37 @@ def _offsets(array: Any, large: bool, most: int) -> Array:
 
 
 def _texts(array: Any) -> Column:
+    """Null becomes empty, which means the same in every part of an event."""
     data = memoryview(array.buffers()[2] or b"")
-    offsets = _offsets(array, array.type == pa.large_binary(), len(data))
-    data = data[offsets[0] : offsets[-1]]
-    lengths = offsets[1:] - offsets[:-1]
-    longest = int(lengths.max())
-    if longest > WIDEST or not np.frombuffer(data, np.uint8).all():
-        return list(array.to_pylist())
+    offsets = _offsets(array, _OFFSET_SIZES[array.type], len(data))
+    data, lengths = data[offsets[0] : offsets[-1]], offsets[1:] - offsets[:-1]
+    width = int(lengths[0])
     if array.null_count:
-        lengths[_nulls(array)] = 0  # empty text means what null means, in every part of an event
-    elif 0 < longest == lengths.min():
-        return np.frombuffer(data, f"S{longest}")
-    return cut(padded(data), offsets[:-1] - offsets[0], lengths)
+        lengths[_nulls(array)] = 0
+    elif 0 < width <= WIDEST and (lengths == width).all() and np.frombuffer(data, "u1").all():
+        return np.frombuffer(data, f"S{width}")
+    return _pieces(padded(data), offsets[:-1] - offsets[0], lengths)
+
+
+def _views(array: Any) -> tuple[bytes, Array, Array]:
+    """Not left to pyarrow, whose cast can crash on views that have passed its own validation."""
+    buffers = [memoryview(buffer or b"") for buffer in array.buffers()[1:]]
+    views = np.frombuffer(buffers[0], "<u4", 4 * len(array), 16 * array.offset).reshape(-1, 4)
+    lengths = np.where(_nulls(array), 0, views[:, 0].astype(np.intp))
+    starts = (np.arange(len(array)) + array.offset) * 16 + 4
+    far = lengths > _INLINE
+    edges = np.cumsum([len(buffer) for buffer in buffers])
+    numbers = views[far, 2].astype(np.intp)
+    starts[far] = edges[numbers] + views[far, 3]
+    if (starts[far] + lengths[far] > edges[numbers + 1]).any():
+        raise ValueError("a view points outside its buffer")
+    return padded(b"".join(buffers)), starts, lengths
+
+
+def _pieces(data: bytes, starts: Array, lengths: Array) -> Column:
+    last_bytes = np.frombuffer(data, np.uint8).take(starts + lengths - 1)
+    if lengths.max() <= WIDEST and (last_bytes.all() or not lengths[last_bytes == 0].any()):
+        return cut(data, starts, lengths)
+    return [
+        data[at : at + size] for at, size in zip(starts.tolist(), lengths.tolist(), strict=True)
+    ]

@@ -41,6 +41,10 @@ class Coded:
 Column: TypeAlias = Flat | Coded
 
 
+def is_masked(column: Column) -> bool:
+    return isinstance(column, np.ma.MaskedArray)
+
+
 def zeros(count: int) -> Indexes:
     """`count` zeros in the memory of one."""
     return np.ndarray((count,), np.intp, _ZERO, 0, (0,))
@@ -86,7 +90,7 @@ def concatenate(columns: Sequence[Any]) -> Any:
     if isinstance(first, list):
         return list(chain.from_iterable(columns))
     if not isinstance(first, Coded):
-        return (np.ma.concatenate if np.ma.isMA(first) else np.concatenate)(columns)
+        return (np.ma.concatenate if is_masked(first) else np.concatenate)(columns)
     codes = np.empty(sum(map(len, columns)), np.intp)
     if all(column.values is first.values for column in columns) or _same_constant(columns):
         if len(first.values) == 1:
@@ -114,7 +118,7 @@ def factorise(column: Column) -> Coded:
         if len(inner.values) == len(inner):
             return column
         return Coded(inner.values, inner.codes.take(column.codes))
-    if isinstance(column, list) or np.ma.isMA(column):
+    if isinstance(column, list) or is_masked(column):
         return _factorise_list(to_list(column))
     width = -(-column.itemsize // 8)
     words = np.ascontiguousarray(column, f"S{8 * width}" if column.dtype.kind == "S" else None)

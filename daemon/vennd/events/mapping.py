@@ -42,9 +42,13 @@ class Table:
 
 
 class FieldMap:
-    """Applies `Fields`. A path like "a.b" is the field of that name, or else `b` inside `a`."""
+    """Applies `Fields`. A path like "a.b" is the field of that name, or else `b` inside `a`.
 
-    def __init__(self, fields: Fields) -> None:
+    Each field's column passes through `clean` before it is used.
+    """
+
+    def __init__(self, fields: Fields, clean: Callable[[Column], Column] = lambda c: c) -> None:
+        self._clean = clean
         self.templates = fields.templates
         self.key = fields.key
         self.weight = "weight" if fields.weight is None else fields.weight
@@ -59,7 +63,7 @@ class FieldMap:
         ]
         self.paths = [path for path in dict.fromkeys([*self.set_paths, *others]) if path]
         self.roots = {root for path in self.paths for root in (path, path.partition(".")[0])}
-        self._verbatim = [t.texts for t in self.templates] == [("", "")]
+        self.verbatim = [t.texts for t in self.templates] == [("", "")]
 
     def holds_columns(self, document: dict[Any, Any]) -> bool:
         return isinstance(_find(document, self.key), _COLUMNS)
@@ -86,7 +90,10 @@ class FieldMap:
             lambda path: _column(_find(document, path, _field_of_column), path, count), count, attrs
         )
 
-    def _table(self, column: Callable[[str], Column], count: int, attrs: Any) -> Table:
+    def _table(self, field: Callable[[str], Column], count: int, attrs: Any) -> Table:
+        def column(path: str) -> Column:
+            return self._clean(field(path))
+
         nothing = constant(None, count)
         return Table(
             self.sets({path: column(path) for path in self.set_paths}, count),
@@ -98,7 +105,7 @@ class FieldMap:
 
     def sets(self, columns: dict[str, Column], count: int) -> Column:
         """Each event's set, or list of sets, given a column for each of `set_paths`."""
-        if self._verbatim:
+        if self.verbatim:
             return columns[self.set_paths[0]]
         if not columns:
             return constant(self._names({}), count)

@@ -19,6 +19,7 @@ from vennd.events.columns import (
     Mask,
     characters,
     factorise,
+    is_masked,
     spread,
     take,
     to_list,
@@ -42,8 +43,8 @@ def apply(column: Column, rule: Rule, shortcut: Shortcut) -> Ruled:
     if isinstance(column, Coded):
         values, refused = apply(column.values, rule, shortcut)
         return Ruled(spread(values, column.codes), rows_with(column, refused))
-    values, doubt = shortcut(np.ma.getdata(column) if np.ma.isMA(column) else column)
-    if np.ma.isMA(column):
+    values, doubt = shortcut(np.ma.getdata(column) if is_masked(column) else column)
+    if is_masked(column):
         doubt = np.ma.getmaskarray(column) | (False if doubt is None else doubt)
     if doubt is None or not doubt.any():
         return Ruled(values, NO_ROWS)

@@ -1,0 +1,127 @@
+"""CSV and TSV."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, compress
+
+from vennd.events.columns import Coded, Column, factorise, to_list
+from vennd.events.reasons import shown
+from vennd.files.characters import is_text
+from vennd.files.header import Header, find_header
+from vennd.files.job import Job, Message
+from vennd.files.messages import messages
+from vennd.files.names import folded, place
+from vennd.files.numbers import AmbiguousError, Numbers
+from vennd.files.rows import Rows
+
+_ATTRIBUTE = "attrs."
+_REWRITTEN = re.compile(r"\d+\.0+|\d[.,]\d+E\+\d\d")
+_SAMPLED = 200
+
+
+def read_delimited(runs: Iterator[list[str]], job: Job) -> Iterator[Message | None]:
+    if not (found := find_header(runs, job)):
+        return
+    header, first_lines = found
+    rows = Rows(job, header.delimiter, len(header.names), header.end + 1)
+    columns = _Columns(header, job)
+    for lines in chain([first_lines], runs):
+        yield from columns.messages(*rows.cut(lines)) if lines else [None]
+    yield from columns.messages(*rows.cut([], last=True))
+
+
+class _Columns:
+    """Takes the wanted columns from rows, and reads the numbers in them."""
+
+    def __init__(self, header: Header, job: Job) -> None:
+        self._job, self._header = job, header
+        self._mapping = mapping = job.options.mapping
+        names = [name.strip() for name in header.names]
+        self._width = max(at for at, name in enumerate(names, 1) if name)
+        places = {
+            path: place(path, names, job)
+            for path in mapping.paths
+            if path != "attrs" or mapping.attrs is not None
+        }
+        self._places = {path: at for path, at in places.items() if at is not None}
+        self._attrs = {}  # without --attr, a column "attrs.class" is the attribute "class"
+        if mapping.attrs is None:
+            self._attrs = {n[len(_ATTRIBUTE) :]: n for n in names if n.startswith(_ATTRIBUTE)}
+            self._places |= {name: names.index(name) for name in self._attrs.values()}
+        self._numbers: dict[str | None, Numbers] = {}
+
+    def messages(self, rows: list[list[str]], lines: Sequence[int]) -> Iterator[Message]:
+        rows, lines = self._events_only(rows, lines)
+        if not rows:
+            return
+        cells = {path: [row[at] for row in rows] for path, at in self._places.items()}
+        for column in cells.values():
+            self._check_encoding(column, lines)
+        self._check_keys(cells[self._mapping.key], lines)
+        table = self._mapping.of_columns(cells)
+        assert isinstance(table.attrs, dict)
+        clean = self._job.options.without_missing
+        attrs = table.attrs | {name: clean(cells[path]) for name, path in self._attrs.items()}
+        table = replace(
+            table,
+            weight=self._read_numbers(None, table.weight, lines),
+            attrs={name: self._read_numbers(name, texts, lines) for name, texts in attrs.items()},
+        )
+        yield from messages(table, lines, self._job)
+
+    def _events_only(
+        self, rows: list[list[str]], lines: Sequence[int]
+    ) -> tuple[list[list[str]], Sequence[int]]:
+        width, key = len(self._header.names), self._places[self._mapping.key]
+        name = self._header.names[key].strip()
+        suspect = ("", name, "\ufeff" + name)
+        kept = [
+            (len(row) == width and row[key].strip() not in suspect) or self._is_event(row, line)
+            for row, line in zip(rows, lines, strict=True)
+        ]
+        if all(kept):
+            return rows, lines
+        return list(compress(rows, kept)), list(compress(lines, kept))
+
+    def _is_event(self, row: list[str], line: int) -> bool:
+        """Not so an empty row, the header again, or a row whose cells may have shifted."""
+        names = self._header.names
+        if not "".join(row).strip() or (all(map(_same, row, names)) and len(row) == len(names)):
+            return False
+        if len(row) >= self._width and not "".join(row[len(names) :]).strip():
+            return True
+        cells = f"the header has {len(names)} cells, but this row has {len(row)}"
+        self._job.report.reject("bad_event", self._job.at(line), cells)
+        return False
+
+    def _check_encoding(self, column: list[str], lines: Sequence[int]) -> None:
+        if not is_text("".join(column)):
+            row = next(row for row, text in enumerate(column) if not is_text(text))
+            value = shown(column[row].encode(errors="surrogateescape").decode(errors="replace"))
+            encoding = self._job.options.encoding or "UTF-8"
+            advice = "give the file's --encoding, like cp1252 for Western European Windows"
+            raise self._job.fault(lines[row], f"{value} is not {encoding}; {advice}")
+
+    def _check_keys(self, keys: list[str], lines: Sequence[int]) -> None:
+        for key, line in zip(keys[:_SAMPLED], lines, strict=False):
+            if _REWRITTEN.fullmatch(key):
+                self._job.report.warn_once(
+                    "rewritten keys",
+                    f"{self._job.at(line)}: the key {shown(key)} looks like a whole number that a "
+                    "program rewrote; keys are read as written, so it will not match the original",
+                )
+
+    def _read_numbers(self, attribute: str | None, texts: Column, lines: Sequence[int]) -> Column:
+        if attribute not in self._numbers:
+            decimal, delimiter = self._job.options.decimal, self._header.delimiter
+            self._numbers[attribute] = Numbers(decimal, delimiter, is_weight=attribute is None)
+        coded = factorise(texts)
+        try:
+            return Coded(self._numbers[attribute].read(to_list(coded.values)), coded.codes)
+        except AmbiguousError as error:
+            raise self._job.fault(lines[to_list(texts).index(error.text)], str(error)) from None
+
+
+def _same(cell: str, name: str) -> bool:
+    return folded(cell) == folded(name)

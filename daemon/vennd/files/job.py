@@ -1,0 +1,100 @@
+"""What the reader of one file is given, and what it gives."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from vennd.config import Fields
+from vennd.errors import ConfigError, FormatError
+from vennd.events.columns import Coded, Column, factorise, to_list
+from vennd.events.mapping import FieldMap
+from vennd.files.report import Report
+
+
+@dataclass(frozen=True)
+class Options:
+    """The flags of `vennd ingest`. None means that the file is left to show it."""
+
+    fields: Fields = field(default_factory=Fields)
+    missing: frozenset[str] = frozenset()
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    time_format: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.encoding:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError):
+                message = f"--encoding {self.encoding!r} is unknown; try utf-8, cp1252 or gbk"
+                raise ConfigError(message) from None
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise ConfigError(f"--delimiter must be one character or 'tab', not {self.delimiter!r}")
+        if self.time_format is not None:
+            _check_time_format(self.time_format)
+
+    @cached_property
+    def mapping(self) -> FieldMap:
+        return FieldMap(self.fields, self.without_missing)
+
+    @property
+    def required(self) -> list[str]:
+        """The fields that a table must have: those that were named, and the set's and key's."""
+        fields = self.fields
+        named = [fields.key, fields.weight, fields.time, *(fields.attrs or ())]
+        return list(dict.fromkeys([*self.mapping.set_paths, *filter(None, named)]))
+
+    def is_missing(self, value: object) -> bool:
+        if isinstance(value, bytes):
+            value = value.decode(errors="replace")
+        return type(value) in (str, int, float) and str(value).strip() in self.missing
+
+    def without_missing(self, column: Column) -> Column:
+        if not self.missing:
+            return column
+        coded = factorise(column)
+        values = [None if self.is_missing(value) else value for value in to_list(coded.values)]
+        return Coded(values, coded.codes)
+
+
+def _check_time_format(pattern: str) -> None:
+    directives = set(re.findall("%(.)", pattern))
+    if "Z" in directives:
+        raise ConfigError("--time-format cannot read zone names (%Z); use %z, for Z or -04:00")
+    try:
+        datetime.strptime(datetime(2026, 7, 4, tzinfo=UTC).strftime(pattern), pattern)
+    except (ValueError, re.error) as error:
+        raise ConfigError(f"--time-format {pattern!r} cannot be used: {error}") from None
+    if not directives & set("YyGcx"):
+        raise ConfigError(f"--time-format {pattern!r} has no year; write it like '%d/%m/%Y %H:%M'")
+
+
+@dataclass(frozen=True)
+class Job:
+    """The reading of one file. `limit` is the daemon's limits.message_size."""
+
+    name: str
+    options: Options
+    report: Report
+    limit: int
+    unit: str = "line"
+
+    def at(self, line: int) -> str:
+        return f"{self.name} {self.unit} {line}"
+
+    def fault(self, line: int, problem: str) -> FormatError:
+        """An error after which the rest of the file cannot be trusted."""
+        return FormatError(f"{self.at(line)}: {problem}")
+
+
+class Message(NamedTuple):
+    """Columns, or Arrow IPC bytes, and the line on which each event began."""
+
+    job: Job
+    events: dict[str, Any] | bytes
+    lines: Sequence[int]

@@ -1,0 +1,107 @@
+"""A table of events to column messages that are within the daemon's limit."""
+
+import math
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from functools import partial
+from itertools import compress
+from operator import itemgetter
+from typing import Any
+
+import msgpack
+
+from vennd.events import rules
+from vennd.events.columns import Coded, Column, factorise, to_list
+from vennd.events.mapping import Table
+from vennd.files.job import Job, Message
+from vennd.sketch import normal_text
+
+NULL_WORDS = frozenset(
+    ["NA", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "Null", "None", "NaN", "nan", "\\N", "-"]
+)
+
+
+def messages(table: Table, lines: Sequence[int], job: Job) -> Iterator[Message]:
+    events: dict[str, Any] = {"key": to_list(table.key), "set": _sent(table.set)}
+    events |= {"weight": _sent(table.weight), "time": _sent(table.time)}
+    if isinstance(table.attrs, dict):
+        events["attrs"] = {name: _sent(column) for name, column in table.attrs.items()}
+    else:
+        events["attrs"] = [_present(attrs, job) for attrs in table.attrs]
+    if not job.options.missing:
+        keys = events["key"]
+        job.report.null_keys.update(k for k in keys if type(k) is str and k in NULL_WORDS)
+    if job.options.time_format:
+        events["time"], readable = _formatted_times(table.time, lines, job)
+        events = _select(events, lambda column: list(compress(column, readable)))
+        lines = list(compress(lines, readable))
+    return _fitted(events, lines, job)
+
+
+def _sent(column: Column) -> Any:
+    """A list, or one value for all where that cannot be mistaken for a list."""
+    if isinstance(column, Coded) and len(column.values) == 1:
+        [value] = to_list(column.values)
+        if not isinstance(value, list | dict):
+            return value
+    return to_list(column)
+
+
+def _present(attrs: Any, job: Job) -> Any:
+    if not job.options.missing or type(attrs) is not dict:
+        return attrs
+    return {name: value for name, value in attrs.items() if not job.options.is_missing(value)}
+
+
+def _select(events: Any, rows: Any) -> Any:
+    if isinstance(events, dict):
+        return {name: _select(value, rows) for name, value in events.items()}
+    return rows(events) if isinstance(events, list) else events
+
+
+def _formatted_times(
+    column: Column, lines: Sequence[int], job: Job
+) -> tuple[list[Any], list[bool]]:
+    """Times in ISO 8601, and which rows had one that fits --time-format, or none."""
+    coded, rule = factorise(column), partial(_strptime, pattern=job.options.time_format)
+    times, refused = rules.each(to_list(coded.values), rule)
+    readable = [True] * len(lines)
+    complaints = rules.complaints("time", rule, coded)
+    for row in rules.rows_with(coded, refused).tolist():
+        job.report.reject("bad_time", job.at(lines[row]), complaints(row))
+        readable[row] = False
+    return to_list(Coded(times, coded.codes)), readable
+
+
+def _strptime(value: object, pattern: str) -> str | None:
+    try:
+        text = normal_text(value)
+        return datetime.strptime(text, pattern).isoformat() if text else None
+    except ValueError:
+        raise ValueError(f"does not fit --time-format {pattern!r}") from None
+
+
+def _fitted(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[Message]:
+    if _size(events, lines) <= job.limit:
+        if lines:
+            yield Message(job, events, lines)
+    elif len(lines) == 1:
+        too_large(lines[0], job)
+    else:
+        for half in (slice(len(lines) // 2), slice(len(lines) // 2, None)):
+            yield from _fitted(_select(events, itemgetter(half)), lines[half], job)
+
+
+def _size(events: dict[str, Any], lines: Sequence[int]) -> float:
+    """At least what the daemon will count, with room for the line numbers."""
+    try:
+        size = len(msgpack.packb([[events]], default=str, unicode_errors="surrogatepass"))
+    except ValueError:  # nested more deeply than msgpack allows
+        return math.inf
+    spelled_out = len(events["attrs"]) if isinstance(events["attrs"], dict) else 0
+    return size + len(lines) * (9 + spelled_out)
+
+
+def too_large(line: int, job: Job) -> None:
+    limit = f"the daemon's limits.message_size ({job.limit:,})"
+    job.report.reject("too_large", job.at(line), f"the event is too deep, or larger than {limit}")

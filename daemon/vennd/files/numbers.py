@@ -1,0 +1,85 @@
+"""Numbers in the cells of a table, with either decimal mark and with thousands separators."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+_GAPS = "\u00a0\u202f\u2009'\u2019"  # no-break and thin spaces, and Swiss apostrophes
+_TRUTHS = {"true": True, "false": False}
+
+
+def _pattern(mark: str, is_weight: bool) -> re.Pattern[str]:
+    """In an attribute, 007, +1555 and 212 555 123 are codes, not numbers."""
+    separators = ",."[mark == ","] + _GAPS + " " * is_weight
+    sign, plain = ("[+-]?", r"\d{1,400}") if is_weight else ("-?", r"0|[1-9]\d{0,17}")
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{separators}])(?:\d{{2,3}}(?P=gap)){{0,4}}\d{{3}}"
+    if mark == "," and not is_weight:  # 192.168.100.200 is an address
+        grouped = rf"(?!(?:\d+\.){{3}}\d+$){grouped}"
+    return re.compile(
+        rf"(?P<whole>{sign}(?:{plain}|{grouped}|(?=[{mark}]\d)))"
+        rf"(?:[{mark}](?P<fraction>\d+))?(?P<exponent>[eE][+-]?\d{{1,3}})?",
+        re.ASCII,
+    )
+
+
+def _read(pattern: re.Pattern[str], text: str) -> int | float | None:
+    if not (found := pattern.fullmatch(text)):
+        return None
+    whole = found["whole"].replace(found["gap"], "") if found["gap"] else found["whole"]
+    if not found["fraction"] and not found["exponent"]:
+        return int(whole)
+    number = float(f"{whole}.{found['fraction'] or 0}{found['exponent'] or ''}")
+    return number if math.isfinite(number) else None
+
+
+class AmbiguousError(ValueError):
+    """A value like 1,234, in a column that does not show its decimal mark."""
+
+    def __init__(self, text: str, readings: Iterable[float]) -> None:
+        super().__init__(
+            f"{text!r} may be {' or '.join(map(str, readings))}; give --decimal . or --decimal ,"
+        )
+        self.text = text
+
+
+class Numbers:
+    """Reads one column. Its values that have only one reading show the mark for the others."""
+
+    def __init__(self, decimal: str | None, delimiter: str, is_weight: bool) -> None:
+        self._patterns = {mark: _pattern(mark, is_weight) for mark in decimal or ".,"}
+        self._is_weight = is_weight
+        self._delimiter = delimiter
+        self._shown: set[str] = set()
+        # Between commas, an attribute like "1,2" is likelier a list than a number.
+        self._commas = is_weight or delimiter != "," or decimal == ","
+
+    def read(self, texts: list[Any]) -> list[Any]:
+        """Each text's number if it is one; else the text, or true or false for an attribute."""
+        readings = [self._readings(text.strip()) if text else {} for text in texts]
+        self._shown.update(mark for found in readings if len(found) == 1 for mark in found)
+        self._shown.discard("")
+        return [self._choose(text, found) for text, found in zip(texts, readings, strict=True)]
+
+    def _readings(self, text: str) -> dict[str, float]:
+        """By decimal mark, with "" for a number that has no need of one."""
+        found = {}
+        for mark, pattern in self._patterns.items():
+            if (number := _read(pattern, text)) is not None:
+                if "." not in text and "," not in text:
+                    return {"": number}
+                found[mark] = number
+        return found if self._commas or "." in found else {}
+
+    def _choose(self, text: Any, readings: dict[str, float]) -> Any:
+        if not readings:
+            if self._is_weight or not text:
+                return text
+            return _TRUTHS.get(text.strip().lower(), text)
+        if len(readings) == 1:
+            return next(iter(readings.values()))
+        if len(self._shown) == 1:
+            return readings[next(iter(self._shown))]
+        if not self._shown and "." in text and self._delimiter != ";":
+            return readings["."]
+        raise AmbiguousError(text, readings.values())

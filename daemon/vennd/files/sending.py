@@ -1,0 +1,69 @@
+"""Sending a source's messages to the daemon, several at a time, and counting the outcomes."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from vennd.client.blocking import Client, pipeline
+from vennd.errors import VenndError
+from vennd.files.job import Job, Message
+from vennd.files.reading import read
+from vennd.files.sources import Source
+
+
+def send(source: Source, job: Job, client: Client, progressed: Callable[[], None]) -> None:
+    """Returns once all is durable. If reading fails, what was read before is seen through first."""
+    feed = _Feed(_messages(source, job), progressed)
+    while not feed.ended:
+        for receipt in pipeline(client, "ingest", feed.until_quiet()):
+            _count(receipt, feed.unanswered.popleft())
+        progressed()
+    if feed.failure:
+        raise feed.failure
+
+
+def _messages(source: Source, job: Job) -> Iterator[Message | None]:
+    def skipped(name: str) -> None:
+        job.report.warn_once(name, f"{name} was skipped, as it is not data")
+
+    try:
+        for member in source.members(skipped):
+            yield from read(member, replace(job, name=member.name))
+    except OSError as error:
+        raise VenndError(f"cannot read {source.name}: {error.strerror or error}") from None
+
+
+class _Feed:
+    def __init__(self, messages: Iterator[Message | None], progressed: Callable[[], None]) -> None:
+        self._messages, self._progressed = messages, progressed
+        self.unanswered: deque[Message] = deque()
+        self.ended = False
+        self.failure: BaseException | None = None
+
+    def until_quiet(self) -> Iterator[dict[str, Any]]:
+        try:
+            for message in self._messages:
+                if message is None:
+                    return
+                self.unanswered.append(message._replace(events=b""))
+                job, events, lines = message
+                yield {
+                    "events": events,
+                    "source": job.name.encode(errors="replace").decode(),
+                    "lines": lines.start if isinstance(lines, range) else lines,
+                    "examples": True,
+                }
+                self._progressed()
+        except (VenndError, KeyboardInterrupt) as failure:
+            self.failure = failure
+        self.ended = True
+
+
+def _count(receipt: dict[str, Any], message: Message) -> None:
+    job, _, lines = message
+    job.report.accepted += receipt["accepted"]
+    job.report.rejected.update(receipt["rejected"])
+    for example in receipt["examples"]:
+        where = job.name if example["event"] is None else job.at(lines[example["event"]])
+        job.report.example(example["reason"], where, example["detail"])

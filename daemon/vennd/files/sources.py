@@ -1,0 +1,220 @@
+"""The bytes of files, archives and pipes, a bounded block at a time.
+
+Among blocks, an empty one means that a pipe has gone quiet: send what you have.
+"""
+
+import os
+import select
+import stat
+import sys
+import tempfile
+import time
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import chain
+from pathlib import PurePosixPath
+from typing import IO, NamedTuple, Self, TypeAlias
+
+import zstandard
+
+from vennd.errors import FormatError, VenndError
+
+Blocks: TypeAlias = Iterator[bytes]
+
+BLOCK = 2**20
+_PATIENCE = 0.2  # seconds for which bytes from a pipe wait for more
+_ZSTD_STEP = 256  # its decompressor has no limit on output; this much gives at most 8 MiB
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_ZSTD = (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")  # a frame, or the padding that pzstd puts first
+_UNREAD = {
+    b"BZh91AY": "bzip2; pipe it through bzcat",
+    b"\xfd7zXZ": "xz; pipe it through xzcat",
+    b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
+}
+_NOTES = (".md", ".pdf", ".html", ".rst", ".doc", ".docx")
+
+
+class Member(NamedTuple):
+    """One file's contents, decompressed. `file` has the same bytes, if they can be sought."""
+
+    name: str
+    head: bytes
+    blocks: Blocks
+    file: IO[bytes] | None
+    live: bool
+
+
+class Source:
+    """A path, or "-" for standard input. `size` is None for a pipe."""
+
+    def __init__(self, path: str) -> None:
+        self.name = "stdin" if path == "-" else path
+        try:
+            where = sys.stdin.fileno() if path == "-" else path
+            self._file = open(where, "rb", buffering=0, closefd=path != "-")  # noqa: SIM115
+        except OSError as error:
+            raise VenndError(f"cannot read {self.name}: {error.strerror}") from None
+        status = os.fstat(self._file.fileno())
+        self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._file.close()
+
+    @property
+    def position(self) -> int:
+        return 0 if self.size is None else self._file.tell()
+
+    def members(self, skipped: Callable[[str], None]) -> Iterator[Member]:
+        """The source itself, or each file in it if it is a zip archive."""
+        live = self.size is None
+        blocks = _pipe_blocks(self._file) if live else _file_blocks(self._file)
+        member = _expanded(self.name, blocks, None if live else self._file, live)
+        if not member.head.startswith(_ZIP):
+            yield member
+            return
+        with seekable(member) as file, _damage(self.name), zipfile.ZipFile(file) as archive:
+            for entry in _entries(self.name, archive, skipped):
+                name = f"{self.name}:{entry.filename}"
+                yield _expanded(name, _entry_blocks(name, archive, entry), None, False)
+
+
+@contextmanager
+def seekable(member: Member) -> Iterator[IO[bytes]]:
+    """The member as a file, copied to a temporary one if it must be."""
+    if member.file:
+        member.file.seek(0)
+        yield member.file
+        return
+    with tempfile.TemporaryFile() as copy:
+        copy.writelines(member.blocks)
+        copy.seek(0)
+        yield copy
+
+
+@contextmanager
+def _damage(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (EOFError, zlib.error, zstandard.ZstdError, zipfile.BadZipFile) as error:
+        cause = f" ({error})" if str(error) else ""
+        raise FormatError(f"{name} is cut short or damaged{cause}; get a new copy") from None
+    except (NotImplementedError, UnicodeError) as error:
+        raise FormatError(f"{name} cannot be read ({error}); unpack it first") from None
+
+
+def _file_blocks(file: IO[bytes]) -> Blocks:
+    return iter(partial(file.read, BLOCK), b"")
+
+
+def _pipe_blocks(pipe: IO[bytes]) -> Blocks:
+    while select.select([pipe], [], []) and (first := pipe.read(BLOCK)):
+        block, deadline = bytearray(first), time.monotonic() + _PATIENCE
+        while len(block) < BLOCK and (left := deadline - time.monotonic()) > 0:
+            if select.select([pipe], [], [], left)[0]:
+                if not (more := pipe.read(BLOCK)):
+                    yield bytes(block)
+                    return
+                block += more
+        yield bytes(block)
+        if len(block) < BLOCK:
+            yield b""
+
+
+def _peek(blocks: Blocks) -> tuple[bytes, Blocks]:
+    """The start, with enough bytes to tell the format by, and all the blocks again."""
+    head = b""
+    for block in blocks:
+        head += block
+        if len(head) >= len(b"ARROW1"):
+            break
+    return head, chain([head], blocks)
+
+
+def _expanded(name: str, blocks: Blocks, file: IO[bytes] | None, live: bool) -> Member:
+    head, blocks = _peek(blocks)
+    if head.startswith((b"\x1f\x8b", *_ZSTD)):
+        expand = _unzstd if head.startswith(_ZSTD) else _gunzip
+        (head, blocks), file = _peek(_checked(name, expand(blocks))), None
+    for start, kind in _UNREAD.items():
+        if head.startswith(start):
+            raise FormatError(f"{name} is {kind}")
+    if head[257:263] in (b"ustar\0", b"ustar "):
+        raise FormatError(f"{name} is a tar archive; unpack it first")
+    return Member(name, head, blocks, file, live)
+
+
+def _checked(name: str, blocks: Blocks) -> Blocks:
+    with _damage(name):
+        yield from blocks
+
+
+def _gunzip(blocks: Blocks) -> Blocks:
+    """Unlike the gzip module, this never waits for more input while it holds output."""
+    stream = zlib.decompressobj(wbits=31)
+    for block in blocks:
+        if not block:
+            yield b""
+        full = False
+        while block or full:
+            if stream.eof:  # another member may follow, or zeros that pad the file
+                if not (block := block.lstrip(b"\0")):
+                    break
+                stream = zlib.decompressobj(wbits=31)
+            if output := stream.decompress(block, BLOCK):
+                yield output
+            full = len(output) == BLOCK
+            block = stream.unused_data if stream.eof else stream.unconsumed_tail
+    if not stream.eof:
+        raise EOFError
+
+
+def _unzstd(blocks: Blocks) -> Blocks:
+    stream = zstandard.ZstdDecompressor().decompressobj()
+    for block in blocks:
+        output = bytearray()
+        for start in range(0, len(block), _ZSTD_STEP):
+            step = block[start : start + _ZSTD_STEP]
+            while step:
+                if stream.eof:
+                    stream = zstandard.ZstdDecompressor().decompressobj()
+                output += stream.decompress(step)
+                step = stream.unused_data if stream.eof else b""
+                while len(output) >= BLOCK:
+                    yield bytes(output[:BLOCK])
+                    del output[:BLOCK]
+        if output or not block:
+            yield bytes(output)
+    if not stream.eof:
+        raise EOFError
+
+
+def _entries(
+    name: str, archive: zipfile.ZipFile, skipped: Callable[[str], None]
+) -> Iterator[zipfile.ZipInfo]:
+    if {"xl/workbook.xml", "META-INF/manifest.xml"} & set(archive.namelist()):
+        raise FormatError(f"{name} is a workbook; save it as CSV")
+    for entry in archive.infolist():
+        path = PurePosixPath(entry.filename.lower())
+        if entry.is_dir() or path.name.startswith(".") or "__macosx" in path.parts:
+            continue
+        if path.suffix in _NOTES or path.stem in ("readme", "license", "licence"):
+            skipped(f"{name}:{entry.filename}")
+        else:
+            yield entry
+
+
+def _entry_blocks(name: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Blocks:
+    with _damage(name):
+        if entry.flag_bits & 1:
+            raise NotImplementedError("it is encrypted")
+        # zipfile puts no bound on what one read of the other methods expands to.
+        if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise NotImplementedError("its compression is not deflate")
+        with archive.open(entry) as file:
+            yield from _file_blocks(file)
