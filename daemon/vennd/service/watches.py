@@ -74,8 +74,8 @@ class _Watch:
         warnings = frozenset(text for part in parts for text in part["warnings"])
         if self.error:
             log.info("watch %s works again", self.name)
-        if len(warnings) > len(self.warnings):
-            log.warning("watch %s: %s", self.name, min(warnings - self.warnings))
+        if warnings and not self.warnings:
+            log.warning("watch %s: %s", self.name, min(warnings))
         self.warnings, self.error, self.last_success = warnings, None, time.time()
 
     def fail(self, error: str) -> None:

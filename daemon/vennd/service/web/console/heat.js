@@ -41,7 +41,7 @@ export function heatMap(rows) {
     html("th", { scope: "row" }, first),
     across.shown.map((second) => cell(cells.get(JSON.stringify([first, second])), scale, most)),
   );
-  const crowded = across.shown.join("").length > 100;
+  const crowded = across.shown.join("").length > 80;
   const titles = across.shown.map((name) => html(
     "th",
     { scope: "col", class: crowded ? "upright" : "" },
