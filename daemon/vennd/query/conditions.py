@@ -110,7 +110,7 @@ class Conditions:
             if kinds.misfit is None:
                 kinds.misfit = value
             by_code.append(UNKNOWN if test.operator in _ORDERS else FALSE)
-        return np.array(by_code, np.uint8)[values.codes]
+        return np.array(by_code, np.uint8).take(values.codes)
 
     def _prepare(self, test: Test) -> tuple[Verdict, Kinds]:
         if test.pattern:

@@ -28,7 +28,7 @@ def kind(value: AttrValue) -> str:
     return "text" if isinstance(value, str) else "a number"
 
 
-def key_value(key: bytes | int | None) -> str | int | None:
+def key_value(key: bytes | int) -> str | int:
     return key.decode(errors="replace") if isinstance(key, bytes) else key
 
 
@@ -77,7 +77,7 @@ def column(field: Field, entries: Entries, check: Callable[[], None]) -> Attribu
         weights, codes = np.unique(entries.weights, return_inverse=True)
         return Attribute(weights.tolist(), codes + 1)
     keys = [] if entries.keys is None else entries.keys.tolist()
-    values = (key_value(key) for key in checked(keys, check))
+    values = [key_value(key) for key in checked(keys, check)]
     if field.kind == "length":
         return Attribute.of(len(str(value)) for value in values)
-    return Attribute(list(values), np.arange(1, len(keys) + 1))
+    return Attribute(values, np.arange(1, len(keys) + 1))

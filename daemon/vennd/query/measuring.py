@@ -106,7 +106,7 @@ class Measurer:
             run.warn("some of these keys were stored as hashes only, and are shown as null")
         for row in checked(range(len(entries)), run.check):
             yield {
-                "key": key_value(keys[row]),
+                "key": None if (key := keys[row]) is None else key_value(key),
                 "weight": float(entries.weights[row]),
                 "attrs": {name: all[row] for name, all in columns.items() if all[row] is not None},
                 "probability": float(chances[row]),

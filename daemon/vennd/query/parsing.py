@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator
 from functools import cache, lru_cache
 from importlib.resources import files
+from typing import Any
 
 from lark import Lark, Token, UnexpectedToken
 
@@ -59,7 +60,8 @@ def _parser() -> tuple[Lark, dict[str, str]]:
 
 def _parse(text: str, depth: int) -> tree.Query:
     parser, terminals = _parser()
-    state, tokens = parser.parse_interactive(""), Tokens(text, terminals)
+    state: Any = parser.parse_interactive("")  # lark leaves its methods untyped
+    tokens = Tokens(text, terminals)
     previous, nesting = Token("", ""), -1  # the measure's own parentheses are no level
     while True:
         choices = state.choices()

@@ -72,9 +72,9 @@ class Tokens:
 def _check_letters(text: str, start: int, end: int) -> None:
     for found in _UNUSUAL.finditer(text, start, end):
         letter = found[0]
-        if len(letter) == 1 and unicodedata.category(letter)[0] not in "LMN":
-            if letter not in _JOINERS:
-                raise _stray(text, found.start())
+        escaped = len(letter) > 1
+        if not (escaped or letter in _JOINERS or unicodedata.category(letter)[0] in "LMN"):
+            raise _stray(text, found.start())
 
 
 def _stray(text: str, position: int) -> QueryError:
