@@ -1,0 +1,91 @@
+"""Sets of known keys, sketched by the product's own code under any number of seeds."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from vennd.estimate import Estimator, Leaf, WithTotal
+from vennd.sketch import Attribute, Entries, Sampling, hash_keys, merge, repeated
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """Named sets of the integers from 0, which index `weights` and each of `attrs`."""
+
+    sets: dict
+    k: int = 64
+    ranks: str = "priority"
+    weights: np.ndarray | None = None
+    attrs: dict = field(default_factory=dict)
+    threshold: float | None = None
+
+    @cached_property
+    def size(self):
+        return max(int(keys.max(initial=0)) for keys in self.sets.values()) + 1
+
+    def draw(self, seed):
+        """The sketches under one hash seed."""
+        sampling = Sampling(self.k, self.ranks, seed, "integer", False, self.threshold)
+        hashes = hash_keys(np.arange(self.size), seed)
+        weights = repeated(1.0, self.size) if self.weights is None else self.weights[: self.size]
+        ranks = sampling.rank(hashes, weights)
+        table = Entries(hashes, weights, None, self.attrs)
+        draw = Draw(self, sampling)
+        for name, keys in self.sets.items():
+            if len(keys) > self.k + 1:  # the others cannot matter, and sorting them is slow
+                keys = keys[ranks[keys].argpartition(self.k)[: self.k + 1]]
+            draw[name] = Leaf(merge(sampling, [], table.take(keys)), name)
+        return draw
+
+    def truth(self, ask):
+        """The answer to `ask(draw)` when every key is kept."""
+        draw = replace(self, k=2**24, threshold=None).draw(0)
+        answer = draw.answer(ask)
+        assert answer.exact
+        return answer.estimate
+
+    def total(self, name):
+        keys = self.sets[name]
+        return len(keys) if self.weights is None else self.weights[keys].sum()
+
+
+class Draw(dict):
+    """A Leaf for each set's name."""
+
+    def __init__(self, world, sampling):
+        self.world, self.sampling = world, sampling
+
+    def trimmed(self, k):
+        """The same sets at a k that is no larger."""
+        if k == self.sampling.k:
+            return self
+        draw = Draw(self.world, replace(self.sampling, k=k))
+        draw.update({n: Leaf(merge(draw.sampling, [leaf.sketch]), n) for n, leaf in self.items()})
+        return draw
+
+    def known(self, name):
+        """A set with its total."""
+        return WithTotal(self[name], self.world.total(name))
+
+    def answer(self, ask, estimator="perkey", confidence=0.95):
+        """`ask` gives a measure, or a function that takes an Estimator and gives an Answer."""
+        asked, estimator = ask(self), Estimator(self.sampling, estimator, confidence)
+        return asked(estimator) if callable(asked) else estimator.answer(asked)
+
+
+def pareto(size, shape=1.2):
+    return 1 + np.random.default_rng(1).pareto(shape, size)
+
+
+def numbers(values):
+    return Attribute.of(np.round(values, 3).tolist())
+
+
+def holds(answer, truth):
+    """Whether the interval holds the truth. No end is no bound."""
+    slack = 1e-9 * abs(truth)
+    lower = -math.inf if answer.lower is None else answer.lower
+    upper = math.inf if answer.upper is None else answer.upper
+    return lower - slack <= truth <= upper + slack
