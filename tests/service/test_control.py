@@ -16,6 +16,7 @@ from tests.support.daemon import until
 from vennd import AsyncClient, Client, QueryError, VenndError, quote
 from vennd.client.blocking import pipeline
 from vennd.service import rpc
+from vennd.service.reading import QueryParams
 
 
 def exchange(daemon, data):
@@ -139,8 +140,6 @@ def test_a_bad_request_is_explained_and_the_connection_goes_on(
 
 @pytest.mark.parametrize("binary", [False, True])
 def test_mutated_requests_are_answered(binary):
-    from vennd.service.reading import QueryParams
-
     request, rng = call("query", q="count(a)", now=5, totals={"a": 2.5}), random.Random(4)
     data, faults = msgpack.packb(request) if binary else json.dumps(request).encode(), 0
     for _ in range(5000):
