@@ -1,0 +1,106 @@
+"""Streams of events, in each shape of message."""
+
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from vennd.client.blocking import pipeline
+
+COLUMN_ROWS = 2000
+ARROW_ROWS = 2**16  # the most that fit Kafka's default record limit, as a power of two
+DAY = 86400
+NEW_YEAR = 1735689600  # of 2025
+
+_DIGITS = np.frombuffer(b"0123456789ABCDEF", np.uint8)
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Each of `sets` sees `keys` distinct keys once, in one random order over all sets."""
+
+    sets: int
+    keys: int
+
+    @property
+    def events(self):
+        return self.sets * self.keys
+
+    @property
+    def names(self):
+        return [set_name(number) for number in range(self.sets)]
+
+    def records(self):
+        for names, keys in self._text_columns():
+            for name, key in zip(names, keys, strict=True):
+                yield msgspec.msgpack.encode({"set": name, "key": key})
+
+    def columns(self):
+        return map(msgspec.msgpack.encode, self.messages())
+
+    def messages(self):
+        return ({"set": names, "key": keys} for names, keys in self._text_columns())
+
+    def arrow(self):
+        return map(arrow_message, self.tables())
+
+    def tables(self):
+        """With integer keys."""
+        names = pa.array(self.names)
+        for sets, keys in self._numbers(ARROW_ROWS):
+            column = pa.DictionaryArray.from_arrays(sets.astype(np.int32), names)
+            yield pa.table({"set": column, "key": keys})
+
+    def _numbers(self, rows):
+        order = np.random.default_rng(1).permutation(self.events)
+        for at in range(0, self.events, rows):
+            keys, sets = np.divmod(order[at : at + rows], self.sets)
+            yield sets, keys + 1000 * sets
+
+    def _text_columns(self):
+        names = np.array(self.names, object)
+        for sets, keys in self._numbers(COLUMN_ROWS):
+            yield names[sets].tolist(), text_keys(keys).astype("U8").tolist()
+
+
+STEADY = Workload(100, 200_000)
+KEPT = Workload(10_000, 500)
+
+
+def set_name(number):
+    return f"cam/{number}"
+
+
+def text_keys(numbers):
+    """Eight characters for each number below 2**32."""
+    return _DIGITS[(numbers[:, None] >> np.arange(28, -1, -4)) & 15].view("S8").ravel()
+
+
+def arrow_message(table):
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write(table)
+    return sink.getvalue().to_pybytes()
+
+
+def pane_table(name, day, numbers, **columns):
+    """One pane's events, with text keys."""
+    rows = len(numbers)
+    return pa.table(
+        {
+            "set": pa.DictionaryArray.from_arrays(np.zeros(rows, np.int8), [name]),
+            "key": pa.array(text_keys(numbers)).cast(pa.string()),
+            "time": np.full(rows, NEW_YEAR + day * DAY),
+            **columns,
+        }
+    )
+
+
+def send(daemon, messages):
+    """Over the socket, without waiting for each receipt. Gives the number accepted."""
+    accepted = 0
+    for receipt in pipeline(daemon.client, "ingest", ({"events": each} for each in messages)):
+        assert not receipt["rejected"], receipt
+        accepted += receipt["accepted"]
+    return accepted
