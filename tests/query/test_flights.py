@@ -92,8 +92,11 @@ def test_the_manuals_example(example):
     assert_shows(example[0], example[1:], exact_view(), now=0)
 
 
-def test_intervals_at_k_64_hold_the_truth_at_their_rate():
-    seeds, keys = 80, columns(False)[1].astype("S")
+@pytest.mark.parametrize(
+    "seeds", [40, pytest.param(1000, marks=[pytest.mark.soak, pytest.mark.timeout(1800)])]
+)
+def test_intervals_at_k_64_hold_the_truth_at_their_rate(seeds):
+    keys = columns(False)[1].astype("S")
     misses = dict.fromkeys(TRUTHS, 0)
     for seed in range(seeds):
         planes = Entries(hash_keys(keys, seed), repeated(1.0, len(keys)), None, {})
@@ -102,7 +105,6 @@ def test_intervals_at_k_64_hold_the_truth_at_their_rate():
             result = answer(text, view, now=0)
             assert not result["exact"]
             misses[text] += not result["lower"] <= truth <= result["upper"]
-    print(misses)
     # Intervals that hold 95% of the time fail each of these once in 1,000 runs.
     assert max(misses.values()) <= binom.isf(0.001 / len(TRUTHS), seeds, 0.05), misses
     assert sum(misses.values()) <= binom.isf(0.001, seeds * len(TRUTHS), 0.05), misses

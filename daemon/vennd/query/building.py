@@ -57,7 +57,8 @@ class Builder(Transformer[Token, Any]):
         return tree.Measure(name.lower(), place(name), (rest[3],), field=rest[1])
 
     def sample(self, name: Token, *rest: Any) -> tree.Measure:
-        return tree.Measure("sample", place(name), (rest[1],), size=rest[3])
+        size = literals.whole(rest[3], "sample(A, 10)")
+        return tree.Measure("sample", place(name), (rest[1],), size=size)
 
     def estimator(self, token: Token) -> tree.Word:
         if token.lower() not in ESTIMATORS:
@@ -97,7 +98,8 @@ class Builder(Transformer[Token, Any]):
         depth = 1 + max(inner.depth, condition.depth)
         return tree.Where(condition, **_over([inner]) | {"end": condition.end, "depth": depth})
 
-    def at_least(self, keyword: Token, _: Token, least: tree.Whole, *rest: Any) -> Expression:
+    def at_least(self, keyword: Token, _: Token, number: Token, *rest: Any) -> Expression:
+        least = literals.whole(number, "atleast(2, A, B, C)")
         return tree.AtLeast(least.value, **_over(list(rest[1::2]), keyword, rest[-1]))
 
     def each_set(self, keyword: Token, _: Token, inner: Expression, closing: Token) -> Expression:
@@ -127,8 +129,11 @@ class Builder(Transformer[Token, Any]):
     def span(self, token: Token) -> tree.Span:
         return literals.span(token)
 
-    def whole(self, token: Token) -> tree.Whole:
-        return literals.whole(token)
+    def whole(self, token: Token) -> Token:
+        return token
+
+    def top(self, keyword: Token, number: Token) -> tuple[Token, object]:
+        return keyword, literals.whole(number, "top 10")
 
     def value(self, token: Token) -> Token:
         return token

@@ -8,11 +8,13 @@ from operator import attrgetter
 from vennd.grid import Pane
 from vennd.query.names import matching_sets
 from vennd.query.patterns import Pattern
+from vennd.query.plan import require_parts
 from vennd.query.tree import Name
 from vennd.query.view import View
 from vennd.query.windows import Stretch
 
 _PERIOD = attrgetter("period")
+_FIRST_STEP, _FULL_STEP = 128, 8192
 
 
 class Listing:
@@ -41,6 +43,7 @@ class Catalogue:
         self._check = check
         self._sets: dict[Pattern, list[str]] = {}
         self._listings: dict[tuple[Pattern, Stretch], Listing] = {}
+        self._listed = 0
 
     def sets(self, name: Name) -> list[str]:
         if name.pattern not in self._sets:
@@ -50,10 +53,23 @@ class Catalogue:
 
     def listing(self, name: Name, window: Stretch) -> Listing:
         if (name.pattern, window) not in self._listings:
-            self._check()
-            panes = self._view.panes(self.sets(name), *window.bounds())
-            self._listings[name.pattern, window] = Listing(panes)
+            self._listings[name.pattern, window] = Listing(self._panes(name, window))
         return self._listings[name.pattern, window]
+
+    def _panes(self, name: Name, window: Stretch) -> list[Pane]:
+        """In steps that can be cancelled between, and that grow while sets have few panes."""
+        sets, panes = self.sets(name), list[Pane]()
+        at, step = 0, _FIRST_STEP
+        while at < len(sets):
+            self._check()
+            found = self._view.panes(sets[at : at + step], *window.bounds())
+            self._listed += len(found)
+            require_parts(self._listed, name.position)
+            panes += found
+            at += step
+            if max(len(found), step) < _FULL_STEP:
+                step *= 2
+        return panes
 
     def caveats(self) -> list[str]:
         """The view's warnings about every window that was listed."""

@@ -12,7 +12,7 @@ from vennd.sketch import Attribute, AttrValue, Entries, Keys, Sketch, is_kept
 
 T = TypeVar("T")
 
-_BETWEEN_CHECKS = 128
+_BETWEEN_CHECKS = 32
 
 
 def checked(items: Sequence[T], check: Callable[[], None]) -> Iterator[T]:

@@ -51,13 +51,13 @@ def written(token: Token) -> str:
     return token[1:-1] if token.type == "QUOTED" else str(token)
 
 
-def expected(what: str, token: Token) -> QueryError:
-    return QueryError(f"expected {what}, found {shown(str(token))}", position=place(token))
+def expected(what: str, token: Token, advice: str = "") -> QueryError:
+    return QueryError(f"expected {what}, found {shown(str(token))}{advice}", position=place(token))
 
 
-def whole(token: Token) -> Whole:
+def whole(token: Token, example: str) -> Whole:
     if not _INTEGER.fullmatch(token) or int(token) < 1:
-        raise expected("a whole number, 1 or more", token)
+        raise expected("a whole number, 1 or more", token, f"; write it as {example}")
     return Whole(int(token), place(token))
 
 
@@ -79,7 +79,10 @@ def moment(token: Token) -> Moment:
         return Moment(token.lower(), position, None, _span(1, "d", position))
     if not (found := _MOMENT.fullmatch(token)):
         forms = "2013, 2013-07, 2013-07-04, 2013-07-04T09, A..B, last 7d, today or yesterday"
-        raise expected(f"a window like {forms}", token)
+        advice = f"; did you mean last {token}?" if _SPAN.fullmatch(token) else ""
+        if token.lower() == "now" or token.startswith(".."):
+            advice = "; a range needs both ends, as in 2013-07-01..today"
+        raise expected(f"a window like {forms}", token, advice)
     year, month, day, hour, minute, second, offset = found.groups()
     try:
         start = datetime.fromisoformat(
@@ -106,4 +109,5 @@ def value(token: Token) -> AttrValue:
         return int(token)
     if _NUMBER.fullmatch(token) and math.isfinite(float(token)):
         return float(token)
-    raise expected("a number, true, false, or text in double quotes", token)
+    advice = f'; did you mean "{token}"?' if token.isidentifier() and len(token) <= _SHOWN else ""
+    raise expected("a number, true, false, or text in double quotes", token, advice)

@@ -11,6 +11,7 @@ from vennd.query.view import View
 from vennd.text import suggestion
 
 _BARE_PUNCTUATION = "_./:-"
+_TIMES = ("time", "timestamp", "date", "hour", "day", "week", "month", "year")
 _HYPHENS_TRIED = 16
 _ATTRIBUTES_LISTED = 10
 
@@ -33,13 +34,15 @@ def matching_sets(name: Name, view: View, check: Callable[[], None]) -> list[str
         return found
     fault = "there is no set named" if pattern.literal else "no set matches"
     raise QueryError(
-        f"{fault} {shown(pattern.text)}{_advice(pattern.text, view)}",
+        f"{fault} {shown(pattern.text)}{_advice(pattern.text, view, check)}",
         position=name.position,
         code="unknown_set",
     )
 
 
-def _advice(wrong: str, view: View) -> str:
+def _advice(wrong: str, view: View, check: Callable[[], None]) -> str:
+    if wrong in view.attributes():
+        return "; it is an attribute, as in sum(ATTRIBUTE, SET) or count(SET) by ATTRIBUTE"
     names = view.names()
     if not names:
         return "; no set is stored yet, so send some events first"
@@ -48,8 +51,12 @@ def _advice(wrong: str, view: View) -> str:
         left, right = wrong[:at], wrong[at + 1 :]
         if all(view.knows(side) or side.endswith("*") for side in (left, right)):
             return f"; a difference needs spaces: did you mean {left} - {right}?"
-    if any(name.startswith(wrong + "/") for name in names):
-        return f"; did you mean {wrong + '/*'!r}?"
+    folder, last_part, folded = wrong + "/", "/" + wrong, wrong.casefold()
+    for name in checked(names, check):
+        if name.startswith(folder):
+            return f"; did you mean {folder + '*'!r}?"
+        if name.endswith(last_part) or name.casefold() == folded:
+            return f"; did you mean {name!r}?"
     known = _folders(names) if "*" in wrong else names
     return suggestion(wrong, known) or "; `vennd sets` lists them"
 
@@ -65,6 +72,10 @@ def require_attribute(field: Field, view: View) -> None:
     listed = ", ".join(map(spelled, sorted(known)[:_ATTRIBUTES_LISTED]))
     if field.name in ("key", "weight"):
         advice = f"; leave out the quotes to mean each key's own {field.name}"
+    elif field.name.lower() in _TIMES:
+        advice = "; choose a time with during, and split it with every, as in during 2013 every 1d"
+    elif field.name.lower() == "set":
+        advice = "; for a row a set, write each, as in count(each(*))"
     elif near := suggestion(field.name, ["key", "weight", *known]):
         advice = near
     elif known:

@@ -1,7 +1,6 @@
 """From text to tree, within the limits on size and depth, with errors that say what fits."""
 
 import re
-from collections.abc import Collection, Iterator
 from functools import cache, lru_cache
 from importlib.resources import files
 from typing import Any
@@ -11,12 +10,11 @@ from lark import Lark, Token, UnexpectedToken
 from vennd.config import Limits
 from vennd.errors import QueryError
 from vennd.estimate import ESTIMATORS
-from vennd.query import tree
+from vennd.query import advice, tree
 from vennd.query.building import Builder
 from vennd.query.literals import place, shown
 from vennd.query.tokens import END, Tokens
 from vennd.query.vetting import vet_form
-from vennd.text import suggestion
 
 _GRAMMAR = files("vennd.query").joinpath("grammar.lark").read_text("utf-8")
 _OTHER_WORDS = ("today", "yesterday", "key", "true", "false", *ESTIMATORS)
@@ -32,7 +30,6 @@ _WORDS = {  # what a WORD would be, by the rule that the parser could begin
     "whole": "a whole number",
     "estimator": f"an estimator ({', '.join(ESTIMATORS)})",
 }
-_OPERATORS = {"and": "&", "intersect": "&", "or": "|", "union": "|", "not": "-", "minus": "-"}
 
 
 def parse(text: str, limits: Limits) -> tree.Query:
@@ -62,21 +59,19 @@ def _parse(text: str, depth: int) -> tree.Query:
     parser, terminals = _parser()
     state: Any = parser.parse_interactive("")  # lark leaves its methods untyped
     tokens = Tokens(text, terminals)
-    previous, nesting = Token("", ""), -1  # the measure's own parentheses are no level
+    before, nesting = list[Token](), -1  # the measure's own parentheses are no level
     while True:
-        choices = state.choices()
-        token = tokens.next(choices)
+        token = tokens.next(state.choices())
         nesting += (token == "(") - (token == ")")
         if nesting > depth:
             raise _too_deep(place(token), depth)
         try:
             fields = state.feed_token(token)
         except UnexpectedToken:
-            fitting = _fitting(state.accepts(), choices, terminals)
-            raise _unexpected(token, previous, list(fitting)) from None
+            raise _unexpected(token, before) from None
         if token.type == END:
             break
-        previous = token
+        before.append(token)
     query = tree.Query(text, **fields)
     for argument in query.measure.arguments:
         if argument.depth > depth:
@@ -97,44 +92,21 @@ def _too_deep(position: int, depth: int) -> QueryError:
     )
 
 
-def _fitting(
-    accepted: Collection[str], rules: Collection[str], terminals: dict[str, str]
-) -> Iterator[str]:
+def _unexpected(token: Token, before: list[Token]) -> QueryError:
+    parser, terminals = _parser()
+    # The failed step may have closed rules that could have gone on, so go back to before it.
+    state: Any = parser.parse_interactive("")
+    for earlier in before:
+        state.feed_token(earlier)
+    accepted, rules = state.accepts(), state.choices()
+    fitting = [text for text, name in terminals.items() if name in accepted]
+    choices = list(map(repr, fitting))
     if "WORD" in accepted:
-        yield next((what for rule, what in _WORDS.items() if rule in rules), "key")
+        choices.insert(0, next((what for rule, what in _WORDS.items() if rule in rules), "key"))
     elif "QUOTED" in accepted:
-        yield "text in double quotes"
-    yield from (repr(text) for text, name in terminals.items() if name in accepted)
-    if END in accepted:
-        yield "the end"
-
-
-def _unexpected(token: Token, previous: Token, fitting: list[str]) -> QueryError:
-    *others, last = fitting
+        choices.insert(0, "text in double quotes")
+    *others, last = [*choices, "the end"] if END in accepted else choices
     choice = f"{', '.join(others)} or {last}" if others else last
     found = "the end of the query" if token.type == END else shown(str(token))
-    advice = _advice(token, previous, fitting)
-    return QueryError(f"expected {choice}, found {found}{advice}", position=place(token))
-
-
-def _advice(token: Token, previous: Token, fitting: list[str]) -> str:
-    word = token.lower()
-    keywords = [text[1:-1] for text in fitting if text[1:-1] in KEYWORDS]
-    if word == "where":
-        return "; a condition goes after its set, inside the parentheses: count(A where x = 1)"
-    if "'&'" in fitting:
-        if token.type == "WORD" and (word.startswith("-") or previous.endswith("-")):
-            return "; a difference needs spaces on both sides: A - B"
-        if word in _OPERATORS:
-            return f"; between sets, write {_OPERATORS[word]}"
-        if word in ("during", "by", "every", "top", "using"):
-            return f"; close the parentheses before {word}"
-    if "'and'" in fitting and word in ("&", "|", "-", "["):
-        return "; join conditions with and or or, and put (A where ...) in parentheses to go on"
-    if token.type == "WORD" and (near := suggestion(word, keywords)):
-        return near
-    if "'count'" in fitting:
-        return "; a query looks like count(A & B) during today"
-    if token.type == previous.type == "WORD" and "'&'" in fitting:
-        return "; put an operator between sets, and a name with spaces in double quotes"
-    return ""
+    message = f"expected {choice}, found {found}{advice.for_token(token, before, fitting)}"
+    return QueryError(message, position=place(token))

@@ -4,8 +4,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from vennd.errors import QueryError
 from vennd.grid import Pane
 from vennd.query.tree import Condition
+
+_MOST_PARTS = 3_000_000  # about half a gigabyte; enough for one `each` over a million sets
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -32,3 +35,13 @@ def unseen(nodes: Iterable[Node], seen: set[Node]) -> Iterator[Node]:
             seen.add(node)
             yield from unseen(node.parts, seen)
             yield node
+
+
+def require_parts(count: int, position: int) -> None:
+    if count > _MOST_PARTS:
+        raise QueryError(
+            f"the query expands to more than {_MOST_PARTS:,} panes, operators and spans: "
+            "use narrower globs, a shorter window or a longer span",
+            position=position,
+            code="limit_exceeded",
+        )

@@ -11,14 +11,14 @@ from typing import NamedTuple
 from vennd.errors import QueryError
 from vennd.query import tree
 from vennd.query.names import spelled
-from vennd.query.plan import Node, Row
+from vennd.query.plan import Node, Row, require_parts
 from vennd.query.run import Run
 from vennd.query.totals import Totals
 from vennd.query.tree import Condition, Expression, Span
 from vennd.query.windows import ALWAYS, Stretch, least_spans
 
-MOST_PARTS = 3_000_000  # about half a gigabyte; enough for one `each` over a million sets
 _PANES_A_PART = 16
+_LONGEST_LABEL = 200  # of an expression, which is copied for each span
 
 
 class Item(NamedTuple):
@@ -136,13 +136,17 @@ class Planner:
         inner = each.parts[0]
         bare = inner.parts[0] if isinstance(inner, tree.Windowed) else inner
         text = self._query.source(bare)
+        if len(text) > _LONGEST_LABEL:
+            text = text[:_LONGEST_LABEL] + "..."
         if isinstance(bare, tree.Combined | tree.Where):
             text = text if bare.start < bare.parts[0].start else f"({text})"
         items = []
         for part, narrower in self._split(each.parts, scope, each.span, None, narrow=True):
             window = self._calendar.describe(part)
             for node, sets, periods in self._items(inner, narrower):
-                labels = tuple(f"{name}[{window}]" for name in [*map(spelled, sets)] or [text])
+                # Labels that already have a window stay as they are, and this one is added.
+                kept, names = (sets, []) if periods else ((), [*map(spelled, sets)])
+                labels = (*kept, *(f"{name}[{window}]" for name in names or [text]))
                 items.append(Item(node, labels, (*periods, part.start)))
         return items
 
@@ -214,13 +218,7 @@ class Planner:
 
     def _spend(self, parts: int, position: int) -> None:
         self._spent += max(parts, 0)
-        if self._spent > MOST_PARTS:
-            raise QueryError(
-                f"the query expands to more than {MOST_PARTS:,} parts: "
-                "use narrower globs, a shorter window or a longer span",
-                position=position,
-                code="limit_exceeded",
-            )
+        require_parts(self._spent, position)
 
 
 def require_rows(count: int, most: int | None, position: int) -> None:

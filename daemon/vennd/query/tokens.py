@@ -11,6 +11,7 @@ from collections.abc import Container, Mapping
 from lark import Token
 
 from vennd.errors import QueryError
+from vennd.query import advice
 
 END = "$END"
 
@@ -78,13 +79,4 @@ def _check_letters(text: str, start: int, end: int) -> None:
 
 
 def _stray(text: str, position: int) -> QueryError:
-    character = text[position]
-    if character == '"':
-        message = 'this quote is never closed: end it with ", and write \\" for a quote inside'
-    elif character in "'`\u2018\u2019\u201c\u201d":
-        message = f'found {character}, but names and text go in straight double quotes: "like this"'
-    elif character == "!":
-        message = "found '!': write != for unequal, not for a condition, or A - B for sets"
-    else:
-        message = f"unexpected character {character!r}: put a name that has it in double quotes"
-    return QueryError(message, position=position)
+    return QueryError(advice.for_character(text[position]), position=position)

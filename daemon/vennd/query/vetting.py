@@ -85,6 +85,9 @@ def vet_words(run: Run) -> None:
                 calendar.require_whole_panes(span)
             case tree.Where(condition):
                 _vet_patterns(condition, run.warn)
+    first, *others = query.measure.arguments
+    if query.measure.name == "overlap" and not others and not _gives_items(first):
+        run.warn("overlap was given one set: to compare a glob's matches, write each(GLOB)")
     if query.every:
         calendar.require_whole_panes(query.every)
     for field in fields_read(query):

@@ -52,7 +52,7 @@ class Calendar:
 
     def split(self, window: Stretch, span: Span) -> Iterator[Stretch]:
         """A window in spans from its start, or in calendar months. None leaves the window."""
-        origin = self._wall(window.start)
+        origin = self._origin(window.start)
         if span.months:
             origin = _first_month(origin, span)
         for part in self._spans(origin, window, span):
@@ -66,7 +66,7 @@ class Calendar:
 
     def cover(self, stored: Stretch, span: Span) -> Iterator[Stretch]:
         """Whole spans over what is stored: weeks from a Monday, hours from a midnight."""
-        wall = self._wall(stored.start)
+        wall = self._origin(stored.start)
         midnight = datetime.combine(wall, time())
         if span.months:
             origin = _first_month(wall, span)
@@ -121,6 +121,12 @@ class Calendar:
         # A clock that has moved by half an hour leaves an edge between its marks.
         past = (self._wall(edge) - origin) % timedelta(seconds=span.seconds)
         return max(nearest, self._grid.floor(edge + span.seconds - past.total_seconds()))
+
+    def _origin(self, period: int) -> datetime:
+        """A day's spans count from midnight, even where the clock jumps over it."""
+        wall = self._wall(period)
+        midnight = datetime.combine(wall, time())
+        return midnight if self._grid.instant(midnight) == period else wall
 
     def _wall(self, period: int) -> datetime:
         """The time that a period is meant to start at, which the clock may have jumped over."""

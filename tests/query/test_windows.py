@@ -1,0 +1,78 @@
+from datetime import datetime
+from itertools import pairwise
+
+import pytest
+
+from vennd.config import Limits
+from vennd.grid import DAY, Grid
+from vennd.query.parsing import parse
+from vennd.query.windows import Calendar, least_spans
+
+CHANGES = [
+    ("America/New_York", "2013-03-09..2013-03-11"),
+    ("America/New_York", "2013-11-02..2013-11-04"),
+    ("America/Sao_Paulo", "2017-10-15..2017-10-17"),  # starts on a day with no midnight
+    ("America/Havana", "2013-11-02..2013-11-04"),  # midnight comes twice
+    ("Australia/Lord_Howe", "2013-04-06..2013-04-08"),  # back by half an hour
+    ("Australia/Lord_Howe", "2013-10-05..2013-10-07"),
+    ("Pacific/Apia", "2011-12-29..2011-12-31"),  # a day is skipped
+    ("Asia/Kathmandu", "2013-07-01..2013-07-03"),
+]
+
+
+def split(grid, window, span):
+    query = parse(f"count(a) during {window} every {span}", Limits())
+    warnings = []
+    calendar = Calendar(grid, 0, warnings.append)
+    whole = calendar.resolve(query.during)
+    parts = list(calendar.split(whole, query.every))
+    assert least_spans(whole, query.every) <= len(parts)
+    return whole, parts, warnings
+
+
+@pytest.mark.parametrize(("zone", "window"), CHANGES)
+@pytest.mark.parametrize(
+    ("pane", "span"),
+    [
+        (DAY, "1d"),
+        (3600, "1h"),
+        (3600, "6h"),
+        (7200, "1d"),
+        (900, "1h"),
+        (1200, "40m"),
+        (60, "30m"),
+    ],
+)
+def test_spans_are_whole_panes_that_tile_the_window(zone, window, pane, span):
+    grid = Grid(pane, zone)
+    whole, parts, warnings = split(grid, window, span)
+    assert (parts[0].start, parts[-1].end) == whole
+    assert all(earlier.end == later.start for earlier, later in pairwise(parts))
+    assert all(grid.floor(start) == start < end for start, end in parts)
+    assert not warnings
+    if span == "1d":
+        assert all(grid.local(s).date() == grid.local(e - 1).date() for s, e in parts)
+        assert len(parts) == (2 if zone == "Pacific/Apia" else 3)
+
+
+@pytest.mark.parametrize(("day", "hours"), [("2013-03-10", 23), ("2013-11-03", 25)])
+@pytest.mark.parametrize("pane", [900, 3600])
+def test_a_day_has_the_hours_of_its_clock(day, hours, pane):
+    _, parts, _ = split(Grid(pane, "America/New_York"), day, "1h")
+    assert [end - start for start, end in parts] == [3600] * hours
+
+
+def test_months_are_the_calendars():
+    _, parts, _ = split(Grid(), "2012", "1mo")
+    assert [(end - start) // DAY for start, end in parts[:4]] == [31, 29, 31, 30]
+    _, parts, warnings = split(Grid(), "2012-02..2012-12", "3mo")
+    assert [Grid().label(part.start)[5:7] for part in parts] == ["02", "04", "07", "10"]
+    assert len(warnings) == 1
+
+
+@pytest.mark.parametrize(("span", "hours"), [("1d", 25), ("24h", 24)])
+def test_last_counts_days_on_the_calendar_and_hours_as_they_pass(span, hours):
+    grid = Grid(3600, "America/New_York")
+    calendar = Calendar(grid, grid.instant(datetime(2013, 11, 3, 12)), pytest.fail)
+    start, end = calendar.resolve(parse(f"count(a) during last {span}", Limits()).during)
+    assert end - start == hours * 3600
