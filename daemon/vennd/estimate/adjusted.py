@@ -16,7 +16,6 @@ from vennd.estimate.intervals import Groups, Missed, Span, fraction, gamma_span
 from vennd.sketch import Sampling
 
 
-
 def union_cut(evidence: Evidence, sampling: Sampling) -> float:
     """The threshold of the bottom-k sketch of all the sets united."""
     k = evidence.basis.k
