@@ -20,7 +20,7 @@ WATCHES = {
     "groups": "count(large) by size",
     "alike": "count(odd) by kind",
     "no_evidence": "share(a given b[1999])",
-    "unbounded": "sum(size, large where size = 77)",
+    "unbounded": "sum(rare, large | lone)",
     "cut_window": "count(a) during 2020-01-01T09",
     "failing": "count(absent)",
     "chosen_keys": 'count(a where key like "1%")',
@@ -53,6 +53,7 @@ def watched():
         sizes = [min(key % 20, 9) for key in range(5000)]
         ingest({"set": "large", "key": list(range(5000)), "attrs": {"size": sizes}})
         ingest({"set": "odd", "key": [1, 2, 3, 4], "attrs": {"kind": [1, "1", None, "null"]}})
+        ingest({"set": "lone", "key": "x", "attrs": {"rare": 5}})
         for _ in range(2):  # so that a whole round has seen every event
             now, age = time.time(), "vennd_watch_last_success_timestamp_seconds"
             until(lambda now=now, age=age: daemon.metric(age, name="chosen_keys") > now)

@@ -40,4 +40,5 @@ def status(whole: dict[str, Any], *, show_keys: bool) -> dict[str, Any]:
 def _kafka(sources: list[dict[str, Any]]) -> dict[str, Any] | None:
     if not sources:
         return None
-    return {"up": all(s["up"] for s in sources), "lag": sum(s["lag"] for s in sources)}
+    lags = [source["lag"] for source in sources]
+    return {"up": all(s["up"] for s in sources), "lag": None if None in lags else sum(lags)}

@@ -13,11 +13,13 @@ const CONTEXT = 200; // characters of a query, each side of an error
 function single(answer) {
   const scale = scaleOf([answer]);
   const ticks = scale.ticks.map((tick) => html("span", {}, html("span", {}, words.number(tick))));
-  const certainty = answer.exact ? "exact" : `${words.interval(answer)}, ${words.confidence(answer)}`;
+  const bounded = answer.lower !== null || answer.upper !== null;
+  const certainty = words.interval(answer) + (bounded && !answer.exact ? `, ${words.confidence(answer)}` : "");
+  const drawable = answer.estimate || answer.lower || answer.upper; // or the scale would be made up
   const evidence = `${words.counted(answer.samples, "sampled key")} in ${words.counted(answer.panes, "pane")}`;
   return [
     html("p", { class: "headline" }, html("strong", {}, words.estimate(answer)), " ", html("span", {}, `(${certainty})`)),
-    html("div", { class: "single" }, track(answer, scale), html("div", { class: "ticks", "aria-hidden": true }, ticks)),
+    drawable && html("div", { class: "single" }, track(answer, scale), html("div", { class: "ticks", "aria-hidden": true }, ticks)),
     note(`From ${evidence}, using ${answer.estimator}.`),
   ];
 }
@@ -63,7 +65,7 @@ function warnings(result) {
     return html("li", {}, html("b", {}, name), `: ${row.warnings.join("; ")}`);
   });
   if (marked.length > MOST_WARNINGS) items.push(html("li", {}, "… the table has the others."));
-  const title = html("summary", {}, `Warnings on ${words.counted(marked.length, "row")}, marked !`);
+  const title = html("summary", {}, `Warnings on the ${words.counted(marked.length, "row")} marked `, html("b", {}, "!"));
   return [...notices, html("details", { class: "notice warning" }, title, html("ul", {}, items))];
 }
 

@@ -38,7 +38,7 @@ export function heatMap(rows) {
   const line = (first) => html(
     "tr",
     {},
-    html("th", { scope: "row" }, first),
+    html("th", { scope: "row" }, html("span", { title: first }, first)),
     across.shown.map((second) => cell(cells.get(JSON.stringify([first, second])), scale, most)),
   );
   const crowded = across.shown.join("").length > 80;

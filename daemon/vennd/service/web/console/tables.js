@@ -93,17 +93,17 @@ export function plan({ measure, estimator, rows, panes, entries, limiting, liste
   const threshold = (pane) => (pane.threshold === null ? "exact" : words.number(pane.threshold, 3));
   const columns = [
     { title: "Set", kind: "label", cell: (pane) => pane.set },
-    { title: "Time", kind: "label", cell: (pane) => words.moment(pane.time) },
+    { title: "Time", kind: "time", cell: (pane) => words.moment(pane.time) },
     { title: "Sampled keys", kind: "figure", cell: (pane) => words.number(pane.entries) },
     { title: "Threshold", kind: "figure", cell: threshold },
   ];
-  const work = `${measure} of ${words.counted(rows, "expression")} using ${estimator}`;
+  const work = `${measure} of ${words.counted(rows, "expression")}, using ${estimator},`;
   const reads = `${words.counted(panes, "pane")} with ${words.counted(entries, "sampled key")}`;
   const limit = limiting
     ? `Precision is limited by ${limiting.set} at ${words.moment(limiting.time)}, whose threshold is ${threshold(limiting)}.`
     : "Every pane holds all its keys.";
   return [
-    html("p", { class: "plan" }, `The plan: ${work} reads ${reads}. ${limit}`),
+    html("p", { class: "plan" }, `The ${work} reads ${reads}. ${limit}`),
     table("panes", columns, listed),
     listed.length < panes && note(`The first ${listed.length} panes are listed.`),
   ];

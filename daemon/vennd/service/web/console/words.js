@@ -2,11 +2,12 @@
 
 const formats = new Map();
 
-function decimal(value, places) {
-  if (!formats.has(places)) {
-    formats.set(places, new Intl.NumberFormat("en-US", { maximumFractionDigits: places }));
+function decimal(value, options) {
+  const name = JSON.stringify(options);
+  if (!formats.has(name)) {
+    formats.set(name, new Intl.NumberFormat("en-US", { signDisplay: "negative", ...options }));
   }
-  return formats.get(places).format(value + 0);
+  return formats.get(name).format(value);
 }
 
 // The decimal places that show so many digits of a value.
@@ -15,27 +16,38 @@ function placesFor(value, digits) {
   return Math.min(Math.max(digits - 1 - Math.floor(Math.log10(Math.abs(value))), 0), 20);
 }
 
-export const number = (value, digits = 6) => decimal(value, placesFor(value, digits));
+export const number = (value, digits = 6) => decimal(value, { maximumFractionDigits: placesFor(value, digits) });
 
 export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
 
-// An estimate gets the digits that its interval's width deserves.
-function figure(value, { exact, lower, upper }) {
-  if (exact) return number(value);
+// Six digits or four decimals; or all, if that would pass 0.9999999 off as 1.
+function exactly(value) {
+  const text = decimal(value, { maximumFractionDigits: Math.max(placesFor(value, 6), 4) });
+  return text.includes(".") ? text : number(value, 15);
+}
+
+// Two digits of the estimate, and of the interval's width.
+function figure(value, { exact, estimate, lower, upper }, roundingMode = "halfEven") {
+  if (exact) return exactly(value);
   const width = lower === null || upper === null ? 0 : upper - lower;
-  return width ? decimal(value, placesFor(width, 2)) : number(value, 3);
+  if (estimate === null || !width) {
+    return decimal(value, { maximumFractionDigits: placesFor(value, 3), roundingMode });
+  }
+  const places = Math.max(placesFor(width, 2), placesFor(estimate, 2));
+  const minimumFractionDigits = value ? places : 0;
+  return decimal(value, { minimumFractionDigits, maximumFractionDigits: places, roundingMode });
 }
 
 export function estimate(answer) {
   return answer.estimate === null ? "no evidence" : figure(answer.estimate, answer);
 }
 
+// Rounded outwards, so that the interval shown holds the one computed.
 export function interval(answer) {
   if (answer.exact) return "exact";
-  const [lower, upper] = [answer.lower, answer.upper].map((end) => {
-    return end === null ? null : figure(end, answer);
-  });
-  if (lower === null) return upper === null ? "unbounded" : `at most ${upper}`;
+  const end = (value, rounding) => (value === null ? null : figure(value, answer, rounding));
+  const [lower, upper] = [end(answer.lower, "floor"), end(answer.upper, "ceil")];
+  if (lower === null) return upper === null ? "no bounds" : `at most ${upper}`;
   return upper === null ? `at least ${lower}` : `${lower} to ${upper}`;
 }
 
