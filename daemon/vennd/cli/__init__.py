@@ -44,9 +44,16 @@ class _Commands(click.Group):
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
         if args[0] not in _COMMANDS and not ctx.resilient_parsing:
-            hint = "; ask with `vennd query QUERY`" if "(" in args[0] else ""
-            ctx.fail(f"there is no command {args[0]!r}{hint or suggestion(args[0], _COMMANDS)}")
+            ctx.fail(f"there is no command {args[0]!r}{_hint(args[0])}")
         return super().resolve_command(ctx, args)
+
+
+def _hint(wrong: str) -> str:
+    if "(" in wrong:
+        return "; ask with `vennd query QUERY`"
+    if wrong in ("help", "version"):
+        return f"; did you mean --{wrong}?"
+    return suggestion(wrong, _COMMANDS)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

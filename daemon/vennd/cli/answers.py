@@ -9,6 +9,7 @@ from vennd.cli.terminal import counted, say, table, warn
 from vennd.client.calls import Result
 
 _MISSING = "(missing)"
+_COMPOUND = re.compile(r"\||\s(-|where)\s", re.I)  # operators that bind more loosely than &
 
 
 def show(result: Result) -> None:
@@ -35,7 +36,8 @@ def labels(row: Result) -> list[tuple[str, object]]:
     found = [(f"set{at}" if len(sets) > 1 else "set", name) for at, name in enumerate(sets, 1)]
     found += [(name, row[name]) for name in ("time", "group") if name in row]
     if "region" in row:
-        found.append(("region", " & ".join(row["region"]) + " only"))
+        inside = (f"({name})" if _COMPOUND.search(name) else name for name in row["region"])
+        found.append(("region", " & ".join(inside) + " only"))
     return list(found)
 
 

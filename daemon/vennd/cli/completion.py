@@ -1,13 +1,14 @@
 """What Tab offers in the shell: keywords, and the daemon's sets and attributes."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
 
 from vennd.client import Client, quote
 from vennd.errors import VenndError
+from vennd.estimate import ESTIMATORS
 from vennd.query import KEYWORDS
 from vennd.query.names import spelled
 from vennd.query.patterns import unescape
@@ -17,17 +18,27 @@ _MOST_SETS = 200
 _PATIENCE = 5.0
 # A quoted name, which may still be open, or a bare word.
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*(?P<closed>")?|[^\s"()\[\],&|=<>!]+')
-# Where an attribute must come next, and so no set can.
-_BEFORE_FIELD = re.compile(r"(?:\s(?:where|by|and|or|not)[\s(]+|\b(?:sum|avg)\s*\(\s*)$", re.I)
-_OPENERS = (
-    *("count", "weight", "sum", "avg", "jaccard", "hamming", "share", "overlap", "sample"),
-    "explain",
+_MEASURES = ("count", "weight", "sum", "avg", "jaccard", "hamming", "share", "overlap", "sample")
+_CLAUSES = ("during", "by", "every", "top", "using")
+_FIELDS = ("key", "weight", "length")
+_OPERANDS = ("atleast", "each")
+_WINDOWS = ("today", "yesterday", "last")
+_ELSEWHERE = {"explain", *_MEASURES, *_CLAUSES, *_FIELDS, *_OPERANDS, *_WINDOWS, *ESTIMATORS}
+# By the text before a word: which stored names can stand there, and which keywords. First fit wins.
+_PLACES: tuple[tuple[str, str | None, Iterable[str]], ...] = (
+    (r"^\s*explain\s+", None, _MEASURES),
+    (r"^\s*sets\s+", "set", ()),
+    (r"\sduring\s+|\[\s*", None, _WINDOWS),
+    (r"\susing\s+", None, ESTIMATORS),
+    (r"\sby\s+|\b(sum|avg)\s*\(\s*", "attribute", _FIELDS),
+    (r"\s(where|and|or)([\s(]+not)*[\s(]+", "attribute", (*_FIELDS, "not")),
+    (r"([(,&|]|\s-\s|\sgiven\s)\s*", "set", _OPERANDS),
 )
 
 
 class QueryCompleter(Completer):
     def __init__(self, socket: str | None, commands: Sequence[str]) -> None:
-        self._socket, self._commands = socket, commands
+        self._socket, self._openers = socket, (*_MEASURES, "explain", *commands)
 
     def get_completions(self, document: Document, event: CompleteEvent) -> Iterator[Completion]:
         before, typed = _split(document.current_line_before_cursor)
@@ -39,31 +50,39 @@ class QueryCompleter(Completer):
             yield Completion(inserted, -len(typed), display=printable(text), display_meta=kind)
 
     def _candidates(self, before: str, typed: str) -> Iterator[tuple[str, str]]:
-        if before.strip().lower() in ("", "explain"):
-            words = _OPENERS if before.strip() else (*_OPENERS, *self._commands)
-            yield from ((word, "") for word in words if word.startswith(typed.lower()))
-            return
-        quoted = typed.startswith('"')
-        start, spell = unescape(typed.removeprefix('"')), quote if quoted else spelled
-        sets, attributes = self._stored(start)
-        if _BEFORE_FIELD.search(before):
-            for name in attributes:
-                # Bare, these two would mean the key's own.
-                yield (quote if name in ("key", "weight") else spell)(name), "attribute"
-        else:
-            yield from ((spell(name), "set") for name in sets)
-        if typed or before.rstrip().endswith(")"):
-            yield from ((word, "keyword") for word in KEYWORDS if word.startswith(typed.lower()))
+        kind, keywords = _place(before) if before.strip() else (None, self._openers)
+        if kind:
+            yield from self._stored(kind, typed)
+        yield from ((word, "") for word in keywords if word.startswith(typed.lower()))
 
-    def _stored(self, start: str) -> tuple[list[str], list[str]]:
-        """The sets and attributes that begin so. Asked each time, as new ones keep arriving."""
+    def _stored(self, kind: str, typed: str) -> Iterator[tuple[str, str]]:
+        """The sets or attributes that begin so. Asked each time, as new ones keep arriving."""
+        start = unescape(typed.removeprefix('"'))
+        spell = quote if typed.startswith('"') else spelled
         try:
             with Client(self._socket, timeout=_PATIENCE) as client:
                 found = client.sets(quote(start)[1:-1] + "*", limit=_MOST_SETS)
         except VenndError:
-            return [], []
-        attributes = [name for name in found["attributes"] if name.startswith(start)]
-        return [each["name"] for each in found["sets"]], attributes
+            return
+        if kind == "attribute":
+            for name in found["attributes"]:
+                if name.startswith(start):  # bare, key and weight would mean the key's own
+                    yield (quote if name in ("key", "weight") else spell)(name), kind
+            return
+        yield from ((spell(each["name"]), kind) for each in found["sets"])
+        # Tab inserts what all candidates share, which a list that is cut short would overstate.
+        if unlisted := found["total"] - len(found["sets"]):
+            yield typed, f"and {unlisted:,} more"
+
+
+def _place(before: str) -> tuple[str | None, Iterable[str]]:
+    for pattern, kind, keywords in _PLACES:
+        if re.search(f"({pattern})$", before, re.IGNORECASE):
+            return kind, keywords
+    unquoted = _TOKEN.sub("", before)
+    if unquoted.count("(") == unquoted.count(")"):
+        return None, _CLAUSES
+    return None, (word for word in KEYWORDS if word not in _ELSEWHERE)
 
 
 def _split(text: str) -> tuple[str, str]:

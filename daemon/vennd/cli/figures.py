@@ -35,8 +35,8 @@ def parts(answer: Mapping[str, Any]) -> tuple[str, str]:
 
 def number(value: float) -> str:
     """A number that is not an estimate: six digits or four decimals, whichever shows more."""
-    if value == int(value) and abs(value) <= 2**53:
-        return str(int(value))
+    if value == int(value):
+        return repr(value).removesuffix(".0") if value else "0"
     digits = Decimal(f"{value:.15g}")  # beyond these is the noise of adding floats
     shown = _rounded(digits, min(-4, digits.adjusted() - 5), ROUND_HALF_EVEN)
     if Decimal(shown) == Decimal(shown).to_integral_value():  # a share of 0.9999999 is not 1

@@ -34,7 +34,12 @@ def sets(glob: str | None, as_json: bool, socket: str | None) -> None:
 def show_sets(client: Client, glob: str | None) -> None:
     found = client.sets(glob, limit=sys.maxsize)
     if not found["sets"]:
-        note(f"no stored set matches {glob!r}" if glob else "no sets yet: see `vennd ingest -h`")
+        if not glob:
+            note("no sets yet: see `vennd ingest --help`")
+        elif client.sets(wider := f"*{glob}*", limit=0)["total"]:
+            note(f"no stored set matches {glob!r}; did you mean {wider!r}?")
+        else:
+            note(f"no stored set matches {glob!r}")
         return
     rows = ([each[name] for name in _COLUMNS] for each in found["sets"])
     say(*table([("set", *_COLUMNS[1:]), *rows], right={1}))

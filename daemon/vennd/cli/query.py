@@ -24,8 +24,14 @@ def _totals(
     return totals or None
 
 
+def _one_argument(context: click.Context, argument: click.Parameter, words: tuple[str, ...]) -> str:
+    if len(words) > 1:
+        raise click.BadParameter(f"it came as {len(words)} words: put all of it in single quotes")
+    return words[0] if words else ""
+
+
 @click.command()
-@click.argument("text", metavar="QUERY")
+@click.argument("text", metavar="QUERY", nargs=-1, required=True, callback=_one_argument)
 @json_option
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV, with the numbers in full.")
 @click.option(

@@ -67,11 +67,12 @@ def _notices(status: Result) -> Iterator[str]:
 def _source(source: Result) -> list[str]:
     servers = source["bootstrap_servers"]
     behind = sorted((p for p in source["partitions"] if p["lag"]), key=lambda p: -p["lag"])
+    lag = counted(source["lag"] or 0, "message")
     rows = [
         ("state", "reachable" if source["up"] else "not reachable"),
         ("topics", f"{', '.join(source['topics'])} (group {source['group']})"),
         ("partitions", f"{len(source['partitions']):,}"),
-        ("lag", "unknown" if source["lag"] is None else counted(source["lag"], "message")),
+        ("lag", lag if source["up"] else f"unknown; {lag} when last read" if behind else "unknown"),
         *(("", f"{p['lag']:,} in {p['topic']} partition {p['partition']}") for p in behind[:5]),
         *(("advice", text) for text in source.get("advice", ())),
     ]

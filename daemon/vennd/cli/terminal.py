@@ -58,7 +58,7 @@ def pointing_into(query: str) -> Iterator[None]:
     try:
         yield
     except QueryError as error:
-        if error.position is not None:
+        if error.position is not None and query.strip():
             before = query[: error.position].rpartition("\n")[2].replace("\t", " ")
             after = query[error.position :].partition("\n")[0].replace("\t", " ").rstrip()
             if len(before) > _AROUND_CARET:

@@ -1,5 +1,6 @@
 """`vennd export` and `vennd import`. The daemon sees bytes, never a path."""
 
+import re
 from itertools import count
 from typing import BinaryIO
 
@@ -10,11 +11,27 @@ from vennd.cli.streams import reading, writing
 from vennd.cli.terminal import counted, note, pointing_into, say, warn
 from vennd.client import Client
 from vennd.client.calls import Result
-from vennd.errors import VenndError
+from vennd.errors import FormatError, VenndError
 
 _PART = 2**20
 _FILE = click.Path(dir_okay=False, allow_dash=True, readable=False)
 _FAULTS_OF_THE_FILE = ("bad_format", "newer_format", "mismatch")
+_SNAPSHOT = b"\xaevennd snapshot"
+# How the files begin that are given to `import` by mistake. No snapshot or sketch begins so.
+_LOOKALIKES = {
+    rb"\Z": "it is empty",
+    rb"\x1f\x8b|\x28\xb5\x2f\xfd|PK\x03\x04|\xfd7zXZ|BZh": (
+        "it is compressed; unpack it first, or if it holds events, use `vennd ingest`"
+    ),
+    rb"\xff\xfe|\xfe\xff|\xef\xbb\xbf": (
+        "it was saved as text, which damages binary data; copy the original again, "
+        "or if it holds events, use `vennd ingest`"
+    ),
+    rb"[ -~\s]{8}": (
+        "it is text; decode it first if it is base64 or hex, "
+        "or if it holds events, use `vennd ingest`"
+    ),
+}
 
 
 @click.command()
@@ -88,17 +105,27 @@ def _copy_snapshot(client: Client, target: BinaryIO) -> int:
 
 
 def _send_snapshot(client: Client, source: BinaryIO, part_size: int) -> Result:
-    part = 0
-    while data := source.read(part_size):
+    part, data = 0, source.read(part_size)
+    _refuse_lookalikes(data, "a vennd snapshot")
+    while data:
         client.call("import", data=data, part=part, last=False)
-        part += 1
+        part, data = part + 1, source.read(part_size)
     return client.call("import", data=b"", part=part, last=True)
 
 
 def _send_theta(client: Client, source: BinaryIO, most: int, pane: str) -> Result:
     data = source.read(most + 1)
+    _refuse_lookalikes(data, "a Theta sketch")
+    if data.startswith(_SNAPSHOT):
+        raise FormatError("this is a vennd snapshot, not a Theta sketch: leave out --theta")
     if len(data) > most:
         message = f"the sketch is larger than the daemon's limits.message_size, {most:,} bytes"
         raise VenndError(message, code="limit_exceeded")
     with pointing_into(pane):
         return client.call("import_theta", set=pane, data=data)
+
+
+def _refuse_lookalikes(opening: bytes, expected: str) -> None:
+    for pattern, reason in _LOOKALIKES.items():
+        if re.match(pattern, opening):
+            raise FormatError(f"not {expected}: {reason}")
