@@ -84,6 +84,11 @@ def test_a_script_gets_answers_alone_and_the_status_of_its_failure(town):
     assert "Canal Street" in done.stdout and str(town.socket) in done.stdout
 
 
+def test_a_script_may_be_saved_as_utf_16(town):
+    done = town.run("shell", input="count(東京)\r\n".encode("utf-16"), text=False)
+    assert (done.returncode, done.stdout) == (0, b"2 (exact)\n")
+
+
 def test_the_examples_in_help_are_queries(town):
     cells = re.split(r"\n| {2,}", town.run("shell", input="help").stdout)
     examples = [cell for cell in cells if re.match(r"(explain )?\w+\(", cell)]

@@ -20,7 +20,7 @@ def _totals(
         name, _, weight = text.rpartition("=")
         if not name or name in totals:
             raise click.BadParameter(f"expected SET=WEIGHT, once for each set, not {text!r}")
-        totals[name] = click.FLOAT.convert(weight, option, context)
+        totals[name] = click.FLOAT(weight, option, context)
     return totals or None
 
 

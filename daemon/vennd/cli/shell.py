@@ -1,7 +1,10 @@
 """`vennd shell`: what each line does. The line editor is in prompt.py."""
 
+import codecs
+import io
 import os
 import sys
+from contextlib import suppress
 
 import click
 
@@ -80,12 +83,10 @@ def _converse(socket: str | None) -> None:
 
 def _answer_input(socket: str | None) -> int:
     status = 0
-    with open(0, encoding="utf-8-sig", errors="replace", closefd=False) as lines:
-        try:
-            for line in lines:
-                status = _obey(line, socket) or status
-        except EOFError:
-            pass
+    with open(0, "rb", closefd=False) as file, suppress(EOFError):
+        wide = file.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        for line in io.TextIOWrapper(file, "utf-16" if wide else "utf-8-sig", "replace"):
+            status = _obey(line, socket) or status
     return status
 
 
