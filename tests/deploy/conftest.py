@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -8,6 +9,12 @@ import pytest
 @pytest.fixture(scope="session")
 def deploy():
     return Path(__file__).parents[2] / "deploy"
+
+
+@pytest.fixture
+def dockerfile(deploy):
+    text = (deploy / "container/Dockerfile").read_text().replace("\\\n", "")
+    return re.findall(r"^([A-Z]+) (.*)", text, re.MULTILINE)
 
 
 @pytest.fixture(scope="session")

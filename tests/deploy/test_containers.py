@@ -14,12 +14,6 @@ from vennd.units import parse_size, parse_span
 
 
 @pytest.fixture
-def dockerfile(deploy):
-    text = (deploy / "container/Dockerfile").read_text().replace("\\\n", "")
-    return re.findall(r"^([A-Z]+) (.*)", text, re.MULTILINE)
-
-
-@pytest.fixture
 def compose(deploy):
     return yaml.safe_load((deploy / "container/compose.yaml").read_text())
 

@@ -12,6 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 from tests.support.daemon import Daemon
 
 MARKUP = "<img src=x onerror=alert(1)>"
+TOKEN = "correct-horse-battery-staple"
 DAYS = [f"2020-01-0{day}T12:00:00Z" for day in range(1, 6)]
 PICTURES = {
     "count(big/a)": ".single .whisker",
@@ -40,7 +41,7 @@ def browser():
     with sync_playwright() as playwright:
         only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
         yield playwright.chromium.launch(
-            executable_path=path, args=["--no-proxy-server", only_loopback]
+            executable_path=path, args=["--disable-gpu", "--no-proxy-server", only_loopback]
         )
 
 
@@ -62,24 +63,35 @@ def stocked():
         assert "Traceback" not in daemon.log
 
 
+@pytest.fixture(scope="module")
+def tab(browser):
+    """One for all the tests, since opening another costs more than most of them."""
+    return browser.new_page(http_credentials={"username": "anyone", "password": TOKEN})
+
+
 @pytest.fixture
-def visit(browser):
+def visit(tab):
     """Opens a daemon's console. A script error, a dialog or a request to elsewhere fails."""
-    faults, contexts = [], []
+    faults, homes = [], []
+    listeners = {
+        "pageerror": lambda error: faults.append(error),
+        "dialog": lambda dialog: (faults.append(dialog), dialog.dismiss()),
+        "request": lambda sent: sent.url.startswith(tuple(homes)) or faults.append(sent),
+        "console": lambda said: "Failed to load" in said.text or faults.append(said.text),
+    }
 
-    def open_page(daemon, query=None, **options):
-        contexts.append(browser.new_context(**options))
-        page, home = contexts[-1].new_page(), f"http://{daemon.http}/"
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: (faults.append(dialog), dialog.dismiss()))
-        page.on("request", lambda sent: sent.url.startswith(home) or faults.append(sent))
-        page.on("console", lambda said: "Failed to load" in said.text or faults.append(said.text))
-        page.goto(home + (f"#q={quote(query)}" if query else ""))
-        return page
+    def open_page(daemon, query=None, width=1100):
+        homes.append(f"http://{daemon.http}/")
+        tab.set_viewport_size({"width": width, "height": 700})
+        tab.goto(homes[-1] + (f"#q={quote(query)}" if query else ""))
+        return tab
 
+    for event, listener in listeners.items():
+        tab.on(event, listener)
     yield open_page
-    for context in contexts:
-        context.close()
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
+    tab.goto("about:blank")
     assert not faults
 
 
@@ -96,7 +108,7 @@ def ask(page, query):
 
 
 def test_each_kind_of_answer_has_its_picture_even_when_narrow(visit, stocked):
-    page = visit(stocked, viewport={"width": 360, "height": 700})
+    page = visit(stocked, width=360)
     for query, picture in PICTURES.items():
         answer = ask(page, query)
         expect(answer.locator(picture).first).to_be_attached()
@@ -240,13 +252,12 @@ def test_it_follows_the_colour_scheme(visit, stocked):
 
 
 def test_it_follows_a_daemon_with_a_token_from_empty_to_gone(visit, new_daemon):
-    token = "correct-horse-battery-staple"
     with socket.socket() as refusing:
         refusing.bind(("127.0.0.1", 0))
         kafka = f'bootstrap_servers = "127.0.0.1:{refusing.getsockname()[1]}"\ntopics = ["t"]'
         settings = f'[time]\npane = "5m"\n[console]\ntoken_env = "TOKEN"\n[[kafka]]\n{kafka}'
-        daemon = new_daemon(settings, env={"TOKEN": token})
-        page = visit(daemon, http_credentials={"username": "anyone", "password": token})
+        daemon = new_daemon(settings, env={"TOKEN": TOKEN})
+        page = visit(daemon)
         expect(page.locator("#sets")).to_contain_text("None yet")
         expect(page.locator("#lag")).to_have_text("unreachable")
 
