@@ -81,7 +81,7 @@ def test_an_event_without_a_time_has_its_records(broker, new_daemon):
     broker.produce(topic, [{"set": "A", "key": "b"}], time_ms=(JULY_4 - 86400) * 1000)
     daemon = new_daemon(source(broker, topic))
     read_to(daemon, {0: 2})
-    assert daemon.estimate("count(A[2026-07-04])") == daemon.estimate("count(A[2026-07-03])") == 1
+    assert daemon.estimate("count(A[2020-07-04])") == daemon.estimate("count(A[2020-07-03])") == 1
 
 
 def test_a_missing_topic_is_waited_for_and_new_partitions_are_adopted(broker, new_daemon):

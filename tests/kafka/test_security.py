@@ -71,6 +71,7 @@ def test_each_refusal_is_explained_and_a_new_password_is_taken_up(
         ("TLS", {}, "tls"),
         ("MUTUAL", {"tls": trust}, "tls"),
         ("SASL", {}, "sasl"),
+        ("CONTROLLER", {}, "name a broker's"),
     ]
     sections = [
         source(broker, topic, bootstrap_servers=broker.addresses[name], **way)
@@ -78,7 +79,7 @@ def test_each_refusal_is_explained_and_a_new_password_is_taken_up(
     ]
     daemon = new_daemon(DEBUG + "".join(sections))
     for index, (*_, cause) in enumerate(ways):
-        until(lambda: cause in reading(daemon, index)["problem"], cause, 30)  # noqa: B023
+        until(lambda: cause in reading(daemon, index)["problem"], cause)  # noqa: B023
     assert daemon.metric("vennd_kafka_up") == 0
     assert not shows(daemon, "a-wrong-one")
     password_file.write_text(PASSWORD)

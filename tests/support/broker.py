@@ -52,6 +52,7 @@ _SETTINGS = {
     "share.coordinator.state.topic.min.isr": 1,
     "group.initial.rebalance.delay.ms": 0,
     "group.min.session.timeout.ms": 1000,
+    "log.retention.ms": -1,  # or records with old timestamps would go at any moment
     "log.cleaner.dedupe.buffer.size": 2**21,
     "log.index.size.max.bytes": 2**18,
     "num.network.threads": 2,
@@ -69,9 +70,10 @@ class Broker:
 
     `secure` adds the listeners TLS, MUTUAL, SASL and SASLTLS (see `addresses`), for which
     `folder` holds ca.pem and client.pem. `settings` are laid over the broker's properties.
+    `joining` makes it the second node of another's cluster.
     """
 
-    def __init__(self, port=None, *, secure=False, settings=None):
+    def __init__(self, port=None, *, secure=False, settings=None, joining=None):
         self._protocols = _PLAIN | (_SECURE if secure else {})
         ports = dict(zip(self._protocols, free_ports(len(self._protocols)), strict=True))
         ports["PLAIN"] = port or ports["PLAIN"]
@@ -80,6 +82,15 @@ class Broker:
         self.process = None
         self._secure = secure
         self._settings = settings or {}
+        self._cluster_id = uuid.uuid4().hex[:21] + "A"
+        if joining:
+            self._cluster_id = joining._cluster_id
+            self._settings |= {
+                "node.id": 2,
+                "process.roles": "broker",
+                "controller.quorum.voters": f"1@{joining.addresses['CONTROLLER']}",
+            }
+            del self.addresses["CONTROLLER"]
 
     def __enter__(self):
         self.folder = Path(tempfile.mkdtemp(prefix="vennd-broker-"))
@@ -138,10 +149,10 @@ class Broker:
         described = self.admin(lambda admin: admin.describe_topics())
         return {t["topic"]: sum(p["leader"] >= 0 for p in t["partitions"]) for t in described}
 
-    def create_topic(self, topic=None, partitions=1, settings=None):
+    def create_topic(self, topic=None, partitions=1, settings=None, replicas=1):
         """Returns the topic's name, which is made up if none is given."""
         topic = topic or unique("topic")
-        wanted = NewTopic(topic, partitions, 1, topic_configs=settings)
+        wanted = NewTopic(topic, partitions, replicas, topic_configs=settings)
         [(_, code, message)] = self.admin(lambda admin: admin.create_topics([wanted])).topic_errors
         if code:
             raise for_code(code)(message)
@@ -229,7 +240,7 @@ class Broker:
         listeners = [f"{name}://{address}" for name, address in self.addresses.items()]
         settings = _SETTINGS | {
             "log.dirs": self.folder / "data",
-            "controller.quorum.voters": f"1@{self.addresses['CONTROLLER']}",
+            "controller.quorum.voters": f"1@{self.addresses.get('CONTROLLER')}",
             "listeners": ",".join(listeners),
             "advertised.listeners": ",".join(listeners),
             "listener.security.protocol.map": ",".join(map(":".join, self._protocols.items())),
@@ -237,7 +248,7 @@ class Broker:
         settings |= (_security(self.folder) if self._secure else {}) | self._settings
         properties = self.folder / "server.properties"
         properties.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
-        arguments = ["format", "-t", uuid.uuid4().hex[:21] + "A", "-c", properties]
+        arguments = ["format", "-t", self._cluster_id, "-c", properties]
         for mechanism in _SCRAM if self._secure else ():
             arguments += ["--add-scram", f"{mechanism}=[name={USER},password={PASSWORD}]"]
         command = self._java("kafka.tools.StorageTool", *arguments)

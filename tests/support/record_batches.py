@@ -30,7 +30,7 @@ def record(offset, value, header=None):
     return b"".join([varint(len(head) + len(value) + len(headers)), head, value, headers])
 
 
-def batch(records, codec="none", *, first=0, time_ms=1783166400000):
+def batch(records, codec="none", *, first=0, time_ms=1593864000000):
     number, compress = CODECS[codec]
     count = len(records)
     covered = struct.pack(">hiqqqhii", number, count - 1, time_ms, time_ms, -1, -1, -1, count)

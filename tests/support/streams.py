@@ -1,11 +1,15 @@
 """Events to send through Kafka, settings to read them with, and the digest that they must give."""
 
 import asyncio
+import itertools
 import json
 import random
 import tempfile
+import threading
 import time
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 from aiokafka.conn import create_conn
@@ -19,7 +23,7 @@ from vennd.store import Store
 
 # A small k makes most panes estimates, so that thresholds are tested too.
 SMALL = '[sketch]\nk = 64\n[store]\ncheckpoint_interval = "100ms"\n'
-JULY_4 = 1783166400
+JULY_4 = 1593864000  # noon in 2020
 
 
 def source(broker, *topics, **settings):
@@ -35,7 +39,7 @@ def _toml(value):
     return json.dumps(value, default=str)
 
 
-def traffic(seed, count=3000):
+def traffic(seed, count=3000, first_day=JULY_4):
     """Events in 15 panes, whose sightings of a key disagree on its weight and attributes.
 
     Each seed also has a pane of its own in which nothing is left out, so no part of a stream
@@ -47,14 +51,44 @@ def traffic(seed, count=3000):
             "set": f"road/{draw.randrange(5)}",
             "key": f"car{draw.randrange(2000)}",
             "weight": draw.choice([1, 1, 2.5, 40]),
-            "time": JULY_4 + draw.randrange(3) * 86400,
+            "time": first_day + draw.randrange(3) * 86400,
             "attrs": {"class": draw.choice(["taxi", "bus", None]), "axles": draw.randrange(2, 5)},
         }
         for _ in range(count)
     ]
     for at in range(0, count, -(-count // 60)):
-        events[at] = {"set": f"witness/{seed}", "key": at, "time": JULY_4}
+        events[at] = {"set": f"witness/{seed}", "key": at, "time": first_day}
     return events
+
+
+class Stream:
+    """A new topic, and the events that have been sent to it."""
+
+    def __init__(self, broker, partitions=1, first_day=JULY_4):
+        self.broker, self.topic, self.sent = broker, broker.create_topic(None, partitions), []
+        self._first_day, self._seeds = first_day, itertools.count()
+
+    def send(self, count=3000):
+        events = traffic(next(self._seeds), count, self._first_day)
+        self.broker.produce(self.topic, events, per_batch=max(count // 30, 10))
+        self.sent += events
+
+    @contextmanager
+    def flowing(self):
+        """Sends all through the block."""
+        ended = threading.Event()
+
+        def flow():
+            while not ended.wait(0.05):
+                self.send(120)
+
+        with ThreadPoolExecutor(1) as thread:
+            sending = thread.submit(flow)
+            try:
+                yield
+            finally:
+                ended.set()
+            sending.result()
 
 
 def digest_of(events, settings=SMALL):

@@ -125,7 +125,7 @@ class Chunk:
                 list(DefaultRecordBatch(single))
             except (CorruptRecordException, ValueError) as error:
                 record = Record(partition, batches.record_offset(single))
-                if record.offset >= (skip_before or 0):
+                if skip_before is None or record.offset >= skip_before:
                     detail = f"the Kafka record is malformed: {error}"
                     self.refusals.append(Refusal(record, "bad_message", detail))
             else:

@@ -163,6 +163,8 @@ class Cluster:
         try:
             async with asyncio.timeout(_CONNECT_TIMEOUT):
                 return await create_conn(*address, request_timeout_ms=REQUEST_TIMEOUT_MS, **options)
+        except ssl.SSLError:  # some are also ValueErrors
+            raise
         except (ValueError, AssertionError) as error:  # how aiokafka reports a bad SASL exchange
             raise ConnectionError(f"the handshake failed ({type(error).__name__})") from None
 

@@ -22,6 +22,10 @@ _LZ4_BLOCK_CHECKSUM = 0x10
 _LZ4_CONTENT_SIZE = 0x08
 _LZ4_STORED = 2**31
 
+# Making a context costs several times as much as expanding a small batch.
+_SPARE_ZSTD_BYTES = 2**23
+_spare_zstd: list[zstandard.ZstdDecompressor] = []
+
 _FAULTS = (
     OSError,
     EOFError,
@@ -52,8 +56,11 @@ def _gzip(data: bytes) -> Iterator[bytes]:
 
 
 def _zstd(data: bytes) -> Iterator[bytes]:
-    stream = zstandard.ZstdDecompressor().stream_reader(data, read_across_frames=True)
-    return iter(partial(stream.read, _BLOCK), b"")
+    context = _spare_zstd.pop() if _spare_zstd else zstandard.ZstdDecompressor()
+    stream = context.stream_reader(data, read_across_frames=True)
+    yield from iter(partial(stream.read, _BLOCK), b"")
+    if context.memory_size() <= _SPARE_ZSTD_BYTES:
+        _spare_zstd.append(context)
 
 
 def _snappy(data: bytes) -> Iterator[bytes]:

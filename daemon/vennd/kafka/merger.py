@@ -7,19 +7,22 @@ from typing import Any
 from vennd.config import Config
 from vennd.config.kafka import KafkaConfig
 from vennd.errors import FormatError, MismatchError
+from vennd.grid import Pane
 from vennd.intake import Intake
-from vennd.kafka.chunk import Chunk, Origin, Refusal
+from vennd.kafka.chunk import Chunk, Origin, Record, Refusal
 from vennd.kafka.cluster import Partition
 from vennd.kafka.consumer import Claims, Consumer
 from vennd.kafka.cursor import next_minute
 from vennd.kafka.deltas import Began, Codec, Lost
 from vennd.kafka.reader import Reader
 from vennd.kafka.topics import check_sketch_topic, topic_settings
+from vennd.sketch import Sketch
 from vennd.store import Gap
 
 _TURN = 0.005
 _BYTES_ON_LOOP = 2**17  # a larger delta is checked in a thread
 _CHUNK_BYTES = 2**18
+_STALE = 300.0  # seconds without a word from the workers
 
 
 class Merger(Consumer):
@@ -39,6 +42,11 @@ class Merger(Consumer):
         newest = max(self._published.values(), default=self._started)
         reached = min((self._published.get(p, self._started) for p in behind), default=newest)
         return max(time.time() - reached, 0.0)
+
+    def caveat(self) -> str | None:
+        if (behind := super().caveat()) or (age := self.freshness()) < _STALE:
+            return behind
+        return f"newer events may be missing, as workers last published {age // 60:.0f} minutes ago"
 
     def status(self) -> dict[str, Any]:
         advice = [text for text in self._advice.values() if text]
@@ -92,12 +100,22 @@ class Merger(Consumer):
             return "bad_message", "not a delta: format = 'sketches' reads only workers' output"
         self._published[partition] = published
         if isinstance(message, tuple):
-            self.deltas += self._intake.merge(*message, chunk.record(index).place)
+            self._take(*message, chunk.record(index), published)
         elif isinstance(message, Lost):
             self._lose_if_kept(Gap(message.source[:300], message.detail[:500], message.until))
         elif isinstance(message, Began):
             self._compare(message, published)
         return None
+
+    def _take(self, pane: Pane, delta: Sketch, record: Record, published: float) -> None:
+        if self._intake.merge(pane, delta, record.place):
+            self.deltas += 1
+            return
+        # Workers never send a key twice, so a pane that lacks one delta stays wrong.
+        oldest = self._intake.store.oldest_period(time.time())
+        if oldest is None or pane.period >= oldest:
+            detail = "a delta was refused, as it would pass limits.sets or limits.attribute_names"
+            self._lose_delta(record.partition, detail, published)
 
     def _lose_delta(self, partition: Partition, detail: str, published: float) -> None:
         self._lose_if_kept(Gap(partition.topic, detail, next_minute(published)))

@@ -111,6 +111,8 @@ class MetadataRequest(NamedTuple):
 
     def prepare(self, versions: Mapping[int, tuple[int, int]]) -> Any:
         """Called by the connection, with the range of versions that its broker speaks."""
+        if _METADATA not in versions:
+            raise NotImplementedError("this port is a controller's; name a broker's")
         if versions[_METADATA][1] < _Request10.API_VERSION:
             return MetadataRequest_v4(list(self.topics), False)
         return _Request10([(_NO_ID, topic, {}) for topic in self.topics], False, False, False, {})

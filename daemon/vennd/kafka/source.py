@@ -75,6 +75,10 @@ class Source(ABC):
     async def finish(self) -> None:
         """Makes the last commit and disconnects, once `run` has ended."""
 
+    def caveat(self) -> str | None:
+        """Why answers may lack events that have been sent."""
+        return self.progress.caveat()
+
     def status(self) -> dict[str, Any]:
         settings = self.settings
         return {
@@ -83,6 +87,7 @@ class Source(ABC):
             "group": settings.group,
             "format": settings.format,
             "gaps": self.gaps,
+            "caveat": self.caveat(),
             **self.progress.status(),
         }
 

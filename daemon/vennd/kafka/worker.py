@@ -70,6 +70,9 @@ class Worker(Source):
         finally:
             self._cluster.close()
 
+    def caveat(self) -> None:
+        """A worker gives no answers."""
+
     def status(self) -> dict[str, Any]:
         publisher = self.publisher
         return super().status() | {

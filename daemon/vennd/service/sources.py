@@ -66,4 +66,4 @@ class Sources:
 
     def caveats(self) -> list[str]:
         """Warnings for every answer, while Kafka has events that this daemon has not."""
-        return [caveat for source in self._sources if (caveat := source.progress.caveat())]
+        return [caveat for source in self._sources if (caveat := source.caveat())]

@@ -1,0 +1,37 @@
+"""Every role follows partitions from broker to broker."""
+
+import signal
+
+from tests.kafka.fleet import Fleet
+from tests.support.broker import Broker, unique
+from tests.support.daemon import until
+from tests.support.streams import SMALL, source
+
+
+def placing(broker, topic):
+    """The leader and the number of in-sync replicas of each partition."""
+    [found] = broker.admin(lambda admin: admin.describe_topics([topic]))
+    return {(partition["leader"], len(partition["isr"])) for partition in found["partitions"]}
+
+
+def test_the_leader_of_half_the_partitions_is_killed(broker, new_daemon):
+    # A cluster of its own, or the shared broker would remember the second node.
+    with Broker() as first:
+        fleet = Fleet(first, new_daemon)
+        until(lambda: "__consumer_offsets" in first.topics() or fleet.committed())
+        with Broker(joining=first) as second:
+            fleet.topic = first.create_topic(unique("topic"), 6, replicas=2)
+            both = {"bootstrap_servers": [second.address, first.address]}
+            standalone = new_daemon(SMALL + source(first, fleet.topic, **both))
+            fleet.shared_by(fleet.worker(**both), fleet.worker(**both))
+            replica = fleet.query_daemon(**both)
+            for topic in (fleet.topic, fleet.sketches):
+                until(lambda: placing(first, topic) == {(1, 2), (2, 2)})  # noqa: B023
+            fleet.send()
+            fleet.agree(standalone, replica)
+            fleet.send()
+            second.stop(signal.SIGKILL)
+            until(lambda: placing(first, fleet.topic) == {(1, 1)})
+            fleet.send()
+            fleet.agree(standalone, replica)
+            fleet.drained()
