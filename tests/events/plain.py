@@ -64,6 +64,15 @@ def keys_of(decoded):
     return sorted(row[1] for row in rows_of(decoded).elements())
 
 
+def mutate(rng, message):
+    data = bytearray(message)
+    for _ in range(rng.choice([1, 1, 2, 5])):
+        at = rng.randrange(len(data))
+        byte = rng.choice([rng.randrange(256), *b'\0\xff\x7f"\\,[]{} 1-e\xa1\xc0\xd7\x91'])
+        data[at : at + rng.choice([0, 1, 1, 1, 2])] = rng.choice([[byte], [byte], [byte], []])
+    return bytes(data)
+
+
 class RefusedError(Exception):
     pass
 

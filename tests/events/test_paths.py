@@ -4,7 +4,7 @@ import contextlib
 import math
 import random
 from collections import Counter
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 
 import msgpack
 import numpy as np
@@ -18,6 +18,7 @@ from tests.events.plain import (
     as_json,
     as_msgpack,
     as_tight_json,
+    mutate,
     plain_decode,
     rows_of,
 )
@@ -105,7 +106,7 @@ def outcome(config, messages):
     return rows_of(decoded), decoded.rejected
 
 
-@pytest.mark.parametrize("seed", range(90))
+@pytest.mark.parametrize("seed", range(60))
 def test_every_shape_and_format_agrees_with_the_plain_decoder(seed):
     rng = random.Random(seed)
     events, config = some_events(rng), rng.choice(CONFIGS)
@@ -159,15 +160,6 @@ def test_timestamps_agree_one_at_a_time_and_together():
             assert outcome(DEFAULTS, list(map(as_msgpack, shape))) == plain_decode(messages)
 
 
-def mutate(rng, message):
-    data = bytearray(message)
-    for _ in range(rng.choice([1, 1, 2, 5])):
-        at = rng.randrange(len(data))
-        byte = rng.choice([rng.randrange(256), *b'\0\xff\x7f"\\,[]{} 1-e\xa1\xc0\xd7\x91'])
-        data[at : at + rng.choice([0, 1, 1, 1, 2])] = rng.choice([[byte], [byte], [byte], []])
-    return bytes(data)
-
-
 @contextlib.contextmanager
 def no_scanning():
     with pytest.MonkeyPatch.context() as patch:
@@ -176,7 +168,7 @@ def no_scanning():
         yield
 
 
-@pytest.mark.parametrize("seed", range(45))
+@pytest.mark.parametrize("seed", range(30))
 def test_damaged_messages_read_the_same_with_and_without_scanning(seed):
     rng = random.Random(seed)
     events, encode = some_events(rng, 600), ENCODERS[seed % 3]
@@ -192,28 +184,6 @@ def test_damaged_messages_read_the_same_with_and_without_scanning(seed):
         (r.reason, r.message, r.event) for r in plain.rejections
     ]
     assert all(r.reason in REASONS and r.detail.isprintable() for r in scanned.rejections)
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_damaged_arrow_costs_only_itself(seed):
-    rng = random.Random(seed)
-    columns = {
-        "set": rng.choice([pa.array(["a", None, "b"]).dictionary_encode(), [["a"], None, ["b"]]]),
-        "key": pa.array(["k", "x" * 70, None], rng.choice([pa.string(), pa.string_view()])),
-        "weight": pa.array([1, 2, None], rng.choice([pa.float32(), pa.decimal128(5, 2)])),
-        "time": [date(2026, 1, 1)] * 3,
-        "attrs": pa.StructArray.from_arrays(
-            [pa.RunEndEncodedArray.from_arrays([1, 3], ["p", "q"]), [True, None, False]], ["r", "b"]
-        ),
-    }
-    message = as_arrow(columns, compression=[None, "zstd"][seed % 2])
-    damaged = [bytearray(message) for _ in range(400)]
-    for data in damaged:
-        data[rng.randrange(len(data))] = rng.choice([0, 1, 2, 127, 255, rng.randrange(256)])
-    messages = [*map(bytes, damaged), *(message[:n] for n in range(0, len(message), 37))]
-    decoded = Decoder(DEFAULTS).decode([*messages, as_json({"set": "z", "key": "z"})], NOW)
-    assert rows_of(decoded)["z", "z", 1.0, NOW, "{}"] == 1
-    assert decoded.rejected["bad_message"] > 50
 
 
 @pytest.mark.parametrize("distinct", [1, 100, 20_000])

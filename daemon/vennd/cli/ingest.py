@@ -40,7 +40,11 @@ _MANY_NULL_KEYS = 2  # each spelling would be one false key; once might be a rea
 @click.option("--attr", "attrs", metavar="FIELD", multiple=True, help="An attribute to keep.")
 @click.option("--missing", metavar="TEXT", multiple=True, help="A value that means none, like NA.")
 @click.option("--strict", is_flag=True, help="Exit 1 if any row is rejected.")
-@click.option("--time-format", metavar="PATTERN", help="For strptime, like '%d/%m/%Y %H:%M'.")
+@click.option(
+    "--time-format",
+    metavar="PATTERN",
+    help="For strptime, like '%d/%m/%Y %H:%M'; or epoch, or spreadsheet.",
+)
 @click.option("--format", type=click.Choice(FORMATS), help="If the file does not show it.")
 @click.option("--encoding", metavar="NAME", help="If it is not Unicode, like cp1252.")
 @click.option("--delimiter", metavar="CHAR", help="If it is not a comma, tab, semicolon or bar.")

@@ -1,224 +1,294 @@
-"""Arrow arrays as columns, with no Python object for each value where that can be avoided."""
+"""Arrow IPC messages as columns, with no Python object for each value where that can be avoided.
+
+pyarrow is not used. It puts no limit on decompression, and some arrays that pass its full
+validation abort the process: a union in a struct with nulls, or a damaged view. Here a sender's
+bytes are read only through NumPy and `struct`, which check every bound.
+"""
 
 import struct
-from collections.abc import Container
+from collections.abc import Collection, Iterable, Iterator
+from fractions import Fraction
+from itertools import pairwise
 from typing import Any
+from uuid import UUID
 
 import numpy as np
-import pyarrow as pa
 from msgpack import Timestamp
 
-from vennd.events.arrow_sizes import expanded_size
-from vennd.events.columns import Array, Coded, Column, constant, cut, padded, to_list
+from vennd.events.arrow_buffers import TEXTS, VIEWS, Allowance, Node, nodes_of
+from vennd.events.arrow_headers import (
+    DICTIONARY,
+    RECORD_BATCH,
+    SCHEMA,
+    Field,
+    Header,
+    Kind,
+    fields_of,
+    parts,
+)
+from vennd.events.columns import Array, Coded, Column, Mask, constant, cut, padded, take, to_list
 from vennd.events.reasons import MessageError, shown
 from vennd.events.times import FIRST_PLAIN_EPOCH
 from vennd.grid import DAY, EARLIEST, LATEST
 from vennd.sketch.keys import WIDEST
+from vennd.text import printable
 
-_FILE_START = b"ARROW1\0\0"  # a file is a stream with this before it and an index after it
-_ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
-_DAMAGE = (pa.ArrowException, OSError, ValueError, ArithmeticError, LookupError, struct.error)
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_OFFSET_SIZES = {pa.string(): 4, pa.binary(): 4, pa.large_string(): 8, pa.large_binary(): 8}
-_VIEWS = (pa.string_view(), pa.binary_view())
+_LISTS = {Kind.LIST: "<i4", Kind.MAP: "<i4", Kind.LARGE_LIST: "<i8", Kind.FIXED_SIZE_LIST: ""}
 _INLINE = 12  # a view holds a text of up to this many bytes itself
 
 
-def load_arrow(message: bytes, names: Container[str], limit: int) -> list[dict[str, Any]]:
-    """The named columns of each record batch of an IPC stream or file."""
-    stream = memoryview(message)[len(_FILE_START) if message.startswith(_FILE_START) else 0 :]
+def load_arrow(message: bytes, paths: Collection[str], limit: int) -> list[dict[str, Any]]:
+    """For each record batch, the columns that these paths need. Struct arrays become maps."""
     try:
-        if (size := expanded_size(stream)) > limit:
-            raise _too_large(size, limit)
-        reader = pa.ipc.open_stream(pa.py_buffer(stream), options=_ONE_THREAD)
-        converter = Converter(limit)
-        return [converter.document(batch, names) for batch in reader]
-    except _DAMAGE as error:
-        raise MessageError(f"not valid Arrow IPC: {shown(str(error))}") from None
+        with np.errstate(all="ignore"):  # a null's place may hold any bits
+            return list(_Stream(paths, limit).documents(message))
+    except struct.error:
+        problem = "it is cut short, or a header is damaged"
+    except ValueError as error:
+        problem = printable(str(error)[:200])
+    raise MessageError(f"not valid Arrow IPC: {problem}")
 
 
-def _too_large(size: int, limit: int) -> MessageError:
+class _Stream:
+    def __init__(self, paths: Collection[str], limit: int) -> None:
+        self._paths, self._allowance = paths, Allowance(limit)
+        self._dictionaries: dict[int, Column] = {}
+        self._unread: dict[int, list[tuple[Header, memoryview]]] = {}  # until a column needs them
+
+    def documents(self, message: bytes) -> Iterator[dict[str, Any]]:
+        stream = parts(message)
+        if (first := next(stream, None)) is None or first[0] != SCHEMA:
+            raise ValueError("it does not begin with a schema")
+        fields = fields_of(first[1])
+        for kind, header, body in stream:
+            if kind == DICTIONARY:
+                self._unread.setdefault(header.scalar(0, "q"), []).append((header, body))
+            elif kind == RECORD_BATCH:
+                nodes = nodes_of(fields, header, body, self._allowance)
+                yield self._document(nodes, self._paths, None)
+            else:
+                raise ValueError("a part is neither a dictionary nor a record batch")
+
+    def _document(
+        self, nodes: list[Node], paths: Collection[str] | None, nulls: Mask | None
+    ) -> dict[str, Any]:
+        """`paths` is None if all the arrays are wanted."""
+        document: dict[str, Any] = {}
+        for node in nodes:
+            name, inner = node.field.name, None
+            if paths is not None and name not in paths:
+                inner = [path[len(name) + 1 :] for path in paths if path.startswith(f"{name}.")]
+                if not inner:
+                    continue
+            if name in document:
+                raise MessageError(f"two columns are called {shown(name)}")
+            if node.field.kind is Kind.STRUCT:
+                self._allowance.spend_array(node.length)
+                children = _children(node, len(node.children), node.length)
+                document[name] = self._document(children, inner, _nulls(node, nulls))
+            else:
+                document[name] = self._column(node, nulls)
+        return document
+
+    def _column(self, node: Node, nulls: Mask | None = None) -> Column:
+        """`nulls` are those of the structs that hold the array."""
+        field = node.field
+        self._allowance.spend_array(node.length)
+        if field.kind is Kind.NULL or not node.length:
+            return constant(None, node.length)
+        if field.kind is Kind.RUN_END_ENCODED:
+            return self._runs(node, nulls)
+        if field.kind is Kind.UNION:
+            raise _unreadable(field)
+        nulls = _nulls(node, nulls)
+        if field.dictionary:
+            return _coded(self._dictionary(*field.dictionary), _numbers(node), nulls)
+        if field.kind in _LISTS:
+            return _without(self._lists(node), nulls)
+        return _scalars(node, nulls)
+
+    def _flat(self, node: Node) -> Column:
+        if node.children:
+            raise _unreadable(node.field, " inside a list or an encoding")
+        return self._column(node)
+
+    def _dictionary(self, number: int, field: Field) -> Column:
+        for header, body in self._unread.pop(number, ()):
+            [node] = nodes_of([field], header.child(1), body, self._allowance)
+            values = self._flat(node)
+            if header.scalar(2, "B"):  # a delta, which adds to what there is
+                known = self._dictionaries.get(number, [])
+                self._allowance.spend(len(known), "values")
+                values = [*to_list(known), *to_list(values)]
+            self._dictionaries[number] = values
+        return self._dictionaries.get(number, [])
+
+    def _runs(self, node: Node, nulls: Mask | None) -> Column:
+        ends, values = _children(node, 2)
+        if ends.field.kind is not Kind.INT or ends.length != values.length:
+            raise ValueError("runs do not match their values")
+        column, edges = self._flat(values), _numbers(ends)
+        if (edges[1:] <= edges[:-1]).any():
+            raise ValueError("runs are out of order")
+        return _coded(column, np.searchsorted(edges, np.arange(node.length), "right"), nulls)
+
+    def _lists(self, node: Node) -> list[Any]:
+        [inner], kind = _children(node, 1), node.field.kind
+        if kind is Kind.FIXED_SIZE_LIST:
+            if node.length * node.field.size > inner.length:
+                raise ValueError("a list lies outside its values")
+            offsets = np.arange(node.length + 1) * node.field.size
+        else:
+            offsets = _offsets(node, _LISTS[kind], inner.length)
+        self._allowance.spend(8 * node.length, "values")  # a list takes the memory of several
+        spans = pairwise(offsets.tolist())
+        if kind is not Kind.MAP:
+            items = to_list(self._flat(inner))
+            return [items[start:end] for start, end in spans]
+        names, values = (to_list(self._flat(each)) for each in _children(inner, 2, inner.length))
+        names = [n.decode(errors="surrogateescape") if type(n) is bytes else n for n in names]
+        return [dict(zip(names[start:end], values[start:end], strict=True)) for start, end in spans]
+
+
+def _unreadable(field: Field, where: str = "") -> MessageError:
+    kind = field.kind.name.lower()
     return MessageError(
-        f"expands to {size:,} bytes, more than limits.message_size ({limit:,})", "too_large"
+        f"{shown(field.name)} has the Arrow type {kind}, which is not read{where}; "
+        "cast it to text or a number"
     )
 
 
-class Converter:
-    """Checks and converts arrays, which may come from anyone. Struct arrays become maps."""
-
-    def __init__(self, limit: int) -> None:
-        self._limit = limit
-        self._viewed = 0  # views may all point at the same bytes
-
-    def document(self, batch: Any, names: Container[str]) -> dict[str, Any]:
-        batch.validate()
-        found = enumerate(batch.schema.names)
-        return {name: self._nested(batch.column(i)) for i, name in found if name in names}
-
-    def _nested(self, array: Any) -> Any:
-        if not isinstance(array, pa.StructArray):
-            return self.column(array)
-        children = zip(array.type, array.flatten(), strict=True)
-        return {field.name: self._nested(child) for field, child in children}
-
-    def column(self, array: Any) -> Column:
-        kind = array.type
-        if isinstance(array, pa.ExtensionArray):
-            if kind.extension_name == "arrow.uuid":
-                return [value and str(value) for value in array.to_pylist()]
-            return self.column(array.storage)
-        if pa.types.is_null(kind) or not len(array):
-            return constant(None, len(array))
-        if pa.types.is_dictionary(kind):
-            return self._coded(array.dictionary, _numbers(array.indices))
-        if pa.types.is_run_end_encoded(kind):
-            array.run_ends.validate(full=True)
-            runs = np.searchsorted(
-                _numbers(array.run_ends), np.arange(len(array)) + array.offset, "right"
-            )
-            return self._coded(array.values, runs)
-        if isinstance(array, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
-            return self._lists(array)
-        if pa.types.is_nested(kind):
-            raise MessageError(f"a column of type {shown(str(kind))} cannot be read")
-        return self._scalars(array)
-
-    def _coded(self, dictionary: Any, indices: Array) -> Column:
-        if pa.types.is_nested(dictionary.type):
-            raise MessageError(f"a dictionary of {shown(str(dictionary.type))} cannot be read")
-        values = self.column(dictionary)
-        codes = indices
-        if nulls := isinstance(indices, np.ma.MaskedArray):
-            codes = np.ma.filled(indices, len(values))
-        if codes.min() < 0 or codes.max() >= len(values) + nulls:
-            raise ValueError("an index points outside its dictionary")
-        if nulls or isinstance(values, Coded):
-            values = [*to_list(values), None]
-        return Coded(values, codes.astype(np.intp, copy=False))
-
-    def _lists(self, array: Any) -> list[Any]:
-        if isinstance(array, pa.FixedSizeListArray):
-            offsets = (np.arange(len(array) + 1) + array.offset) * array.type.list_size
-        else:
-            offsets = _offsets(
-                array, 8 if isinstance(array, pa.LargeListArray) else 4, len(array.values)
-            )
-        inner = array.values.slice(offsets[0], offsets[-1] - offsets[0])
-        group: Any = list
-        if isinstance(array, pa.MapArray):
-            names, values = (to_list(self._flat(inner.field(i))) for i in (0, 1))
-            items, group = list(zip(names, values, strict=True)), dict
-        else:
-            items = to_list(self._flat(inner))
-        edges = (offsets - offsets[0]).tolist()
-        spans = zip(edges, edges[1:], _nulls(array).tolist(), strict=False)
-        return [None if null else group(items[start:end]) for start, end, null in spans]
-
-    def _flat(self, array: Any) -> Column:
-        if pa.types.is_nested(array.type):
-            raise MessageError(f"a list of {shown(str(array.type))} cannot be read")
-        return self.column(array)
-
-    def _scalars(self, array: Any) -> Column:
-        kind = array.type
-        if pa.types.is_integer(kind) or pa.types.is_floating(kind):
-            return _numbers(array)
-        if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-            return _instants(array)
-        if kind in _OFFSET_SIZES:
-            return _texts(array)
-        if kind in _VIEWS:
-            data, starts, lengths = _views(array)
-            self._viewed += int(lengths.sum())
-            if self._viewed > self._limit:
-                raise _too_large(self._viewed, self._limit)
-            return _pieces(data, starts, lengths)
-        if pa.types.is_decimal(kind):
-            return [
-                v if v is None else int(v) if v == int(v) else float(v) for v in array.to_pylist()
-            ]
-        if pa.types.is_boolean(kind) or pa.types.is_fixed_size_binary(kind):
-            return list(array.to_pylist())
-        raise MessageError(f"a column of type {shown(str(kind))} cannot be read")
+def _children(node: Node, count: int, length: int | None = None) -> list[Node]:
+    if len(node.children) != count or any(length not in (None, c.length) for c in node.children):
+        raise ValueError("an array does not match those inside it")
+    return node.children
 
 
-def _nulls(array: Any) -> Array:
-    if not array.null_count:
-        return np.zeros(len(array), np.bool_)
-    bits = np.unpackbits(np.frombuffer(array.buffers()[0], np.uint8), bitorder="little")
-    return bits[array.offset : array.offset + len(array)] == 0  # type: ignore[no-any-return]
+def _nulls(node: Node, outer: Mask | None) -> Mask | None:
+    if not node.null_count:
+        return outer
+    nulls = ~node.bits(0)
+    if np.count_nonzero(nulls) != node.null_count:
+        raise ValueError("an array miscounts its nulls")
+    return nulls if outer is None else nulls | outer
 
 
-def _values(array: Any, letter: str) -> Array:
-    """The values, nulls included, in 64 bits. `to_numpy` would import pandas if it could."""
-    size = array.type.byte_width
-    values = np.frombuffer(array.buffers()[1], f"<{letter}{size}", len(array), size * array.offset)
-    if letter == "f" and size < 8:
-        return values.astype("S32").astype(np.float64)  # so that 99.85 stays 99.85
-    if letter == "u" and size == 8 and values.max() >= 2**63:
+def _masked(values: Array, nulls: Mask | None) -> Array:
+    return values if nulls is None else np.ma.MaskedArray(values, nulls)
+
+
+def _without(values: Iterable[Any], nulls: Mask | None) -> list[Any]:
+    kept = list(values)
+    for row in () if nulls is None else np.flatnonzero(nulls).tolist():
+        kept[row] = None
+    return kept
+
+
+def _coded(values: Column, codes: Array, nulls: Mask | None) -> Column:
+    if nulls is not None:
+        if nulls.all():
+            return constant(None, len(codes))
+        codes = np.where(nulls, 0, codes)
+    if codes.min() < 0 or codes.max() >= len(values):
+        raise ValueError("an index points outside its dictionary")
+    codes = codes.astype(np.intp, copy=False)
+    # Later work follows the dictionary's size, and many small batches may share a large one.
+    if len(values) > len(codes) or isinstance(values, Coded):
+        values, codes = take(values, codes), np.arange(len(codes))
+    if nulls is None:
+        return Coded(values, codes)
+    return Coded([*to_list(values), None], np.where(nulls, len(values), codes))
+
+
+def _scalars(node: Node, nulls: Mask | None) -> Column:
+    field = node.field
+    if field.kind in (Kind.INT, Kind.FLOAT):
+        return _masked(_numbers(node), nulls)
+    if field.kind in (Kind.DATE, Kind.TIMESTAMP):
+        return _instants(node, nulls)
+    if field.kind in TEXTS:
+        return _texts(node, nulls)
+    if field.kind in VIEWS:
+        return _views(node, nulls)
+    if field.kind is Kind.BOOL:
+        return _coded([False, True], node.bits(1).view(np.uint8), nulls)
+    if field.kind not in (Kind.DECIMAL, Kind.FIXED_SIZE_BINARY):
+        raise _unreadable(field)
+    data = node.values("u1", node.length * field.size).tobytes()
+    cells = (data[row * field.size : (row + 1) * field.size] for row in range(node.length))
+    if field.kind is Kind.DECIMAL:
+        return _without((_decimal(cell, field.scale) for cell in cells), nulls)
+    return _without((str(UUID(bytes=cell)) for cell in cells) if field.is_uuid else cells, nulls)
+
+
+def _decimal(cell: bytes, scale: int) -> int | float:
+    number = int.from_bytes(cell, "little", signed=True) / Fraction(10) ** scale
+    return int(number) if number.denominator == 1 else float(number)
+
+
+def _numbers(node: Node) -> Array:
+    """The values, nulls included, in 64 bits."""
+    values = node.values(node.field.dtype, node.length)
+    if values.dtype.kind == "f":  # a short float goes by its shortest text: 99.85 stays 99.85
+        return values if values.itemsize == 8 else values.astype("S32").astype(np.float64)
+    if values.dtype == np.uint64 and values.max(initial=0) >= 2**63:
         return values
-    return values.astype(np.float64 if letter == "f" else np.int64, copy=False)
+    return values.astype(np.int64, copy=False)
 
 
-def _masked(values: Array, array: Any) -> Array:
-    return np.ma.MaskedArray(values, _nulls(array)) if array.null_count else values
-
-
-def _numbers(array: Any) -> Array:
-    kind = array.type
-    letter = "f" if pa.types.is_floating(kind) else "i" if pa.types.is_signed_integer(kind) else "u"
-    return _masked(_values(array, letter), array)
-
-
-def _instants(array: Any) -> Column:
+def _instants(node: Node, nulls: Mask | None) -> Column:
     """Instants as numbers that read as seconds since the epoch; local times as datetime64."""
-    kind, values = array.type, _values(array, "i")
-    if pa.types.is_date(kind):
-        seconds = values * DAY if kind == pa.date32() else values // 1000
-    else:
-        seconds = values // _PER_SECOND[kind.unit]
+    field, values = node.field, _numbers(node)
+    seconds = values * DAY if field.dtype == "<i4" else values // 10**field.scale
     seconds = np.clip(seconds, EARLIEST - 2 * DAY, LATEST + 2 * DAY)  # still refused, but datetimes
-    if pa.types.is_date(kind) or kind.tz is None:
-        return _masked(seconds.view("M8[s]"), array)
-    present = seconds[~_nulls(array)]
-    if ((present >= FIRST_PLAIN_EPOCH) & (present < 10**11)).all():
-        return _masked(seconds, array)
-    return [s if s is None else Timestamp(s) for s in to_list(_masked(seconds, array))]
+    if not field.has_zone:
+        return _masked(seconds.view("M8[s]"), nulls)
+    present = seconds if nulls is None else seconds[~nulls]
+    if not len(present) or FIRST_PLAIN_EPOCH <= present.min() <= present.max() < 10**11:
+        return _masked(seconds, nulls)
+    return _without(map(Timestamp, seconds.tolist()), nulls)
 
 
-def _offsets(array: Any, size: int, most: int) -> Array:
-    offsets = np.frombuffer(array.buffers()[1], f"<i{size}", len(array) + 1, size * array.offset)
-    if offsets[0] < 0 or offsets[-1] > most or (offsets[1:] < offsets[:-1]).any():
+def _offsets(node: Node, dtype: str, most: int) -> Array:
+    offsets = node.values(dtype, node.length + 1)
+    if offsets[0] < 0 or int(offsets[-1]) > most or (offsets[1:] < offsets[:-1]).any():
         raise ValueError("offsets are out of order")
     return offsets
 
 
-def _texts(array: Any) -> Column:
+def _texts(node: Node, nulls: Mask | None) -> Column:
     """Null becomes empty, which means the same in every part of an event."""
-    data = memoryview(array.buffers()[2] or b"")
-    offsets = _offsets(array, _OFFSET_SIZES[array.type], len(data))
+    data = node.buffer(2)
+    offsets = _offsets(node, TEXTS[node.field.kind], len(data))
     data, lengths = data[offsets[0] : offsets[-1]], offsets[1:] - offsets[:-1]
     width = int(lengths[0])
-    if array.null_count:
-        lengths[_nulls(array)] = 0
-    elif 0 < width <= WIDEST and (lengths == width).all() and np.frombuffer(data, "u1").all():
-        return np.frombuffer(data, f"S{width}")
+    if nulls is not None:
+        lengths[nulls] = 0
+    elif 0 < width <= WIDEST and (lengths == width).all():
+        first = bytes(data[:width])
+        if first == bytes(data[-width:]) and first * node.length == bytes(data):
+            return constant(first, node.length)
+        if np.frombuffer(data, np.uint8)[width - 1 :: width].all():
+            return np.frombuffer(data, f"S{width}")
     return _pieces(padded(data), offsets[:-1] - offsets[0], lengths)
 
 
-def _views(array: Any) -> tuple[bytes, Array, Array]:
-    """Not left to pyarrow, whose cast can crash on views that have passed its own validation."""
-    buffers = [memoryview(buffer or b"") for buffer in array.buffers()[1:]]
-    views = np.frombuffer(buffers[0], "<u4", 4 * len(array), 16 * array.offset).reshape(-1, 4)
-    lengths = np.where(_nulls(array), 0, views[:, 0].astype(np.intp))
-    starts = (np.arange(len(array)) + array.offset) * 16 + 4
-    far = lengths > _INLINE
+def _views(node: Node, nulls: Mask | None) -> Column:
+    views = node.values("<u4", 4 * node.length).reshape(-1, 4)
+    buffers = [memoryview(views.tobytes()), *map(node.buffer, range(2, len(node.buffers)))]
+    lengths = views[:, 0].astype(np.intp)
+    if nulls is not None:
+        lengths[nulls] = 0
+    node.allowance.spend(int(lengths.sum()), "bytes of text")  # views may share their bytes
+    starts, far = np.arange(node.length) * 16 + 4, lengths > _INLINE
     edges = np.cumsum([len(buffer) for buffer in buffers])
     numbers = views[far, 2].astype(np.intp)
+    if (numbers + 1 >= len(edges)).any():
+        raise ValueError("a view points outside its buffer")
     starts[far] = edges[numbers] + views[far, 3]
     if (starts[far] + lengths[far] > edges[numbers + 1]).any():
         raise ValueError("a view points outside its buffer")
-    return padded(b"".join(buffers)), starts, lengths
+    return _pieces(padded(b"".join(buffers)), starts, lengths)
 
 
 def _pieces(data: bytes, starts: Array, lengths: Array) -> Column:

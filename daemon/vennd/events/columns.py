@@ -68,7 +68,7 @@ def take(column: Column, rows: Indexes) -> Flat:
 def to_list(column: Column) -> list[Any]:
     if isinstance(column, Coded):
         return list(map(to_list(column.values).__getitem__, column.codes.tolist()))
-    return column if isinstance(column, list) else column.tolist()  # type: ignore[no-any-return]
+    return column if isinstance(column, list) else column.tolist()
 
 
 def value_at(column: Column, row: int) -> Any:
@@ -78,8 +78,8 @@ def value_at(column: Column, row: int) -> Any:
 def form(column: Column) -> Hashable:
     """Equal for columns that `concatenate` can join."""
     if isinstance(column, Coded):
-        return Coded, form(column.values)
-    return list if isinstance(column, list) else (type(column), column.dtype.kind)
+        return "coded", form(column.values)
+    return "list" if isinstance(column, list) else (is_masked(column), column.dtype.kind)
 
 
 def concatenate(columns: Sequence[Any]) -> Any:
@@ -126,7 +126,7 @@ def factorise(column: Column) -> Coded:
     return Coded(column[kept], codes)
 
 
-def _marks(values: list[Any]) -> list[Hashable]:
+def _marks(values: list[Any]) -> list[Any]:
     """Dict keys that keep 1, 1.0 and true apart, and serve for lists and maps too."""
     types = set(map(type, values))
     if types <= _SCALARS and len(types & {int, float, bool}) < 2:

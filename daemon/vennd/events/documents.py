@@ -6,6 +6,7 @@ UTF-8 and the like through as values, so that they cost only the event that hold
 
 import codecs
 import json
+from contextlib import suppress
 from typing import Any, Literal, TypeAlias
 
 import msgpack
@@ -22,12 +23,43 @@ _json = msgspec.json.Decoder().decode
 _msgpack = msgspec.msgpack.Decoder().decode
 _skip_msgpack = msgspec.msgpack.Decoder(msgspec.Raw).decode
 _LONG = 4096
+_GROUPS = 2**20
 
 
 def detect(message: bytes) -> Format:
     if message and message[0] in MSGPACK_STARTS:
         return "msgpack"
     return "arrow" if message.startswith(ARROW_STARTS) else "json"
+
+
+def check_groups(message: bytes, format: Format, limit: int) -> None:
+    """An empty list or map is sent in a byte, and takes 64 to hold."""
+    most = max(limit // 16, _GROUPS)
+    if len(message) <= most:
+        return
+    if format == "json":
+        count = message.count(b"{") + message.count(b"[")
+    elif (count := len(message) - len(message.translate(None, bytes(MSGPACK_STARTS)))) > most:
+        count = _msgpack_groups(message, most)  # numbers and texts hold such bytes too
+    if count > most:
+        raise MessageError(
+            f"more than {most:,} lists and maps; send columns, or several messages", "too_large"
+        )
+
+
+def _msgpack_groups(message: bytes, most: int) -> int:
+    count = 0
+
+    def counted(group: object) -> None:
+        nonlocal count
+        if (count := count + 1) > most:
+            raise ValueError
+
+    options = {**LENIENT_MSGPACK, "list_hook": counted, "object_pairs_hook": counted}
+    with suppress(ValueError, OverflowError, RecursionError):  # the real reading words the fault
+        _skip_msgpack(message)
+        msgpack.unpackb(message, **options)
+    return count
 
 
 def load_json(data: bytes) -> Any:

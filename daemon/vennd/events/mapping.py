@@ -21,10 +21,17 @@ from vennd.events.columns import (
     zeros,
 )
 from vennd.events.reasons import MessageError, shown
+from vennd.events.texts import Unnamed
 from vennd.sketch import normal_text
 
 _COLUMNS = (list, np.ndarray, Coded)
-_LONGEST_PART = 2**16  # bounds what a long field can cost when each name of a list repeats it
+# A template repeats a field in each name that it makes. Once the names of a table have taken
+# _NAMES_ROOM characters, those of a further event may take only _EVENT_ROOM.
+_NAMES_ROOM = 2**25
+_LONGEST_PART = 2**16
+_EVENT_ROOM = 128
+_TOO_LONG = Unnamed("the template's names are too many and long; send fewer events at a time")
+_TWO_LISTS = Unnamed("only one field of a template may be a list")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -108,33 +115,40 @@ class FieldMap:
         if self.verbatim:
             return columns[self.set_paths[0]]
         if not columns:
-            return constant(self._names({}), count)
+            return constant(self._names({}, _NAMES_ROOM)[0], count)
         coded = [factorise(column) for column in columns.values()]
         kept, codes = distinct_rows(np.stack([c.codes for c in coded], axis=1).astype(np.uint64))
-        rows = zip(*(to_list(take(column, kept)) for column in coded), strict=True)
-        names = [self._names(dict(zip(columns, row, strict=True))) for row in rows]
+        names, room = [], _NAMES_ROOM
+        for row in zip(*(to_list(take(column, kept)) for column in coded), strict=True):
+            found, size = self._names(dict(zip(columns, row, strict=True)), max(room, _EVENT_ROOM))
+            names.append(found)
+            room -= size
         return Coded(names, codes if len(names) > 1 else zeros(count))
 
-    def _names(self, values: dict[str, Any]) -> Any:
-        names = [name for template in self.templates for name in _fill(template, values)]
-        return names[0] if len(names) == 1 and isinstance(names[0], str) else names or None
+    def _names(self, values: dict[str, Any], room: int) -> tuple[Any, int]:
+        """One event's set or sets, and how many characters they take."""
+        names = [name for template in self.templates for name in _fill(template, values, room)]
+        size = sum(len(name) for name in names if type(name) is str)
+        return names[0] if len(names) == 1 and type(names[0]) is str else names or None, size
 
 
-def _fill(template: Template, values: dict[str, Any]) -> list[Any]:
+def _fill(template: Template, values: dict[str, Any], room: int) -> list[Any]:
     """The names that a template gives. A value unfit for a name stands in, to be refused later."""
     names = [template.texts[0]]
     for path, after in zip(template.paths, template.texts[1:], strict=True):
         value, parts = values[path], []
         if isinstance(value, list) and len(names) > 1:
-            return [value]
+            return [_TWO_LISTS]
         for item in value if isinstance(value, list) else [value]:
+            if isinstance(item, str | bytes) and len(item) > _LONGEST_PART:
+                return [item]
             try:
-                part = normal_text(item)
+                parts.append(normal_text(item))
             except ValueError:
                 return [item]
-            if len(part) > _LONGEST_PART:
-                return [part]
-            parts.append(part)
+        before = sum(map(len, names)) + len(names) * len(after)
+        if before * len(parts) + len(names) * sum(map(len, parts)) > room:
+            return [_TOO_LONG]
         names = [name + part + after for name in names for part in parts if part]
     return names
 

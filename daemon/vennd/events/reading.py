@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from vennd.events.arrow import load_arrow
 from vennd.events.batch import Rejection
-from vennd.events.documents import Format, detect, load_json, load_msgpack
+from vennd.events.documents import Format, check_groups, detect, load_json, load_msgpack
 from vennd.events.mapping import FieldMap, Table
 from vennd.events.reasons import MessageError, shown
 from vennd.events.scan_columns import scan_columns
@@ -52,8 +53,9 @@ class Reading:
             raise MessageError(sizes, "too_large")
         format = self._format or detect(message)
         if format == "arrow":
-            self._add_columns(_arrow_documents(message, self._fields, self._limit), index)
+            self._add_columns(load_arrow(message, self._fields.paths, self._limit), index)
             return
+        check_groups(message, format, self._limit)
         if columns := scan_columns(message, self._fields, format):
             self._add_columns([columns], index)
             return
@@ -101,11 +103,3 @@ class Reading:
                 self.refused.append((Rejection("bad_event", detail, index, number), 1))
         if odd > EXAMPLES:
             self.refused[-1] = (self.refused[-1][0], odd - EXAMPLES + 1)
-
-
-def _arrow_documents(message: bytes, fields: FieldMap, limit: int) -> list[dict[str, Any]]:
-    try:
-        from vennd.events.arrow import load_arrow
-    except ImportError:
-        raise MessageError("reading Arrow needs pyarrow: pip install 'vennd[pyarrow]'") from None
-    return load_arrow(message, fields.roots, limit)

@@ -44,7 +44,7 @@ def apply(column: Column, rule: Rule, shortcut: Shortcut) -> Ruled:
         values, refused = apply(column.values, rule, shortcut)
         return Ruled(spread(values, column.codes), rows_with(column, refused))
     values, doubt = shortcut(np.ma.getdata(column) if is_masked(column) else column)
-    if is_masked(column):
+    if isinstance(column, np.ma.MaskedArray):
         doubt = np.ma.getmaskarray(column) | (False if doubt is None else doubt)
     if doubt is None or not doubt.any():
         return Ruled(values, NO_ROWS)

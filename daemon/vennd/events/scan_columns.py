@@ -50,7 +50,7 @@ def _value(raw: msgspec.Raw, format: Format, nested: bool = False) -> Any:
 
 def _json_list(view: memoryview) -> Flat | None:
     """Texts without escapes, with nothing but the same comma between each two."""
-    if view[:2] != b'["' or view[-2:] != b'"]':
+    if bytes(view[:2]) != b'["' or bytes(view[-2:]) != b'"]':
         return None
     data = padded(view)
     if b"\\" in data:

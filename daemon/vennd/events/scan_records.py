@@ -52,7 +52,7 @@ def scan_records(
         run = _Run(cast("Sequence[bytes]", messages), limit)
     except TypeError:  # a tombstone
         run = _Run([message or b"" for message in messages], limit)
-    tables = []
+    tables: list[tuple[Table, Indexes]] = []
     pending, misses = run.candidates, 0
     while len(pending) >= FEWEST and len(tables) < _LAYOUTS and misses < _MISSES:
         sample = messages[pending[len(pending) * (misses + 1) // (_MISSES + 1)]] or b""
@@ -166,7 +166,8 @@ class _Run:
 
     def _walk(self, layout: _Layout, rows: Indexes) -> tuple[Mask, list[tuple[Indexes, Indexes]]]:
         """Which messages have the literal bytes, and each slot's starts and lengths."""
-        at, ends = self.starts[rows], self.ends[rows]
+        at: Indexes = self.starts[rows]
+        ends = self.ends[rows]
         good = np.ones(len(rows), np.bool_)
         if layout.format == "json" and b"\\" in self.data:
             escaped = np.searchsorted(self.ends, np.flatnonzero(self.bytes == ord("\\")), "right")

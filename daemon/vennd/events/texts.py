@@ -1,5 +1,7 @@
 """Columns of keys and set names, by the rule of `vennd.sketch.values`."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from vennd.events.columns import Array, Flat, Mask, characters, cut, fixed_width, padded
@@ -9,8 +11,20 @@ from vennd.sketch import normal_key, normal_text
 _POWERS = 10 ** np.arange(1, 19)
 
 
+@dataclass(frozen=True, repr=False)
+class Unnamed:
+    """Stands for the sets that a template could not name."""
+
+    problem: str
+
+    def __repr__(self) -> str:
+        return "names"
+
+
 def sized_text(value: object, setting: str, limit: int) -> bytes:
     """Normalised UTF-8 within the limit that `setting` names; empty for null."""
+    if isinstance(value, Unnamed):
+        raise ValueError(value.problem)
     text = normal_text(value).encode()
     if len(text) > limit:
         raise ValueError(f"{len(text):,} bytes is more than limits.{setting} ({limit:,})")

@@ -61,7 +61,7 @@ def _seconds(value: object, grid: Grid) -> int:
     if isinstance(value, date):
         return grid.instant(datetime(value.year, value.month, value.day))
     if isinstance(value, Timestamp):
-        return value.seconds
+        return value.to_unix_nano() // 10**9
     if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
         raise ValueError(_EXPECTED)
     whole = math.floor(value)
@@ -83,7 +83,7 @@ def _parse(text: str) -> datetime | int | float:
             "day/month or month/day is never guessed; write the year first, "
             "or give `vennd ingest` a --time-format like '%d/%m/%Y %H:%M'"
         )
-    raise ValueError(_EXPECTED)
+    raise ValueError(f"{_EXPECTED}; for another form, give `vennd ingest` a --time-format")
 
 
 def _iso(*parts: str | None) -> datetime:
@@ -132,7 +132,7 @@ def _array(values: list[object]) -> Array:
         seconds = [v.timestamp() if type(v) is datetime and v.tzinfo else 0 for v in values]
         array = np.array(seconds, np.float64)
         return np.where(array < 2**32, array, 0)  # later, a float would round microseconds up
-    array, _ = numbers(values, float if float in kinds else int)  # type: ignore[arg-type]
+    array, _ = numbers(values, float if float in kinds else int)
     return np.where(array < 2**53, array, 0) if float in kinds else array
 
 

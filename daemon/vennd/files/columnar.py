@@ -8,13 +8,14 @@ from typing import Any
 import pyarrow as pa
 
 from vennd.errors import FormatError
-from vennd.events.arrow import Converter
+from vennd.events.arrow import load_arrow
 from vennd.events.columns import Coded, to_list
 from vennd.events.reasons import MessageError
 from vennd.files.job import Job, Message
 from vennd.files.messages import NULL_WORDS, messages, too_large
 from vennd.files.names import no_column, place
 from vennd.files.sources import Blocks, Member, seekable
+from vennd.files.time_formats import EPOCH
 
 _ROWS = 2**17
 _BYTES = 2**24
@@ -24,7 +25,7 @@ _SAMPLED = 2**12
 def read_columnar(member: Member, format: str, job: Job) -> Iterator[Message | None]:
     first = 1
     try:
-        for batch in _parquet(member, job) if format == "parquet" else _arrow(member):
+        for batch in _parquet(member, job) if format == "parquet" else _arrow(member, job):
             for start in range(0, len(batch), _ROWS):
                 part = batch.slice(start, _ROWS)
                 yield from _messages(part, range(first, first + len(part)), job)
@@ -59,14 +60,26 @@ def _parquet(member: Member, job: Job) -> Iterator[Any]:
         yield from reader.iter_batches(_ROWS, columns=wanted, use_threads=False)
 
 
-def _arrow(member: Member) -> Iterator[Any]:
+def _arrow(member: Member, job: Job) -> Iterator[Any]:
     if member.head.startswith(b"ARROW1"):
         with seekable(member) as file:
             reader = pa.ipc.open_file(file)
-            yield from _joined(map(reader.get_batch, range(reader.num_record_batches)))
+            batches = map(reader.get_batch, range(reader.num_record_batches))
+            yield from _joined(_checked(reader.schema, batches, job))
     else:
-        batches = pa.ipc.open_stream(io.BufferedReader(_Stream(member.blocks)))
-        yield from batches if member.live else _joined(batches)
+        reader = pa.ipc.open_stream(io.BufferedReader(_Stream(member.blocks)))
+        checked = _checked(reader.schema, reader, job)
+        yield from checked if member.live else _joined(checked)
+
+
+def _checked(schema: Any, batches: Iterable[Any], job: Job) -> Iterator[Any]:
+    """The wanted columns. pyarrow trusts what it reads, so any use before this may crash."""
+    wanted = sorted(set(_roots(schema.names, job).values()))
+    for batch in batches:
+        batch.validate()
+        selected = batch.select(wanted)
+        selected.validate(full=True)
+        yield selected
 
 
 class _Stream(io.RawIOBase):
@@ -90,10 +103,17 @@ def _joined(batches: Iterable[Any]) -> Iterator[Any]:
         held.append(batch)
         rows, size = rows + len(batch), size + batch.get_total_buffer_size()
         if rows >= _ROWS // 2 or size >= _BYTES or len(held) >= 1024:
-            yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+            yield from _combined(held)
             held, rows, size = [], 0, 0
     if held:
-        yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+        yield from _combined(held)
+
+
+def _combined(batches: list[Any]) -> list[Any]:
+    try:
+        return list(pa.Table.from_batches(batches).combine_chunks().to_batches())
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # not all dictionaries can be united
+        return batches
 
 
 def _roots(names: list[str], job: Job) -> dict[str, int]:
@@ -123,9 +143,19 @@ def _fields(batch: Any, job: Job) -> dict[str, Any]:
                 )
                 if step not in names:
                     raise no_column(path, [f"{root}.{name}" for name in names] or [root], job)
-                array = array.flatten()[names.index(step)]
+                array = _inner(array, names.index(step), path)
             found[path] = array
     return found
+
+
+def _inner(struct: Any, index: int, path: str) -> Any:
+    """A struct's field, null where the struct is. Asked that of a union, pyarrow aborts."""
+    from pyarrow import compute
+
+    kind = struct.type.field(index).type
+    if pa.types.is_union(getattr(kind, "storage_type", kind)):
+        raise MessageError(f"{path!r} is a union, which is not read; cast it to text or a number")
+    return compute.struct_field(struct, [index])
 
 
 def _messages(batch: Any, rows: range, job: Job) -> Iterator[Message]:
@@ -134,12 +164,14 @@ def _messages(batch: Any, rows: range, job: Job) -> Iterator[Message]:
     for path in {*mapping.set_paths, *(mapping.attrs or ())} - {mapping.time}:
         if pa.types.is_temporal(fields[path].type):  # as a table's cell would show it
             fields[path] = fields[path].cast(pa.string())
-    converter = Converter(sys.maxsize)
-    converter.document(pa.record_batch(fields).slice(0, 1), fields)  # refuses unfit types at once
-    sets = None if options.missing or options.time_format else _sets(fields, len(rows), job)
+    _columns({path: array.slice(0, 1) for path, array in fields.items()})  # refuses unfit types
+    sets = (
+        None
+        if options.missing or options.time_format not in (None, EPOCH)
+        else _sets(fields, len(rows), job)
+    )
     if sets is None:
-        document = converter.document(pa.record_batch(fields), fields)
-        return messages(mapping.of_columns(document), rows, job)
+        return messages(mapping.of_columns(_columns(fields)), rows, job)
     _count_null_keys(fields[mapping.key], job)
     parts = {"set": sets, "key": fields[mapping.key]}
     parts |= {"weight": fields.get(mapping.weight), "time": fields.get(mapping.time)}
@@ -153,10 +185,10 @@ def _messages(batch: Any, rows: range, job: Job) -> Iterator[Message]:
 
 def _sets(fields: dict[str, Any], count: int, job: Job) -> Any | None:
     """The `set` column, or None if the templates give what no Arrow column of text can hold."""
-    mapping, converter = job.options.mapping, Converter(sys.maxsize)
+    mapping = job.options.mapping
     if mapping.verbatim:
         return fields[mapping.set_paths[0]]
-    sets = mapping.sets({path: converter.column(fields[path]) for path in mapping.set_paths}, count)
+    sets = mapping.sets(_columns({path: fields[path] for path in mapping.set_paths}), count)
     assert isinstance(sets, Coded)
     names = to_list(sets.values)
     if not all(name is None or type(name) is str for name in names):
@@ -167,26 +199,39 @@ def _sets(fields: dict[str, Any], count: int, job: Job) -> Any | None:
 def _lean(array: Any, job: Job) -> Any:
     """The array in a form whose slices are small; a slice keeps a whole dictionary or view."""
     if isinstance(array, pa.DictionaryArray) and array.dictionary.nbytes > job.limit // 64:
-        array = array.dictionary_decode()
-    return array.cast(pa.large_string()) if array.type == pa.string_view() else array
+        array = _lean(array.dictionary, job).take(array.indices)
+    if array.type in (pa.string_view(), pa.binary_view()):  # which pyarrow's cast can crash on
+        return pa.array(to_list(_columns({"texts": array})["texts"]), pa.large_binary())
+    return array
 
 
 def _count_null_keys(keys: Any, job: Job) -> None:
     """Counted in a sample, which is enough to tell whether there are many."""
     if not pa.types.is_primitive(keys.type):
-        sample = to_list(Converter(sys.maxsize).column(keys.slice(0, _SAMPLED)))
+        sample = to_list(_columns({"key": keys.slice(0, _SAMPLED)})["key"])
         words = {word.encode(): word for word in NULL_WORDS}
         job.report.null_keys.update(words[k] for k in sample if type(k) is bytes and k in words)
 
 
-def _fitted(batch: Any, rows: range, job: Job) -> Iterator[Message]:
+def _stream_of(batch: Any) -> bytes:
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, batch.schema) as writer:
         writer.write_batch(batch)
-    data = sink.getvalue()
-    values = len(rows) * sum(1 + field.type.num_fields for field in batch.schema)
+    return bytes(sink.getvalue())
+
+
+def _columns(arrays: dict[str, Any]) -> dict[str, Any]:
+    """The arrays as the daemon would read them."""
+    if not arrays:
+        return {}
+    return load_arrow(_stream_of(pa.record_batch(arrays)), arrays, sys.maxsize)[0]
+
+
+def _fitted(batch: Any, rows: range, job: Job) -> Iterator[Message]:
+    data = _stream_of(batch)
+    values = len(rows) * sum(1 + 8 * field.type.num_fields for field in batch.schema)
     if len(data) + 2 * values <= job.limit:  # the daemon counts values too, however they are sent
-        yield Message(job, data.to_pybytes(), rows)
+        yield Message(job, data, rows)
     elif len(rows) == 1:
         too_large(rows[0], job)
     else:

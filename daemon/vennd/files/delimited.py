@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, compress
 
-from vennd.events.columns import Coded, Column, factorise, to_list
+import numpy as np
+
+from vennd.events.columns import Coded, Column, factorise, take, to_list
 from vennd.events.reasons import shown
 from vennd.files.characters import is_text
 from vennd.files.header import Header, find_header
@@ -14,9 +16,14 @@ from vennd.files.messages import messages
 from vennd.files.names import folded, place
 from vennd.files.numbers import AmbiguousError, Numbers
 from vennd.files.rows import Rows
+from vennd.files.time_formats import EPOCH, SPREADSHEET
 
 _ATTRIBUTE = "attrs."
 _REWRITTEN = re.compile(r"\d+\.0+|\d[.,]\d+E\+\d\d")
+_SMALL_TIMES = (
+    (re.compile(r"[2-7]\d{4}(?:[.,]\d+)?"), "a spreadsheet's count of days", SPREADSHEET),
+    (re.compile(r"(?:19|20)\d\d"), "a year", "%Y"),
+)
 _SAMPLED = 200
 
 
@@ -49,7 +56,8 @@ class _Columns:
         if mapping.attrs is None:
             self._attrs = {n[len(_ATTRIBUTE) :]: n for n in names if n.startswith(_ATTRIBUTE)}
             self._places |= {name: names.index(name) for name in self._attrs.values()}
-        self._numbers: dict[str | None, Numbers] = {}
+        self._numbers: list[Numbers] = []
+        self._times_checked = False
 
     def messages(self, rows: list[list[str]], lines: Sequence[int]) -> Iterator[Message]:
         rows, lines = self._events_only(rows, lines)
@@ -63,11 +71,9 @@ class _Columns:
         assert isinstance(table.attrs, dict)
         clean = self._job.options.without_missing
         attrs = table.attrs | {name: clean(cells[path]) for name, path in self._attrs.items()}
-        table = replace(
-            table,
-            weight=self._read_numbers(None, table.weight, lines),
-            attrs={name: self._read_numbers(name, texts, lines) for name, texts in attrs.items()},
-        )
+        self._check_times(table.time, lines)
+        weight, *values = self._read_numbers([table.weight, *attrs.values()], lines)
+        table = replace(table, weight=weight, attrs=dict(zip(attrs, values, strict=True)))
         yield from messages(table, lines, self._job)
 
     def _events_only(
@@ -112,15 +118,37 @@ class _Columns:
                     "program rewrote; keys are read as written, so it will not match the original",
                 )
 
-    def _read_numbers(self, attribute: str | None, texts: Column, lines: Sequence[int]) -> Column:
-        if attribute not in self._numbers:
-            decimal, delimiter = self._job.options.decimal, self._header.delimiter
-            self._numbers[attribute] = Numbers(decimal, delimiter, is_weight=attribute is None)
-        coded = factorise(texts)
+    def _check_times(self, column: Column, lines: Sequence[int]) -> None:
+        """Years and a spreadsheet's days would pass for the first hours of 1970."""
+        if self._times_checked or self._job.options.time_format:
+            return
+        cells = to_list(take(column, np.arange(min(len(column), _SAMPLED))))
+        times = {text.strip(): line for text, line in zip(cells, lines, strict=False) if text}
+        self._times_checked = bool(times)
+        for pattern, meaning, flag in _SMALL_TIMES:
+            if len(found := list(filter(pattern.fullmatch, times))) > len(times) / 2:
+                raise self._job.fault(
+                    times[found[0]],
+                    f"the time {shown(found[0])} may be {meaning} or seconds since 1970; "
+                    f"give --time-format {flag} or --time-format {EPOCH}",
+                )
+
+    def _read_numbers(self, columns: list[Column], lines: Sequence[int]) -> list[Column]:
+        """The weights, then each attribute."""
+        decimal, delimiter = self._job.options.decimal, self._header.delimiter
+        if not self._numbers:
+            self._numbers = [Numbers(decimal, delimiter, not at) for at in range(len(columns))]
+        surveyed, read = [], list[Column]()
         try:
-            return Coded(self._numbers[attribute].read(to_list(coded.values)), coded.codes)
+            for numbers, coded in zip(self._numbers, map(factorise, columns), strict=True):
+                texts = to_list(coded.values)
+                surveyed.append((numbers, coded, texts, numbers.survey(texts)))
+            marks = set[str]().union(*(numbers.shown for numbers in self._numbers))
+            for numbers, coded, texts, readings in surveyed:
+                read.append(Coded(numbers.read(texts, readings, marks), coded.codes))
         except AmbiguousError as error:
-            raise self._job.fault(lines[to_list(texts).index(error.text)], str(error)) from None
+            raise self._job.fault(lines[to_list(coded).index(error.text)], str(error)) from None
+        return read
 
 
 def _same(cell: str, name: str) -> bool:

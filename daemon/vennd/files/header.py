@@ -32,8 +32,10 @@ def find_header(runs: Iterator[list[str]], job: Job) -> tuple[Header, list[str]]
     if not any(map(str.strip, lines)):
         return None
 
-    def likeness(header: Header) -> tuple[int, int]:
-        return len(wanted & set(map(folded, header.names))), len(header.names)
+    def likeness(header: Header) -> tuple[int, int, int]:
+        line = folded(" ".join(header.names))  # holds the names even if the delimiter is wrong
+        named = wanted & set(map(folded, header.names))
+        return len(named), sum(name in line for name in wanted), len(header.names)
 
     names = max(_candidates(lines, job), key=likeness, default=Header(lines[:1], "", 0)).names
     absent = next(n for n in job.options.required if folded(n) not in map(folded, names))

@@ -1,9 +1,7 @@
 """What the reader of one file is given, and what it gives."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +10,7 @@ from vennd.errors import ConfigError, FormatError
 from vennd.events.columns import Coded, Column, factorise, to_list
 from vennd.events.mapping import FieldMap
 from vennd.files.report import Report
+from vennd.files.time_formats import check_time_format
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Options:
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ConfigError(f"--delimiter must be one character or 'tab', not {self.delimiter!r}")
         if self.time_format is not None:
-            _check_time_format(self.time_format)
+            check_time_format(self.time_format)
 
     @cached_property
     def mapping(self) -> FieldMap:
@@ -60,18 +59,6 @@ class Options:
         coded = factorise(column)
         values = [None if self.is_missing(value) else value for value in to_list(coded.values)]
         return Coded(values, coded.codes)
-
-
-def _check_time_format(pattern: str) -> None:
-    directives = set(re.findall("%(.)", pattern))
-    if "Z" in directives:
-        raise ConfigError("--time-format cannot read zone names (%Z); use %z, for Z or -04:00")
-    try:
-        datetime.strptime(datetime(2026, 7, 4, tzinfo=UTC).strftime(pattern), pattern)
-    except (ValueError, re.error) as error:
-        raise ConfigError(f"--time-format {pattern!r} cannot be used: {error}") from None
-    if not directives & set("YyGcx"):
-        raise ConfigError(f"--time-format {pattern!r} has no year; write it like '%d/%m/%Y %H:%M'")
 
 
 @dataclass(frozen=True)

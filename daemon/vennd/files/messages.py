@@ -1,8 +1,8 @@
 """A table of events to column messages that are within the daemon's limit."""
 
 import math
+import shlex
 from collections.abc import Iterator, Sequence
-from datetime import datetime
 from functools import partial
 from itertools import compress
 from operator import itemgetter
@@ -14,7 +14,7 @@ from vennd.events import rules
 from vennd.events.columns import Coded, Column, factorise, to_list
 from vennd.events.mapping import Table
 from vennd.files.job import Job, Message
-from vennd.sketch import normal_text
+from vennd.files.time_formats import EPOCH, iso_time
 
 NULL_WORDS = frozenset(
     ["NA", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "Null", "None", "NaN", "nan", "\\N", "-"]
@@ -28,14 +28,23 @@ def messages(table: Table, lines: Sequence[int], job: Job) -> Iterator[Message]:
         events["attrs"] = {name: _sent(column) for name, column in table.attrs.items()}
     else:
         events["attrs"] = [_present(attrs, job) for attrs in table.attrs]
-    if not job.options.missing:
-        keys = events["key"]
-        job.report.null_keys.update(k for k in keys if type(k) is str and k in NULL_WORDS)
-    if job.options.time_format:
-        events["time"], readable = _formatted_times(table.time, lines, job)
+    job.report.null_keys.update(_null_words(events["key"]))
+    for part in ("weight", "time"):
+        values = events[part] if type(events[part]) is list else [events[part]]
+        if word := next(_null_words(values), None):
+            advice = f"if that means that there is none, give --missing {shlex.quote(word)}"
+            job.report.warn_once(
+                part, f"{job.name}: rows whose {part} is {word} are rejected; {advice}"
+            )
+    if (pattern := job.options.time_format) and pattern != EPOCH:
+        events["time"], readable = _formatted_times(table.time, pattern, lines, job)
         events = _select(events, lambda column: list(compress(column, readable)))
         lines = list(compress(lines, readable))
     return _fitted(events, lines, job)
+
+
+def _null_words(values: list[Any]) -> Iterator[str]:
+    return (value for value in values if type(value) is str and value in NULL_WORDS)
 
 
 def _sent(column: Column) -> Any:
@@ -60,10 +69,10 @@ def _select(events: Any, rows: Any) -> Any:
 
 
 def _formatted_times(
-    column: Column, lines: Sequence[int], job: Job
+    column: Column, pattern: str, lines: Sequence[int], job: Job
 ) -> tuple[list[Any], list[bool]]:
     """Times in ISO 8601, and which rows had one that fits --time-format, or none."""
-    coded, rule = factorise(column), partial(_strptime, pattern=job.options.time_format)
+    coded, rule = factorise(column), partial(iso_time, pattern=pattern)
     times, refused = rules.each(to_list(coded.values), rule)
     readable = [True] * len(lines)
     complaints = rules.complaints("time", rule, coded)
@@ -71,14 +80,6 @@ def _formatted_times(
         job.report.reject("bad_time", job.at(lines[row]), complaints(row))
         readable[row] = False
     return to_list(Coded(times, coded.codes)), readable
-
-
-def _strptime(value: object, pattern: str) -> str | None:
-    try:
-        text = normal_text(value)
-        return datetime.strptime(text, pattern).isoformat() if text else None
-    except ValueError:
-        raise ValueError(f"does not fit --time-format {pattern!r}") from None
 
 
 def _fitted(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[Message]:

@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
+
+Readings: TypeAlias = dict[str, float]  # by decimal mark; "" for a number that needs none
 
 _GAPS = "\u00a0\u202f\u2009'\u2019"  # no-break and thin spaces, and Swiss apostrophes
 _TRUTHS = {"true": True, "false": False}
@@ -34,35 +35,45 @@ def _read(pattern: re.Pattern[str], text: str) -> int | float | None:
 
 
 class AmbiguousError(ValueError):
-    """A value like 1,234, in a column that does not show its decimal mark."""
+    """A value like 1,234, in a table that does not show its decimal mark."""
 
-    def __init__(self, text: str, readings: Iterable[float]) -> None:
-        super().__init__(
-            f"{text!r} may be {' or '.join(map(str, readings))}; give --decimal . or --decimal ,"
-        )
+    def __init__(self, text: str, problem: str) -> None:
+        super().__init__(f"{text!r} {problem}; give --decimal . or --decimal ,")
         self.text = text
 
 
 class Numbers:
-    """Reads one column. Its values that have only one reading show the mark for the others."""
+    """Reads one column. Its values that have only one reading show the mark for the others.
+
+    Failing those, the mark is the one that goes with the delimiter, unless another column shows
+    otherwise. Only 1.234 between commas, tabs or bars is taken with no evidence at all.
+    """
 
     def __init__(self, decimal: str | None, delimiter: str, is_weight: bool) -> None:
         self._patterns = {mark: _pattern(mark, is_weight) for mark in decimal or ".,"}
         self._is_weight = is_weight
-        self._delimiter = delimiter
-        self._shown: set[str] = set()
+        self._usual = "," if delimiter == ";" else "."
+        self._assumed: str | None = None
+        self.shown: set[str] = set()
         # Between commas, an attribute like "1,2" is likelier a list than a number.
         self._commas = is_weight or delimiter != "," or decimal == ","
 
-    def read(self, texts: list[Any]) -> list[Any]:
-        """Each text's number if it is one; else the text, or true or false for an attribute."""
+    def survey(self, texts: list[Any]) -> list[Readings]:
+        """What each text may mean. Notes the marks that they show."""
         readings = [self._readings(text.strip()) if text else {} for text in texts]
-        self._shown.update(mark for found in readings if len(found) == 1 for mark in found)
-        self._shown.discard("")
-        return [self._choose(text, found) for text, found in zip(texts, readings, strict=True)]
+        for text, found in zip(texts, readings, strict=True):
+            if len(found) == 1 and "" not in found:
+                if self._assumed and "," in found and not self.shown:
+                    problem = f"has a decimal comma, but {self._assumed!r} was read with a point"
+                    raise AmbiguousError(text, problem)
+                self.shown.update(found)
+        return readings
 
-    def _readings(self, text: str) -> dict[str, float]:
-        """By decimal mark, with "" for a number that has no need of one."""
+    def read(self, texts: list[Any], readings: list[Readings], elsewhere: set[str]) -> list[Any]:
+        """Each text's number if it is one; else the text, or true or false for an attribute."""
+        return [self._choose(*pair, elsewhere) for pair in zip(texts, readings, strict=True)]
+
+    def _readings(self, text: str) -> Readings:
         found = {}
         for mark, pattern in self._patterns.items():
             if (number := _read(pattern, text)) is not None:
@@ -71,15 +82,17 @@ class Numbers:
                 found[mark] = number
         return found if self._commas or "." in found else {}
 
-    def _choose(self, text: Any, readings: dict[str, float]) -> Any:
+    def _choose(self, text: Any, readings: Readings, elsewhere: set[str]) -> Any:
         if not readings:
             if self._is_weight or not text:
                 return text
             return _TRUTHS.get(text.strip().lower(), text)
         if len(readings) == 1:
             return next(iter(readings.values()))
-        if len(self._shown) == 1:
-            return readings[next(iter(self._shown))]
-        if not self._shown and "." in text and self._delimiter != ";":
-            return readings["."]
-        raise AmbiguousError(text, readings.values())
+        if len(self.shown) == 1:
+            return readings[next(iter(self.shown))]
+        plain = not elsewhere and self._usual == "." and "." in text
+        if not self.shown and (plain or elsewhere == {self._usual}):
+            self._assumed = text if self._usual == "." else None
+            return readings[self._usual]
+        raise AmbiguousError(text, f"may be {' or '.join(map(str, readings.values()))}")

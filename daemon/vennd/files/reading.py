@@ -59,11 +59,11 @@ def _start(pieces: Iterator[str]) -> tuple[str, Iterator[str]]:
 def _text_format(start: str, ending: str | None, job: Job) -> str:
     if ending in ("csv", "tsv") or job.options.delimiter:
         return "csv"
-    if ending:
-        return "jsonl"
+    first, _, rest = start.lstrip().partition("\n")
+    if ending:  # a list over many lines is JSON, whatever the file is called
+        return "json" if first.startswith("[") and first.rstrip()[-1] in "[{," else "jsonl"
     if re.match(r'\s*\[\s*(?:[{\[\]"0-9]|null|$)', start):
         return "json"
-    first, _, rest = start.lstrip().partition("\n")
     if first.startswith("{"):
         whole_lines = first.rstrip().endswith("}") and not re.match(r'\s*["}\],]', rest)
         return "jsonl" if whole_lines or (rest.startswith("{") and "[" not in first) else "json"

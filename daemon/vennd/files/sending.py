@@ -64,6 +64,9 @@ def _count(receipt: dict[str, Any], message: Message) -> None:
     job, _, lines = message
     job.report.accepted += receipt["accepted"]
     job.report.rejected.update(receipt["rejected"])
+    if not receipt["accepted"] and sum(receipt["rejected"].values()) == 1:
+        [reason] = receipt["rejected"]
+        job.report.rejected[reason] += len(lines) - 1  # a message that is refused whole counts once
     for example in receipt["examples"]:
         where = job.name if example["event"] is None else job.at(lines[example["event"]])
         job.report.example(example["reason"], where, example["detail"])

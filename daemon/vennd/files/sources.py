@@ -211,6 +211,8 @@ def _entries(
 
 def _entry_blocks(name: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Blocks:
     with _damage(name):
+        if entry.header_offset < 0:
+            raise zipfile.BadZipFile
         if entry.flag_bits & 1:
             raise NotImplementedError("it is encrypted")
         # zipfile puts no bound on what one read of the other methods expands to.

@@ -1,0 +1,45 @@
+"""`--time-format`: times in other forms, as the ISO 8601 that the daemon reads."""
+
+import re
+from datetime import UTC, datetime, timedelta
+
+from vennd.errors import ConfigError
+from vennd.grid import DAY
+from vennd.sketch import normal_text
+
+EPOCH = "epoch"  # left as it is, for the daemon to read
+SPREADSHEET = "spreadsheet"
+
+_DAY_ZERO = datetime(1899, 12, 30)  # right from March 1900, which spreadsheets give a leap day
+
+
+def check_time_format(pattern: str) -> None:
+    if pattern in (EPOCH, SPREADSHEET):
+        return
+    directives = set(re.findall("%(.)", pattern))
+    if "Z" in directives:
+        raise ConfigError("--time-format cannot read zone names (%Z); use %z, for Z or -04:00")
+    if "s" in directives:
+        raise ConfigError(f"for seconds since 1970 (%s), give --time-format {EPOCH}")
+    if "I" in directives and "p" not in directives:
+        raise ConfigError("--time-format has a 12-hour clock (%I) without %p; use %H, or add %p")
+    if "H" in directives and "p" in directives:
+        raise ConfigError("--time-format would ignore AM and PM (%p) beside %H; use %I")
+    try:
+        datetime.strptime(datetime(2026, 7, 4, tzinfo=UTC).strftime(pattern), pattern)
+    except (ValueError, re.error) as error:
+        raise ConfigError(f"--time-format {pattern!r} cannot be used: {error}") from None
+    if not directives & set("YyGcx"):
+        raise ConfigError(f"--time-format {pattern!r} has no year; write it like '%d/%m/%Y %H:%M'")
+
+
+def iso_time(value: object, pattern: str) -> str | None:
+    try:
+        if not (text := normal_text(value)):
+            return None
+        if pattern == SPREADSHEET:  # a fraction of a day is rounded, so 09:30 is not 09:29:59
+            seconds = round(float(text.replace(",", ".")) * DAY)
+            return (_DAY_ZERO + timedelta(seconds=seconds)).isoformat()
+        return datetime.strptime(text, pattern).isoformat()
+    except (ValueError, OverflowError):
+        raise ValueError(f"does not fit --time-format {pattern!r}") from None
