@@ -150,6 +150,14 @@ def test_sums_of_exact_sets_are_exact_and_skip_what_is_missing():
     assert ask(Avg("level", leaf([8]))).estimate is None
 
 
+@pytest.mark.parametrize("value", [0, 0.1, 5, -7])
+def test_an_average_of_equal_sampled_values_allows_for_others_on_both_sides(value):
+    for size in (1000, 2000, 3000):
+        answer = ask(Avg("x", described(range(size), x=lambda _: value)))
+        assert answer.upper > value + 0.001
+        assert answer.lower < value - 0.001 or answer.lower == value == 0
+
+
 @pytest.mark.parametrize("scale", [1e-99, 1e99])
 def test_extreme_weights_and_values_only_scale_the_answer(scale):
     def answers(unit):

@@ -45,6 +45,11 @@ def test_pareto_weights_under_exponential_ranks():
     assert_covered(measure(bare(coverage.EXPONENTIAL), cases))
 
 
+def test_counts_allow_for_keys_lighter_than_any_seen():
+    world = replace(bare(coverage.EQUAL), weights=coverage.SKEWED["lognormal, sigma 2"])
+    assert_covered(findings(world, ["count of a union"]))
+
+
 def test_a_fixed_threshold():
     assert_covered(
         findings(bare(coverage.POISSON), ["count of a Venn region", "weight of a union"])

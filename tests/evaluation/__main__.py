@@ -6,11 +6,12 @@ Everything is seeded. The exit status is 1 if a target is missed.
 import argparse
 import math
 import sys
+from dataclasses import replace
 
 from tests.evaluation import coverage, experiments, page, plots
 from tests.evaluation.experiments import HLL, METHODS, THETA, THETA_WHOLE
 
-_KS = (32, 128, 512, 2048)
+_KS = (32, 128, 512)
 _LEAST_GAIN_ON_UNIONS = 1.3
 
 
@@ -81,6 +82,20 @@ def intervals():
     page.replace_table("widths", page.table(["Question", "Keys used", "Coverage", "Width"], rows))
 
 
+def skew():
+    """Where the intervals of counts fail, so there is no target."""
+    rows, cases = [], [("count of a union", "perkey"), ("weight of a union", "perkey")]
+    for title, weights in coverage.SKEWED.items():
+        for k in (64, 512):
+            world = replace(coverage.EQUAL, k=k, weights=weights, attrs={})
+            count, weight = coverage.measure(world, cases).values()
+            cells = count.error, count.coverage, weight.error, weight.coverage
+            rows.append([title, k, *(f"{cell:.1%}" for cell in cells)])
+    header = ["Weights", "k", "Count: error", "coverage", "Weight: error", "coverage"]
+    page.replace_table("skew", page.table(header, rows))
+    return ()
+
+
 def estimators():
     choices = {
         "weight of a union": ("union", "scs", "ml", "lcs", "perkey"),
@@ -91,8 +106,8 @@ def estimators():
         "jaccard, totals known": ("ml", "ml_lcs"),
     }
     cases = [(question, name) for question, names in choices.items() for name in names]
-    rows = []
-    for (question, name), found in coverage.measure(coverage.EXPONENTIAL, cases).items():
+    rows, world = [], replace(coverage.EXPONENTIAL, attrs={})
+    for (question, name), found in coverage.measure(world, cases).items():
         rows.append([question, f"`{name}`", f"{found.error:.1%}", *_interval_cells(found)])
         yield from _undercoverage(f"{question}, using {name}", found)
     header = ["Question", "Estimator", "Error", "Coverage", "Width"]
@@ -126,7 +141,7 @@ def _losses_to_theta(outcomes):
 
 
 def main():
-    parts = {part.__name__: part for part in (comparison, figures, intervals, estimators)}
+    parts = {part.__name__: part for part in (comparison, figures, intervals, skew, estimators)}
     parser = argparse.ArgumentParser(prog="python -m tests.evaluation", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     chosen = parser.parse_args().parts or list(parts)

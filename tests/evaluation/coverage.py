@@ -102,6 +102,10 @@ EQUAL = World(_SETS, attrs=_ATTRS)
 PARETO = replace(EQUAL, weights=pareto(_SIZE))
 EXPONENTIAL = replace(PARETO, ranks="exponential")
 POISSON = replace(PARETO, k=4096, threshold=0.005)
+SKEWED = {
+    f"lognormal, sigma {sigma}": np.random.default_rng(2).lognormal(0, sigma, _SIZE)
+    for sigma in (2, 3)
+} | {"Pareto, shape 0.5": pareto(_SIZE, 0.5)}
 NEARLY_DISJOINT = World({"a": np.arange(20_000), "b": np.arange(19_980, 39_980)}, k=256)
 TINY_AND_HUGE = World({"a": np.arange(50), "b": np.arange(10, 20_010)})
 NEARLY_EXACT = World({"a": np.arange(68), "b": np.arange(40, 110)})

@@ -5,6 +5,7 @@ reading keys (Cohen and Kaplan, sections 4 and 6).
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from vennd.estimate.candidates import Flags, Floats, Indices
 from vennd.estimate.evidence import Evidence, is_below
 from vennd.estimate.intervals import Groups, Missed, Span, fraction, gamma_span
 from vennd.sketch import Sampling
+
+_LIGHTEST_FEW = 5  # more would widen the intervals of mildly unequal weights for little gain
 
 
 def union_cut(evidence: Evidence, sampling: Sampling) -> float:
@@ -80,8 +83,26 @@ class Sample:
 
     def missed(self, weighted: bool) -> Missed:
         basis = self.evidence.basis
-        weight = basis.heaviest if basis.unlike_weights else self.lightest
-        return Missed(weight if weighted else 1.0, self.least_chance)
+        if weighted:
+            weight = basis.heaviest if basis.unlike_weights else self.lightest
+            return Missed(weight, self.least_chance)
+        return Missed(1.0, float(self.sampling.chance(self.lightest * self._thinning, self.floor)))
+
+    @cached_property
+    def _thinning(self) -> float:
+        """How far weights may go on below the lightest seen: as far as the lightest few spread.
+
+        Light keys are seldom sampled, yet each counts as one. Where weights have a floor, the
+        lightest few crowd against it, and this is near 1.
+        """
+        basis, candidates = self.evidence.basis, self.evidence.candidates
+        if basis.lightest >= basis.heaviest or self.floor == math.inf:
+            return 1.0
+        weights = candidates.weights[candidates.ranks(self.sampling) < self.floor]
+        if not len(weights):
+            return 1.0
+        last = min(_LIGHTEST_FEW, len(weights)) - 1
+        return float(weights.min() / np.partition(weights, last)[last])
 
     def bounds(self, values: Floats, groups: Groups) -> Bounds:
         """For values that are not negative. Group 0 holds the keys whose group is unknown."""

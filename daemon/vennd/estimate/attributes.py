@@ -12,11 +12,12 @@ import numpy as np
 from vennd.estimate.adjusted import Bounds, Sample, within
 from vennd.estimate.answer import FEW_KEYS, Result
 from vennd.estimate.candidates import Floats, greatest
-from vennd.estimate.intervals import Groups, Missed, Span, gamma_span, minus
+from vennd.estimate.intervals import Groups, Span, gamma_span, minus
 
 _LEAST_POOL = 5  # with fewer values seen than this, nothing is assumed about the unseen ones
 _TAIL_KEYS = 40  # beyond this many keys, the variance itself begins to show the largest values
 _LIGHT = 4  # a key up to this much heavier than the lightest shows what a missed key may hold
+_ROUNDING = 1e-12
 
 
 class Numbers:
@@ -56,7 +57,10 @@ class Numbers:
             return self._unscaled(Result(Span(mean, mean, mean), exact, self._samples, support))
         high, low = self._pool.max(initial=-np.inf), self._pool.min(initial=np.inf)
         spread = high - low if high > low else max(abs(high), 1 / self._unit)
-        error = self._signed(self._seen - mean[groups.each(len(self._seen))], spread, spread)
+        residuals = self._seen - mean[groups.each(len(self._seen))]
+        # Rounding in the mean must not pass for a spread of values, and so close an end.
+        residuals[np.abs(residuals) <= _ROUNDING * np.abs(self._seen)] = 0
+        error = self._signed(residuals, spread, spread)
         lower = np.minimum(mean + error.lower / count, mean)
         upper = np.maximum(mean + error.upper / count, mean)
         if len(self._pool) >= _LEAST_POOL:
@@ -77,7 +81,7 @@ class Numbers:
         return span
 
     def _one_sign(self, values: Floats, pooled: float) -> Span:
-        missed = Missed(self._missed_value(values, pooled), self._sample.least_chance)
+        missed = self._sample.missed(False)._replace(value=self._missed_value(values, pooled))
         return gamma_span(values, self._chances, self._seen_groups, missed, self._confidence)[0]
 
     def _missed_value(self, values: Floats, pooled: float) -> Floats:
