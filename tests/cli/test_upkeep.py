@@ -32,7 +32,10 @@ def test_sets_suggests_a_wider_glob(town):
     assert done.stderr == "no stored set matches 'Canal'; did you mean '*Canal*'?\n"
 
 
-def test_sets_lists_more_than_the_sockets_default(daemon):
+def test_sets_lists_more_than_the_sockets_default(shared_daemon):
+    daemon = shared_daemon
+    daemon.client.ingest({"set": "any", "key": "a"})
+    daemon.client.drop("*")
     assert "no sets yet" in daemon.run("sets").stderr
     daemon.client.ingest({"set": [f"s{n}" for n in range(1200)], "key": ["a"] * 1200})
     assert len(daemon.run("sets").stdout.splitlines()) == 1 + 1200
@@ -82,7 +85,8 @@ def test_status_shows_lag_gaps_and_damage(town):
     assert lines[-2:] == ["north 2013-07-04", "and 3 more, which --json lists"]
 
 
-def test_status_shows_rejected_events_as_text(daemon):
+def test_status_shows_rejected_events_as_text(shared_daemon):
+    daemon = shared_daemon
     events = [{"set": "a", "key": "b"}, {"set": "a", "key": "c", "weight": TITLE}]
     daemon.client.call("ingest", events=events, source=f"in{TITLE}.json", lines=[7, 8])
     heading, example = daemon.run("status").stdout.splitlines()[-2:]
