@@ -46,8 +46,7 @@ def test_pareto_weights_under_exponential_ranks():
 
 
 def test_counts_allow_for_keys_lighter_than_any_seen():
-    world = replace(bare(coverage.EQUAL), weights=coverage.SKEWED["lognormal, sigma 2"])
-    assert_covered(findings(world, ["count of a union"]))
+    assert_covered(findings(coverage.SKEWED["lognormal, sigma 2"], ["count of a union"]))
 
 
 def test_a_fixed_threshold():

@@ -85,10 +85,9 @@ def intervals():
 def skew():
     """Where the intervals of counts fail, so there is no target."""
     rows, cases = [], [("count of a union", "perkey"), ("weight of a union", "perkey")]
-    for title, weights in coverage.SKEWED.items():
+    for title, world in coverage.SKEWED.items():
         for k in (64, 512):
-            world = replace(coverage.EQUAL, k=k, weights=weights, attrs={})
-            count, weight = coverage.measure(world, cases).values()
+            count, weight = coverage.measure(replace(world, k=k), cases).values()
             cells = count.error, count.coverage, weight.error, weight.coverage
             rows.append([title, k, *(f"{cell:.1%}" for cell in cells)])
     header = ["Weights", "k", "Count: error", "coverage", "Weight: error", "coverage"]

@@ -103,9 +103,15 @@ PARETO = replace(EQUAL, weights=pareto(_SIZE))
 EXPONENTIAL = replace(PARETO, ranks="exponential")
 POISSON = replace(PARETO, k=4096, threshold=0.005)
 SKEWED = {
-    f"lognormal, sigma {sigma}": np.random.default_rng(2).lognormal(0, sigma, _SIZE)
-    for sigma in (2, 3)
-} | {"Pareto, shape 0.5": pareto(_SIZE, 0.5)}
+    title: World({"a": np.arange(_SIZE)}, weights=weights)
+    for title, weights in {
+        "lognormal, sigma 2": _random.lognormal(0, 2, _SIZE),
+        "lognormal, sigma 3": _random.lognormal(0, 3, _SIZE),
+        "Pareto, shape 0.8": pareto(_SIZE, 0.8),
+        "Pareto, shape 0.5": pareto(_SIZE, 0.5),
+        "a tenth weigh 1,000, the rest 1": np.where(np.arange(_SIZE) % 10, 1.0, 1000.0),
+    }.items()
+}
 NEARLY_DISJOINT = World({"a": np.arange(20_000), "b": np.arange(19_980, 39_980)}, k=256)
 TINY_AND_HUGE = World({"a": np.arange(50), "b": np.arange(10, 20_010)})
 NEARLY_EXACT = World({"a": np.arange(68), "b": np.arange(40, 110)})
