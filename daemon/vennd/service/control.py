@@ -78,17 +78,19 @@ class ControlSocket:
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         framer = Framer(reader, self._limits.message_size + _ENVELOPE, self._permits)
         replies = _Replies(writer, framer)
+        # Held by `replies`, a cancelled task would keep all the buffers alive in a cycle.
+        writing = asyncio.create_task(replies.write())
         try:
             if self.connections < self._limits.connections:
                 reading = _track(self._readers, self._read(framer, replies))
                 try:
-                    await asyncio.wait([reading, replies.task], return_when="FIRST_COMPLETED")
+                    await asyncio.wait([reading, writing], return_when="FIRST_COMPLETED")
                 finally:
                     reading.cancel()
             else:
                 message = "the daemon has limits.connections clients already: close some"
                 await _refuse(reader, writer, VenndError(message, code="limit_exceeded"))
-            await replies.finish()
+            await replies.finish(writing)
             # Closing on unread input would reset the connection, and lose the last reply.
             with suppress(OSError, TimeoutError):
                 writer.write_eof()
@@ -96,7 +98,7 @@ class ControlSocket:
                     while await reader.read(2**20):
                         pass
         finally:
-            replies.task.cancel()
+            writing.cancel()
             writer.transport.abort()
 
     async def _read(self, framer: Framer, replies: "_Replies") -> None:
@@ -120,7 +122,6 @@ class _Replies:
         self._queue: asyncio.Queue[asyncio.Task[bytes | None] | bytes | None] = asyncio.Queue(
             _UNANSWERED
         )
-        self.task = asyncio.create_task(self._write())
         writer.transport.set_write_buffer_limits(0)
 
     async def send(self, reply: Reply | bytes | None) -> None:
@@ -131,12 +132,12 @@ class _Replies:
         elif reply:
             await self._queue.put(asyncio.create_task(reply))
 
-    async def finish(self) -> None:
+    async def finish(self, writing: asyncio.Task[None]) -> None:
         written = asyncio.create_task(self._queue.join())
-        await asyncio.wait([written, self.task], return_when="FIRST_COMPLETED")
+        await asyncio.wait([written, writing], return_when="FIRST_COMPLETED")
         written.cancel()
 
-    async def _write(self) -> None:
+    async def write(self) -> None:
         with suppress(OSError, TimeoutError):
             while True:
                 reply = await self._queue.get()

@@ -1,7 +1,6 @@
 """Starting, running and stopping the daemon."""
 
 import asyncio
-import gc
 import logging
 import os
 import signal
@@ -19,7 +18,7 @@ from vennd.config import Config
 from vennd.errors import ConfigError
 from vennd.intake import Intake
 from vennd.paths import default_data_dir, default_socket
-from vennd.service import logs, sources, watches, web
+from vennd.service import logs, memory, sources, watches, web
 from vennd.service.control import ControlSocket
 from vennd.service.ingesting import Ingesting
 from vennd.service.methods import Session
@@ -50,9 +49,7 @@ def serve(load: Callable[[], Config]) -> None:
     logs.configure(config.log)
     disable_created_metrics()  # type: ignore[no-untyped-call]
     sys.setswitchinterval(_SWITCH_INTERVAL)
-    # Decoding makes short-lived objects by the million, and none of them in a cycle.
-    gc.freeze()
-    gc.set_threshold(100_000, 20, 100)
+    memory.configure()
     asyncio.run(_serve(config, load))
 
 
@@ -68,6 +65,8 @@ async def _serve(config: Config, load: Callable[[], Config]) -> None:
         registry = new_registry(tally)
         storage = None if config.worker else _open_storage(config, tally, registry, stack)
         kafka = sources.Sources(config, storage.intake if storage else None, tally, registry)
+        if storage:
+            storage.reading.caveats = kafka.caveats
         path = _absolute(config.socket or default_socket())
         service = Service(config, tally, registry, kafka, storage, str(path))
         watching = watches.Watches(service)
@@ -78,7 +77,7 @@ async def _serve(config: Config, load: Callable[[], Config]) -> None:
 
         reading = asyncio.create_task(kafka.run())
         upkeep = asyncio.create_task(storage.intake.run() if storage else _forever())
-        others = [stop.wait(), watching.run(), _reload(reload, load, watching)]
+        others = [stop.wait(), watching.run(), memory.collect(), _reload(reload, load, watching)]
         tasks = [reading, *map(asyncio.create_task, others)]
         service.ready = True
         log.info("vennd %s is ready: %s", __version__, _whereabouts(service))
