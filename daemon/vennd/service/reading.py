@@ -43,6 +43,7 @@ class Reading:
         self._intake, self._limits, self._metrics = intake, limits, metrics
         self._threads = ThreadPoolExecutor(_THREADS, "query")
         self._closing = False
+        self.caveats: Callable[[], list[str]] = list  # of the sources, for every answer
 
     def close(self) -> None:
         """Stops the work in hand, and waits for it."""
@@ -69,7 +70,9 @@ class Reading:
             self._metrics.query_errors.count_exceptions(),
             self._intake.querying(),
         ):
-            return await self.run(answer, self._limits.query_time)
+            caveats = self.caveats()
+            result = await self.run(answer, self._limits.query_time)
+        return result | {"warnings": [*caveats, *result["warnings"]]}
 
     async def sets(self, params: SetsParams) -> dict[str, Any]:
         def listing(view: StoreView, check: Check) -> dict[str, Any]:
