@@ -8,17 +8,19 @@ import pytest
 from aiokafka.record.util import calc_crc32c
 
 from tests.support.record_batches import CODECS, batch, record
+from vennd.config.kafka import KafkaConfig
 from vennd.kafka.chunk import Chunk, Position
 from vennd.kafka.cluster import Partition
 from vennd.kafka.cursor import Cursor, Rules
+from vennd.kafka.progress import Progress
 
 MIB = 2**20
 
 
-def chunks(data, offset=0):
+def chunks(data, offset=0, end=10**6):
     chunk = Chunk(MIB // 4)
     cursor = Cursor(Partition("t", 0), Position(offset, "id"), False, Rules(2 * MIB, False), chunk)
-    for _ in cursor.unpack(data, 10**6, []):
+    for _ in cursor.unpack(data, end, []):
         yield chunk.take()
     yield chunk.take()
 
@@ -33,6 +35,17 @@ def test_a_large_batch_is_read_in_pieces_from_any_offset(codec):
     # A position may pass a batch only with the last of its records.
     assert {at.offset for chunk in early for at in chunk.positions.values()} == {150}
     assert [at.offset for at in last.positions.values()] == [4100]
+
+
+def test_a_source_is_current_once_the_last_piece_of_a_fetch_is_applied():
+    progress = Progress(KafkaConfig(bootstrap_servers="127.0.0.1:1", topics=("t",)))
+    progress.up, progress.partitions = True, [Partition("t", 0)]
+    caveats = []
+    for chunk in chunks(batch([record(n, bytes(1000)) for n in range(2000)]), end=2000):
+        progress.advance(chunk)
+        caveats.append(progress.caveat())
+    assert "2000 records are still to be read" in caveats[-2]
+    assert caveats[-1] is None
 
 
 @pytest.mark.parametrize("codec", ["gzip", "snappy", "lz4", "zstd"])

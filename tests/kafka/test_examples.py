@@ -1,13 +1,16 @@
 """The example configurations, and settings that must be refused."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
 
 from tests.support.broker import unique
-from tests.support.daemon import run_vennd, until
-from vennd.config import load
+from tests.support.daemon import until
+from vennd.config import parse
+from vennd.errors import ConfigError
+from vennd.service import sources
 
 ROOT = Path(__file__).parents[2]
 SOURCE = '[[kafka]]\nbootstrap_servers = "127.0.0.1:1"\ntopics = ["t"]\n'
@@ -27,14 +30,11 @@ def test_the_examples_work_together(broker, new_daemon):
     assert replica.estimate("count(hudson/*)") == 1
 
 
-def test_the_manuals_examples_and_those_in_comments_load(tmp_path):
+def test_the_manuals_examples_and_those_in_comments_load():
     blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/kafka.md").read_text(), re.DOTALL)
     commented = (ROOT / "config/kafka.toml").read_text()
     blocks.append(re.sub(r"(?m)^# (?=\w+ = |\[\[)", "", commented))
-    sections = []
-    for block in blocks:
-        (tmp_path / "vennd.toml").write_text(block)
-        sections += load(tmp_path / "vennd.toml").kafka
+    sections = [each for block in blocks for each in parse(tomllib.loads(block)).kafka]
     assert len(sections) == 4
 
 
@@ -55,9 +55,7 @@ def test_the_manuals_examples_and_those_in_comments_load(tmp_path):
     ],
     ids=lambda value: "" if "\n" in value else value,
 )
-def test_a_mistake_is_explained_without_a_secret(tmp_path, text, cause):
-    (tmp_path / "vennd.toml").write_text(text)
-    checked = run_vennd("check-config", tmp_path / "vennd.toml")
-    assert checked.returncode == 2
-    assert cause in " ".join(checked.stderr.split())
-    assert "hunter2" not in checked.stderr
+def test_a_mistake_is_explained_without_a_secret(text, cause):
+    with pytest.raises(ConfigError, match=cause) as refusal:
+        sources.check(parse(tomllib.loads(text)))
+    assert "hunter2" not in refusal.value.message

@@ -2,6 +2,8 @@
 
 import signal
 
+from aiokafka.errors import NodeNotReadyError
+
 from tests.kafka.fleet import Fleet
 from tests.support.broker import Broker, unique
 from tests.support.daemon import until
@@ -10,7 +12,10 @@ from tests.support.streams import SMALL, source
 
 def placing(broker, topic):
     """The leader and the number of in-sync replicas of each partition."""
-    [found] = broker.admin(lambda admin: admin.describe_topics([topic]))
+    try:
+        [found] = broker.admin(lambda admin: admin.describe_topics([topic]))
+    except NodeNotReadyError:  # it asked the dead one
+        return None
     return {(partition["leader"], len(partition["isr"])) for partition in found["partitions"]}
 
 

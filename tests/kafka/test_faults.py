@@ -42,11 +42,14 @@ def test_kill_9_loses_nothing(broker, new_daemon, kills):
     daemon = new_daemon(settings + source(broker, stream.topic, group=group, on_gap="stop"))
     acknowledged, unanswered = [], []
     with stream.flowing():
-        until(lambda: any(broker.committed(group, stream.topic).values()))
         for turn in range(kills):
+            if turn % 3 != 1:  # otherwise it dies as it starts, or as it catches up
+                until(lambda: reading(daemon)["current"])
             expiring = [time.time() - 7 * 86400 + n / 100 for n in range(300)]
-            broker.produce(stream.topic, [{"set": "old", "key": expiring, "time": expiring}])
-            killer = threading.Timer(draw.uniform(0, 0.5), daemon.kill)
+            daemon.client.ingest({"set": "old", "key": expiring, "time": expiring})
+            acknowledged.append({"set": "before", "key": turn, "time": began + turn})
+            daemon.client.ingest(acknowledged[-1])
+            killer = threading.Timer(draw.uniform(0, 0.8), daemon.kill)
             killer.start()
             with suppress(VenndError):
                 for key in range(60):
@@ -58,9 +61,9 @@ def test_kill_9_loses_nothing(broker, new_daemon, kills):
                 broker.delete_records(stream.topic, offset, partition)
             daemon.start()
     daemon.client.ingest(unanswered)
+    read_to(daemon, broker.end_offsets(stream.topic))
     reaches(daemon, digest_of(stream.sent + acknowledged + unanswered, settings))
-    assert acknowledged
-    assert "panes expired" in daemon.log
+    until(lambda: "panes expired" in daemon.log)
 
 
 @pytest.mark.parametrize("away", [0, pytest.param(65, marks=SOAK)])
@@ -79,6 +82,8 @@ def test_the_broker_goes_away_and_comes_back(broker, new_daemon, away):
     for daemon in (running, stopped):
         assert daemon.estimate("count(road/*)") == answer
         assert (daemon.metric("vennd_kafka_up"), daemon.fetch("/healthz")[0]) == (0, 200)
+    for daemon in (running, stopped) if away else (stopped,):
+        assert "it is not being read" in daemon.client.query("count(*)")["warnings"][0]
     assert running.log.count("refused") <= 2 + away // 60
 
     broker.start()
@@ -86,6 +91,7 @@ def test_the_broker_goes_away_and_comes_back(broker, new_daemon, away):
     for daemon in (running, stopped):
         reaches(daemon, digest_of(stream.sent))
         assert (daemon.metric("vennd_kafka_up"), gaps(daemon)) == (1, [])
+        until(lambda: not daemon.client.query("count(witness/*)")["warnings"])  # noqa: B023
 
 
 @pytest.mark.soak

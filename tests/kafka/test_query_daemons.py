@@ -1,5 +1,6 @@
 """What a query daemon does with a sketch topic that is incomplete, foreign or stale."""
 
+import re
 import time
 
 import msgpack
@@ -91,7 +92,8 @@ def test_freshness_is_the_age_of_the_workers_last_word(fleet):
     replica = fleet.query_daemon()
     read_to(replica, {0: 1})
     assert 7200 <= replica.metric("vennd_sketch_freshness_seconds") < 7500
-    assert "workers last published 120 minutes ago" in reading(replica)["caveat"]
+    replica.client.ingest({"set": "A", "key": "a"})
+    assert re.search(r"workers last published 12\d minutes ago", warnings(replica))
     fleet.worker()  # with no events to publish
     until(lambda: replica.metric("vennd_sketch_freshness_seconds") < 60)
-    until(lambda: reading(replica)["caveat"] is None)
+    until(lambda: not warnings(replica))

@@ -60,7 +60,8 @@ class Progress:
     def advance(self, chunk: Chunk) -> None:
         self.positions.update(chunk.positions)
         self._ends.update(chunk.ends)
-        if self.up and chunk.ends and all(self.lag(p) == 0 for p in self.partitions):
+        fetched = chunk.ends or chunk.positions  # a large fetch gives its ends before its records
+        if self.up and fetched and all(self.lag(p) == 0 for p in self.partitions):
             self._caught_up = time.monotonic()
 
     def report(self, up: bool, problem: str | None) -> None:

@@ -29,7 +29,7 @@ _CHECK_INTERVAL = 0.1
 
 # A chunk is sized, by what the last ones cost, to hold the event loop for about this long.
 _TURN = 0.005
-_LEAST_CHUNK, _MOST_CHUNK = 2**14, 2**19
+_LEAST_CHUNK, _MOST_CHUNK = 2**16, 2**19
 _TURNS_ON_LOOP = 4  # a chunk that would take longer is decoded in a thread
 
 
@@ -87,7 +87,6 @@ class Source(ABC):
             "group": settings.group,
             "format": settings.format,
             "gaps": self.gaps,
-            "caveat": self.caveat(),
             **self.progress.status(),
         }
 

@@ -70,9 +70,6 @@ class Worker(Source):
         finally:
             self._cluster.close()
 
-    def caveat(self) -> None:
-        """A worker gives no answers."""
-
     def status(self) -> dict[str, Any]:
         publisher = self.publisher
         return super().status() | {
