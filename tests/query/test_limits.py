@@ -10,6 +10,7 @@ from tests.query.memory import MemoryView
 from tests.support.reference import sketch_of
 from vennd.config import Limits
 from vennd.errors import QueryError
+from vennd.estimate import Estimator
 from vennd.grid import DAY, Grid
 from vennd.query import answer, check_syntax
 from vennd.sketch import Sampling
@@ -181,6 +182,20 @@ def test_the_greatest_depth_allowed_fits_the_stack(view, level):
 def test_too_many_rows_are_refused(view, text):
     error = refusal(text, view, limits=Limits(query_rows=3))
     assert (error.code, "query_rows" in error.message) == ("limit_exceeded", True)
+
+
+@pytest.mark.parametrize(
+    ("text", "most", "step"),
+    [
+        ("count(a | b) by key", 2, "by"),
+        ("overlap(a, b)", 2, "overlap"),
+        ("overlap(a, b) by key", 8, "overlap"),
+    ],
+)
+def test_rows_are_refused_before_they_are_worked_out(view, monkeypatch, text, most, step):
+    assert len(answer(text, view, now=0, limits=Limits(query_rows=most + 1))["rows"]) == most + 1
+    monkeypatch.delattr(Estimator, step)
+    assert refusal(text, view, limits=Limits(query_rows=most)).code == "limit_exceeded"
 
 
 def test_top_may_choose_among_more_rows_than_can_be_returned(view):

@@ -10,6 +10,7 @@ from vennd import estimate
 from vennd.estimate import Answer, Estimator, Expression
 from vennd.estimate.answer import UNLISTED_GROUPS
 from vennd.query.fields import attribute_name, checked, key_value
+from vennd.query.planning import require_rows
 from vennd.query.run import Run
 from vennd.query.tree import Measure
 from vennd.sketch import AttrValue, Entries
@@ -55,6 +56,12 @@ class Measurer:
         else:
             yield self._shaped(self._estimator.answer(measure_of(measure, arguments)), panes)
 
+    def _require_rows(self, count: int) -> None:
+        """Refuse rows that are sure to be too many, before working them out."""
+        query = self._run.query
+        if not query.top:
+            require_rows(count, self._run.limits.query_rows, query.measure.position)
+
     def _shaped(self, answer: Answer, panes: int) -> Result:
         return {
             "estimate": answer.estimate,
@@ -71,8 +78,12 @@ class Measurer:
     def _groups(
         self, measure: estimate.Measure, arguments: Sequence[Expression]
     ) -> list[tuple[AttrValue | None, Answer]]:
-        assert self._run.query.by
-        groups = self._estimator.by(measure, attribute_name(self._run.query.by))
+        query = self._run.query
+        assert query.by
+        if query.by.kind == "key" and not query.top:
+            # A row a key, and counting keys is far quicker than sorting their text.
+            self._require_rows(self._estimator.answer(measure).samples)
+        groups = self._estimator.by(measure, attribute_name(query.by))
         if UNLISTED_GROUPS in groups[0][1].warnings if groups else _sampled(arguments):
             self._run.warn(UNLISTED_GROUPS)
         return sorted(groups, key=lambda group: group[0] is None)
@@ -82,11 +93,15 @@ class Measurer:
     ) -> Iterator[tuple[Result, Sequence[Expression]]]:
         """A key's group is settled once, from all the items, so that it is in one region."""
         by = self._run.query.by
+        regions = 2 ** len(items) - 1
         if by is None:
+            self._require_rows(regions)
             yield {}, items
             return
         name, union = attribute_name(by), estimate.Union(items)
-        for value, _ in self._groups(estimate.Count(union), items):
+        groups = self._groups(estimate.Count(union), items)
+        self._require_rows(regions * len(groups))
+        for value, _ in groups:
             group = estimate.Where(union, partial(_has_value, name, value), [name])
             yield {"group": value}, [estimate.Intersection([item, group]) for item in items]
 
