@@ -57,7 +57,7 @@ def test_mutated_queries(sampling, grid):
     view = MemoryView(sampling, grid).add("A", range(30), JULY, x=1e308)
     view.add("A", range(5), JULY + 86400, 2.0, x="a").add("B", [1, 2], JULY).add("C", [2], JULY)
     chance, answered = random.Random(sampling.ranks + grid.timezone), 0
-    for _ in range(1200):
+    for _ in range(1500):
         text = mutated(chance)
         try:
             result = answer(text, view, now=JULY + 9e4, limits=Limits(query_rows=50))
