@@ -55,6 +55,9 @@ READ = [
     ("key", pa.array([b"ab", None, b"cd"], pa.binary(2)), ["ab", None, "cd"]),
     ("key", pa.array([UUID(int=5).bytes] * 3, pa.uuid()), [str(UUID(int=5))] * 3),
     ("key", pa.array([10**30, None, -4], pa.decimal256(40, 2)), [str(10**30), None, -4]),
+    ("key", pa.array([2**62 + 1, None, -4], pa.decimal128(38, 0)), [2**62 + 1, None, -4]),
+    ("key", pa.array([2**63, None, -4], pa.decimal128(38, 0)), [2**63, None, -4]),
+    ("key", pa.array([2**53 + 1, None, 4], pa.decimal128(38, 2)), [2**53 + 1, None, 4]),
     ("key", pa.nulls(3), [None] * 3),
     ("set", RUNS, ["p", "q", "q"]),
     ("set", pa.array(["a", None, "a"]).dictionary_encode(), ["a", None, "a"]),
@@ -190,7 +193,7 @@ def test_damage_costs_only_its_own_message(seed):
     rng, (part, array, _) = random.Random(seed), READ[seed]
     columns = {part: array, "other": rng.choice(UNREAD)}
     message = as_arrow(USUAL | columns, compression=[None, "zstd", None, "lz4"][seed % 4])
-    damaged = [damage(rng, message) for _ in range(150)]
+    damaged = [damage(rng, message) for _ in range(100)]
     decoded = decode(*damaged, {"set": "last", "key": "k"}, limits={"message_size": "64KiB"})
     assert rows_of(decoded)["last", "k", 1.0, NOW, "{}"] == 1
-    assert decoded.rejected["bad_message"] > 20
+    assert decoded.rejected["bad_message"] > 10

@@ -44,10 +44,11 @@ def test_the_limit_of_a_message():
     assert (decoded.accepted, decoded.rejected) == (1, {"too_large": 1})
 
 
-def test_a_flood_of_attribute_names_costs_only_its_own_events():
-    flood = [{"set": "s", "key": n, "attrs": {f"a{n}": 1}} for n in range(1000)]
+@pytest.mark.parametrize("names", [1000, 5000])
+def test_a_flood_of_attribute_names_costs_only_its_own_events(names):
+    flood = [{"set": "s", "key": n, "attrs": {f"a{n}": 1}} for n in range(names)]
     decoded = decode(flood, [GOOD | {"attrs": {"usual": 1}}] * 2)
-    assert decoded.rejected == {"too_many_attributes": 1000 - 255}
+    assert decoded.rejected == {"too_many_attributes": names - 255}
     assert keys_of(decoded).count("good") == 2
 
 
@@ -66,6 +67,11 @@ def shared_views():
     _, view, text = one.buffers()
     buffers = [None, pa.py_buffer(view.to_pybytes()[:16] * 20_000), text]
     return as_arrow({"key": pa.Array.from_buffers(one.type, 20_000, buffers)}, compression="zstd")
+
+
+def one_long_list():
+    sets = pa.ListArray.from_arrays([0, 8 * MIB], np.ones(8 * MIB, "i1"))
+    return as_arrow({"key": ["k"], "set": sets}, compression="zstd")
 
 
 def nested_types():
@@ -92,8 +98,8 @@ HUGE = {
         lambda: as_arrow({"key": pa.RunEndEncodedArray.from_arrays([2**30], ["k"])}),
         "too_large",
     ),
+    "one long list": (one_long_list, "too_large"),
     "shared views": (shared_views, "too_large"),
-    "many batches": (lambda: as_arrow({"other": range(9000)}, rows=1), "too_large"),
     "nested types": (nested_types, "bad_message"),
     "one value for all": (lambda: as_msgpack(wide_columns()), "too_large"),
     "promised list": (lambda: b"\xdd\xff\xff\xff\xff", "bad_message"),
@@ -118,6 +124,11 @@ def test_what_would_expand_hugely_is_refused_in_little_memory(case):
     decoded, peak = peak_of(make(), GOOD)
     assert (keys_of(decoded), decoded.rejected) == (["good"], {reason: 1})
     assert peak < 32 * MIB
+
+
+def test_the_limit_of_arrow_batches():
+    decoded = decode(as_arrow({"set": ["s"] * 9000, "key": range(9000)}, rows=1))
+    assert decoded.rejections[0].detail.startswith("more than 8,192 Arrow batches")
 
 
 def test_lists_and_maps_are_counted_but_bytes_like_theirs_are_not():

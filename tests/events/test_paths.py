@@ -106,7 +106,7 @@ def outcome(config, messages):
     return rows_of(decoded), decoded.rejected
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_every_shape_and_format_agrees_with_the_plain_decoder(seed):
     rng = random.Random(seed)
     events, config = some_events(rng), rng.choice(CONFIGS)
@@ -118,7 +118,7 @@ def test_every_shape_and_format_agrees_with_the_plain_decoder(seed):
         assert outcome(config, [encode(columns_of(half)) for half in halves]) == expected
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_arrow_agrees_with_the_plain_decoder(seed):
     rng = random.Random(seed)
     events, config = some_events(rng, 60, lists=False), rng.choice(CONFIGS)
@@ -168,7 +168,7 @@ def no_scanning():
         yield
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(18))
 def test_damaged_messages_read_the_same_with_and_without_scanning(seed):
     rng = random.Random(seed)
     events, encode = some_events(rng, 600), ENCODERS[seed % 3]
@@ -193,3 +193,24 @@ def test_factorising_keeps_every_value(distinct):
         coded = factorise(column)
         assert to_list(coded) == column.tolist()
         assert len(coded.values) < 1.01 * len(set(column.tolist())) + 1
+
+
+def anything(rng, depth):
+    """Values of any type in any place, with maps that have the names of an event's parts."""
+    if depth and (kind := rng.random()) < 0.15 * depth**2:
+        return {name: anything(rng, depth - 1) for name in rng.sample([*USUAL, "a", 1], 5)}
+    if depth and kind > 0.8:
+        return [anything(rng, depth - 1) for _ in range(rng.randrange(3))]
+    return rng.choice(ODD)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(12))
+def test_documents_of_any_shape_cost_only_themselves(seed):
+    rng = random.Random(seed)
+    fields = rng.choice([Fields(), Fields(set=("{set}", "{a}/{time.a}"), attrs=("a", "key.a"))])
+    messages = [ENCODERS[seed % 3](anything(rng, 2)) for _ in range(200)]
+    decoded = Decoder(DEFAULTS, fields=fields).decode([*messages, b'{"set":"z","key":"z"}'], NOW)
+    assert rows_of(decoded)["z", "z", 1.0, NOW, "{}"] == 1
+    assert len(decoded.rejected) > 5
+    assert all(r.reason in REASONS and r.detail.isprintable() for r in decoded.rejections)

@@ -129,11 +129,19 @@ def test_a_large_dictionary_of_views_is_not_sent_whole(ingest, digest_of):
     assert outcome.digest == digest_of(events(f"{5:0100}", f"{2999:0100}"))
 
 
-def test_a_union_inside_a_struct_is_refused(ingest):
+def test_a_struct_or_a_union_is_no_key(ingest):
     union = pa.UnionArray.from_sparse(pa.array([0, 0], "int8"), [pa.array([1, 2])])
     car = pa.StructArray.from_arrays(
         [union, ["a", "b"]], ["odd", "id"], mask=pa.array([False, True])
     )
     contents = as_arrow({"car": car})
+    assert "is a struct; name a field" in ingest(as_parquet({"key": [{"a": 1}]}), "--set s").error
     assert "'car.odd' is a union" in ingest(contents, "--set s --key car.odd").error
     assert ingest(contents, "--set s --key car.id").summary.startswith("1 accepted, 1 rejected")
+
+
+def test_a_row_that_a_template_cannot_name_is_rejected_alone(ingest):
+    contents = json_lines(events("a", a=[1, 2], b=[3, 4]) + events("b", a=[1, 2], b=3))
+    outcome = ingest(contents, "--set {a}/{b}")
+    assert outcome.summary == "1 accepted, 1 rejected (1 bad_set)"
+    assert "line 1: only one field of a template may be a list" in outcome.notes

@@ -57,7 +57,7 @@ def ingest(
     """Send the events in files to the daemon. FILE may be - for standard input.
 
     Reads CSV, TSV, JSON, JSON Lines, msgpack, Parquet and Arrow, also in gzip, zstd or zip.
-    Sending events twice changes nothing, so it is safe to run again after a failure.
+    Sending rows that have a time twice changes nothing, so it is safe to run it again.
 
     \b
     Example:

@@ -7,7 +7,6 @@ bytes are read only through NumPy and `struct`, which check every bound.
 
 import struct
 from collections.abc import Collection, Iterable, Iterator
-from fractions import Fraction
 from itertools import pairwise
 from typing import Any
 from uuid import UUID
@@ -34,6 +33,7 @@ from vennd.sketch.keys import WIDEST
 from vennd.text import printable
 
 _LISTS = {Kind.LIST: "<i4", Kind.MAP: "<i4", Kind.LARGE_LIST: "<i8", Kind.FIXED_SIZE_LIST: ""}
+_OBJECT = 3  # a value that becomes a Python object counts as this many more
 _INLINE = 12  # a view holds a text of up to this many bytes itself
 
 
@@ -140,7 +140,7 @@ class _Stream:
             offsets = np.arange(node.length + 1) * node.field.size
         else:
             offsets = _offsets(node, _LISTS[kind], inner.length)
-        self._allowance.spend(8 * node.length, "values")  # a list takes the memory of several
+        self._allowance.spend(_OBJECT * (2 * node.length + inner.length), "values")
         spans = pairwise(offsets.tolist())
         if kind is not Kind.MAP:
             items = to_list(self._flat(inner))
@@ -214,16 +214,32 @@ def _scalars(node: Node, nulls: Mask | None) -> Column:
         return _coded([False, True], node.bits(1).view(np.uint8), nulls)
     if field.kind not in (Kind.DECIMAL, Kind.FIXED_SIZE_BINARY):
         raise _unreadable(field)
+    node.allowance.spend(_OBJECT * node.length, "values")
     data = node.values("u1", node.length * field.size).tobytes()
     cells = (data[row * field.size : (row + 1) * field.size] for row in range(node.length))
-    if field.kind is Kind.DECIMAL:
-        return _without((_decimal(cell, field.scale) for cell in cells), nulls)
-    return _without((str(UUID(bytes=cell)) for cell in cells) if field.is_uuid else cells, nulls)
+    if field.kind is not Kind.DECIMAL:
+        return _without((str(UUID(bytes=c)) for c in cells) if field.is_uuid else cells, nulls)
+    if (numbers := _short_decimals(data, field)) is not None:
+        return _masked(numbers, nulls)
+    return _without((_decimal(cell, field.scale) for cell in cells), nulls)
+
+
+def _short_decimals(data: bytes, field: Field) -> Array | None:
+    """What `_decimal` gives, if 64 bits hold each exactly. Databases export their ids so."""
+    words = np.frombuffer(data, f"<i{min(field.size, 8)}").reshape(-1, max(field.size // 8, 1))
+    digits = words[:, 0].astype(np.int64)
+    if (words[:, 1:] != digits[:, None] >> 63).any():
+        return None
+    if not field.scale:
+        return digits
+    exact = 0 < field.scale <= 22 and -(2**53) < digits.min() <= digits.max() < 2**53
+    return digits / 10.0**field.scale if exact else None
 
 
 def _decimal(cell: bytes, scale: int) -> int | float:
-    number = int.from_bytes(cell, "little", signed=True) / Fraction(10) ** scale
-    return int(number) if number.denominator == 1 else float(number)
+    digits: int = int.from_bytes(cell, "little", signed=True) * 10 ** max(-scale, 0)
+    unit: int = 10 ** max(scale, 0)
+    return digits / unit if digits % unit else digits // unit
 
 
 def _numbers(node: Node) -> Array:

@@ -20,6 +20,8 @@ from vennd.events.texts import sized_text
 from vennd.sketch import Attribute, AttrValue, normal_attribute
 from vennd.sketch.entries import code_type
 
+_SPELLINGS = 4  # names that are read for each that may be kept; some are null, or the same
+
 
 class Cells(NamedTuple):
     """One attribute in some rows of a table (None: all), with a code for each of those rows."""
@@ -53,7 +55,7 @@ def read_attributes(
     )
     if faults.kinds and faults.codes.all():
         return []
-    columns = sent if isinstance(attrs, dict) else _by_name(maps, limits.attributes)
+    columns = sent if isinstance(attrs, dict) else _by_name(maps, limits, faults)
     cells, refused = [], []
     for name, rows, column in columns:
         found, bad = _read(name, rows, column, limits)
@@ -76,15 +78,26 @@ def _maps(attrs: list[Any], faults: Faults) -> list[dict[Any, Any]]:
     return [value if type(value) is dict else {} for value in attrs]
 
 
-def _by_name(maps: list[dict[Any, Any]], most: int) -> Iterator[tuple[Any, Indexes, Column]]:
-    maps = [attrs if len(attrs) <= most else {} for attrs in maps]
+def _by_name(
+    maps: list[dict[Any, Any]], limits: Limits, faults: Faults
+) -> Iterator[tuple[Any, Indexes, Column]]:
+    maps = [attrs if len(attrs) <= limits.attributes else {} for attrs in maps]
     owners, sent_names = flatten(maps, map(len, maps))
     values = [value for attrs in maps for value in attrs.values()]
     names = factorise(sent_names)
     order = np.argsort(names.codes.astype(code_type(len(names.values))), kind="stable")
-    ends = np.cumsum(np.bincount(names.codes)).tolist()
-    for name, start, end in zip(names.values, [0, *ends], ends, strict=False):
-        yield name, owners[order[start:end]], take(values, order[start:end])
+    uses = np.bincount(names.codes)
+    ends, commonest = np.cumsum(uses), np.argsort(-uses, kind="stable")
+    most = _SPELLINGS * limits.attribute_names  # each name that is read costs calls to NumPy
+    flood = owners[rules.rows_with(names, commonest[most:])]
+    faults.add("too_many_attributes", flood, lambda _: _too_many_names(limits.attribute_names))
+    for code in np.sort(commonest[:most]).tolist():
+        cells = order[ends[code] - uses[code] : ends[code]]
+        yield names.values[code], owners[cells], take(values, cells)
+
+
+def _too_many_names(most: int) -> str:
+    return f"more attribute names in all than limits.attribute_names ({most:,})"
 
 
 def _read(
@@ -140,7 +153,7 @@ def limit_names(tables: Sequence[tuple[list[Cells], Faults]], most: int) -> None
         for part in cells:
             uses[part.name] += int(np.count_nonzero(faults.codes[part.present()] == 0))
     kept = set(sorted(uses, key=lambda name: (-uses[name], name))[:most])
-    detail = f"more attribute names in all than limits.attribute_names ({most:,})"
+    detail = _too_many_names(most)
     for cells, faults in tables:
         if dropped := [part.present() for part in cells if part.name not in kept]:
             faults.add("too_many_attributes", np.concatenate(dropped), lambda _: detail)

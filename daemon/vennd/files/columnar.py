@@ -34,9 +34,9 @@ def read_columnar(member: Member, format: str, job: Job) -> Iterator[Message | N
                 yield None
     except MessageError as error:
         raise FormatError(f"{job.name}: {error}") from None
-    except (pa.ArrowException, OSError, ValueError) as error:
+    except (pa.ArrowException, OSError, ValueError, OverflowError, MemoryError) as error:
         problem = f"is cut short, damaged or not {format.title()}"
-        raise FormatError(f"{job.name} {problem} ({str(error).strip()})") from None
+        raise FormatError(f"{job.name} {problem} ({str(error).strip() or 'too large'})") from None
 
 
 def _parquet(member: Member, job: Job) -> Iterator[Any]:
@@ -164,7 +164,7 @@ def _messages(batch: Any, rows: range, job: Job) -> Iterator[Message]:
     for path in {*mapping.set_paths, *(mapping.attrs or ())} - {mapping.time}:
         if pa.types.is_temporal(fields[path].type):  # as a table's cell would show it
             fields[path] = fields[path].cast(pa.string())
-    _columns({path: array.slice(0, 1) for path, array in fields.items()})  # refuses unfit types
+    _check_types(fields, job)
     sets = (
         None
         if options.missing or options.time_format not in (None, EPOCH)
@@ -181,6 +181,14 @@ def _messages(batch: Any, rows: range, job: Job) -> Iterator[Message]:
         parts["attrs"] = pa.StructArray.from_arrays([_lean(fields[n], job) for n in names], names)
     arrays = {name: _lean(array, job) for name, array in parts.items() if array is not None}
     return _fitted(pa.record_batch(arrays), rows, job)
+
+
+def _check_types(fields: dict[str, Any], job: Job) -> None:
+    """Refuses the file at once, where the daemon would refuse each of its messages."""
+    for path, column in _columns({path: array[:1] for path, array in fields.items()}).items():
+        if isinstance(column, dict) and (path != "attrs" or path in job.options.required):
+            inner = f"{path}.{next(iter(column), 'field')}"
+            raise MessageError(f"{path!r} is a struct; name a field inside it, like {inner!r}")
 
 
 def _sets(fields: dict[str, Any], count: int, job: Job) -> Any | None:

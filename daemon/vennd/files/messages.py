@@ -9,10 +9,12 @@ from operator import itemgetter
 from typing import Any
 
 import msgpack
+import numpy as np
 
 from vennd.events import rules
 from vennd.events.columns import Coded, Column, factorise, to_list
 from vennd.events.mapping import Table
+from vennd.events.texts import Unnamed
 from vennd.files.job import Job, Message
 from vennd.files.time_formats import EPOCH, iso_time
 
@@ -36,10 +38,15 @@ def messages(table: Table, lines: Sequence[int], job: Job) -> Iterator[Message]:
             job.report.warn_once(
                 part, f"{job.name}: rows whose {part} is {word} are rejected; {advice}"
             )
+    kept = [True] * len(lines)
+    for row, problem in _unnamed(table.set):
+        job.report.reject("bad_set", job.at(lines[row]), problem)
+        kept[row] = False
     if (pattern := job.options.time_format) and pattern != EPOCH:
-        events["time"], readable = _formatted_times(table.time, pattern, lines, job)
-        events = _select(events, lambda column: list(compress(column, readable)))
-        lines = list(compress(lines, readable))
+        events["time"] = _formatted_times(table.time, pattern, lines, kept, job)
+    if not all(kept):
+        events = _select(events, lambda column: list(compress(column, kept)))
+        lines = list(compress(lines, kept))
     return _fitted(events, lines, job)
 
 
@@ -68,18 +75,33 @@ def _select(events: Any, rows: Any) -> Any:
     return rows(events) if isinstance(events, list) else events
 
 
+def _unnamed(sets: Column) -> Iterator[tuple[int, str]]:
+    """The rows for which a template gave no names, and why. The daemon cannot be told that."""
+    if not isinstance(sets, Coded) or not isinstance(sets.values, list):
+        return
+    problems = {
+        code: name.problem
+        for code, names in enumerate(sets.values)
+        if type(names) is list
+        for name in names
+        if isinstance(name, Unnamed)
+    }
+    for row in rules.rows_with(sets, np.array(list(problems), np.intp)).tolist():
+        yield row, problems[int(sets.codes[row])]
+
+
 def _formatted_times(
-    column: Column, pattern: str, lines: Sequence[int], job: Job
-) -> tuple[list[Any], list[bool]]:
-    """Times in ISO 8601, and which rows had one that fits --time-format, or none."""
+    column: Column, pattern: str, lines: Sequence[int], kept: list[bool], job: Job
+) -> list[Any]:
+    """Times in ISO 8601. Clears `kept` for the rows that do not fit the pattern."""
     coded, rule = factorise(column), partial(iso_time, pattern=pattern)
     times, refused = rules.each(to_list(coded.values), rule)
-    readable = [True] * len(lines)
     complaints = rules.complaints("time", rule, coded)
     for row in rules.rows_with(coded, refused).tolist():
-        job.report.reject("bad_time", job.at(lines[row]), complaints(row))
-        readable[row] = False
-    return to_list(Coded(times, coded.codes)), readable
+        if kept[row]:
+            job.report.reject("bad_time", job.at(lines[row]), complaints(row))
+            kept[row] = False
+    return to_list(Coded(times, coded.codes))
 
 
 def _fitted(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[Message]:
