@@ -2,9 +2,11 @@
 
 import hashlib
 import math
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from functools import cached_property
+from itertools import chain, groupby
 
 import msgpack
 
@@ -21,7 +23,7 @@ _READ_AHEAD = 2**20  # entries of staged panes merged at once
 _NAMES_AT_ONCE = 1024
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class StoreView:
     """Implements `vennd.query.view.View`, for one thread at a time."""
 
@@ -50,9 +52,17 @@ class StoreView:
         wanted = set(names)
         low, high = -math.inf if start is None else start, math.inf if end is None else end
         found = {Pane(n, period) for n in wanted for period in self._reader.periods(n, start, end)}
-        for panes in (self._unwritten, self._damaged, *(b.new_panes() for b in self._backlogs)):
-            found.update([p for p in panes if p[0] in wanted and low <= p[1] < high])
+        pending = self._pending
+        found.update(pane for n in wanted for pane in pending.get(n, ()) if low <= pane[1] < high)
         return sorted(found)
+
+    @cached_property
+    def _pending(self) -> Mapping[str, list[Pane]]:
+        """By set, the panes that the file may not have."""
+        pending = defaultdict(list)
+        for pane in chain(self._unwritten, self._damaged, *(b.new_panes() for b in self._backlogs)):
+            pending[pane[0]].append(pane)
+        return pending
 
     def sketches(self, panes: Sequence[Pane], *, cached: bool = True) -> Iterator[Sketch]:
         step = max(1, _READ_AHEAD // self.sampling.k)
