@@ -31,6 +31,7 @@ from vennd.estimate.expression import (
     WithTotal,
     limiting_leaf,
 )
+from vennd.estimate.folding import Folded, Needs
 from vennd.estimate.measures import Avg, Count, Hamming, Jaccard, Measure, Share, Sum, Weight
 
 __all__ = [
@@ -43,11 +44,13 @@ __all__ = [
     "Difference",
     "Estimator",
     "Expression",
+    "Folded",
     "Hamming",
     "Intersection",
     "Jaccard",
     "Leaf",
     "Measure",
+    "Needs",
     "Predicate",
     "Share",
     "Sum",

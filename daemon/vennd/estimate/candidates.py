@@ -53,7 +53,15 @@ class Candidates:
     def attribute_names(self) -> set[str]:
         if self._sketch is not None:
             return set(self._sketch.entries.attrs)
-        return set().union(*(part.attribute_names() for part in self._parts))
+        return set(self._columns).union(*(part.attribute_names() for part in self._parts))
+
+    def detach(self, attrs: Collection[str], keys: bool, check: Check) -> None:
+        """Gathers these now and lets go of the parts, so that nothing else can be gathered."""
+        if keys:
+            self.keys(check)
+        for name in attrs:
+            self.column(name, check)
+        self._parts = ()
 
     def entries(self, rows: Indices, attrs: Collection[str], keys: bool, check: Check) -> Entries:
         """These rows, with just these attributes, and with their keys if asked."""
@@ -80,9 +88,9 @@ class Candidates:
 
     def column(self, name: str, check: Check) -> Column:
         check()
-        if not self._parts:
-            return self._own_column(name)
         if name not in self._columns:
+            if not self._parts:
+                return self._own_column(name)
             self._columns[name] = self._gathered_column(name, check)
         return self._columns[name]
 

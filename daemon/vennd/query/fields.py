@@ -8,7 +8,7 @@ import numpy as np
 
 from vennd.errors import QueryError
 from vennd.query.tree import Field
-from vennd.sketch import Attribute, AttrValue, Entries, Keys, Sketch, is_kept
+from vennd.sketch import Attribute, AttrValue, Entries, Sketch, is_kept
 
 T = TypeVar("T")
 
@@ -34,10 +34,9 @@ def key_value(key: bytes | int) -> str | int:
 
 def require_kept(field: Field, sketch: Sketch, name: str) -> None:
     """Refuse a field whose values in a pane of this set are unknown, rather than missing."""
-    keys = sketch.entries.keys
     if field.kind == "attribute" and sketch.imported:
         fault = "was imported from a Theta sketch, which keeps no attributes"
-    elif field.kind in ("key", "length") and len(sketch) and not _all_kept(keys):
+    elif field.kind in ("key", "length") and not has_keys(sketch):
         fault = "has keys that were stored as hashes only (keep_keys = false, or a Theta import)"
     else:
         return
@@ -49,8 +48,9 @@ def require_kept(field: Field, sketch: Sketch, name: str) -> None:
     )
 
 
-def _all_kept(keys: Keys | None) -> bool:
-    return keys is not None and bool(is_kept(keys).all())
+def has_keys(sketch: Sketch) -> bool:
+    keys = sketch.entries.keys
+    return not len(sketch) if keys is None else bool(is_kept(keys).all())
 
 
 def attribute_name(field: Field) -> str:

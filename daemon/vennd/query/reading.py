@@ -2,19 +2,22 @@
 
 Each pane is read once, when a row first needs it, and let go after the last row that does.
 So a year of rows holds one row's panes at a time, beside those that all rows share.
+A union of very many panes is folded as they are read, and holds only its distinct keys.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 from vennd import estimate
 from vennd.errors import QueryError
-from vennd.estimate import Expression, Leaf
+from vennd.estimate import Expression, Folded, Leaf, Needs
 from vennd.grid import Pane
 from vennd.query.conditions import Conditions, tests
-from vennd.query.fields import with_fields
+from vennd.query.fields import attribute_name, has_keys, with_fields
 from vennd.query.plan import Node, Row, unseen
 from vennd.query.run import Run
+from vennd.query.vetting import fields_read
 from vennd.sketch import Sketch
 
 # Operators' results take memory too. Those of two unions, intersected, have twice the entries.
@@ -52,17 +55,17 @@ class Reader:
         self._expressions: dict[Node, Expression] = {}
         self._sizes: dict[Node, int] = {}
         self._pane_sets: dict[Node, frozenset[Pane]] = {}
+        self._folded: dict[Node, int] = {}
+        self._specimens: dict[tuple[bool, bool], tuple[Pane, Sketch]] = {}
         self._entries = self._derived = 0
 
     def __iter__(self) -> Iterator[tuple[Row, list[Expression]]]:
         opening = self._first_uses(self._rows)
         closing = self._first_uses(self._rows[::-1])[::-1] if len(opening) > 1 else [([], [])]
         sketches = self._run.view.sketches([pane for _, panes in opening for pane in panes])
-        for row, (nodes, panes), done in zip(self._rows, opening, closing, strict=False):
-            for pane, sketch in zip(panes, sketches, strict=False):
-                self._hold(pane, sketch)
+        for row, (nodes, _), done in zip(self._rows, opening, closing, strict=False):
             for node in nodes:
-                self._evaluate(node)
+                self._evaluate(node, sketches)
             yield row, [self._expressions[node] for node in row.arguments]
             self._release(*done)
 
@@ -78,7 +81,9 @@ class Reader:
         return len(largest.panes) + len(others - self._pane_sets[largest])
 
     def held(self) -> Iterator[tuple[Pane, Sketch]]:
-        return ((pane, leaf.sketch) for pane, leaf in self._leaves.items())
+        """The current panes. Of those folded, only specimens that lack keys or attributes."""
+        yield from ((pane, leaf.sketch) for pane, leaf in self._leaves.items())
+        yield from self._specimens.values()
 
     def _first_uses(self, rows: list[Row]) -> list[tuple[list[Node], list[Pane]]]:
         """For each row, the nodes and panes that no row before it has."""
@@ -92,16 +97,58 @@ class Reader:
             uses.append((nodes, panes))
         return uses
 
-    def _hold(self, pane: Pane, sketch: Sketch) -> None:
+    def _folds(self, node: Node) -> bool:
+        using = self._run.query.using
+        needs_panes = using is not None and using.text.startswith("ml")
+        return len(node.panes) * self._run.view.sampling.k > Folded.BATCH and not needs_panes
+
+    def _leaf(self, pane: Pane, sketches: Iterator[Sketch], *, hold: bool = True) -> Leaf:
+        """The pane is either held already, or the next of `sketches`."""
         self._run.check()
-        self._entries += len(sketch)
-        self._require_room()
+        if leaf := self._leaves.get(pane):
+            return leaf
+        sketch = next(sketches)
         if self._fields:
             sketch = with_fields(sketch, self._fields, pane.name, self._run.check)
-        self._leaves[pane] = Leaf(sketch, pane)
+        leaf = Leaf(sketch, pane)
+        if hold:
+            self._leaves[pane] = leaf
+            self._entries += len(sketch)
+            self._require_room()
+        elif any(lacks := (sketch.imported, not has_keys(sketch))):
+            self._specimens.setdefault(lacks, (pane, sketch))
+        return leaf
 
-    def _evaluate(self, node: Node) -> None:
-        parts: list[Expression] = [self._leaves[pane] for pane in node.panes]
+    def _fold(self, node: Node, sketches: Iterator[Sketch]) -> Folded:
+        sampling, check = self._run.view.sampling, self._run.check
+        union = Folded(self._needs, sampling, check)
+        for pane in node.panes:
+            union.add(self._leaf(pane, sketches, hold=pane in self._shared))
+            self._require_room(union.entries)
+        self._folded[node] = len(union.evidence(sampling, check).levels)
+        self._entries += self._folded[node]
+        return union
+
+    @cached_property
+    def _shared(self) -> set[Pane]:
+        """The panes of more than one node."""
+        nodes = unseen((node for row in self._rows for node in row.arguments), set())
+        uses = Counter(pane for node in nodes for pane in node.panes)
+        return {pane for pane, count in uses.items() if count > 1}
+
+    @cached_property
+    def _needs(self) -> Needs:
+        fields, lists = list(fields_read(self._run.query)), self._run.query.measure.name == "sample"
+        attrs = [field for field in fields if field.kind == "attribute"] + self._fields
+        keys = lists or any(field.kind in ("key", "length") for field in fields)
+        return Needs(list(map(attribute_name, attrs)), keys, lists)
+
+    def _evaluate(self, node: Node, sketches: Iterator[Sketch]) -> None:
+        parts: list[Expression]
+        if self._folds(node):
+            parts = [self._fold(node, sketches)]
+        else:
+            parts = [self._leaf(pane, sketches) for pane in node.panes]
         parts += [self._expressions[part] for part in node.parts]
         expression = combined(node, parts, self._conditions)
         if node in self._totals:
@@ -118,12 +165,14 @@ class Reader:
             del self._expressions[node]
             self._derived -= self._sizes.pop(node, 0)
             self._pane_sets.pop(node, None)
+            self._entries -= self._folded.pop(node, 0)
         for pane in panes:
-            self._entries -= len(self._leaves.pop(pane).sketch)
+            if leaf := self._leaves.pop(pane, None):
+                self._entries -= len(leaf.sketch)
 
-    def _require_room(self) -> None:
+    def _require_room(self, more: int = 0) -> None:
         most = self._run.limits.query_entries
-        if self._entries > most or self._derived > _DERIVED_PER_ENTRY * most:
+        if self._entries + more > most or self._derived > _DERIVED_PER_ENTRY * most:
             raise QueryError(
                 f"the query holds more than {most:,} sampled keys at once (limits.query_entries): "
                 "use narrower globs or a shorter window, or split it with every or each",
