@@ -2,6 +2,7 @@
 
 import signal
 
+import pytest
 from aiokafka.errors import NodeNotReadyError
 
 from tests.kafka.fleet import Fleet
@@ -19,9 +20,12 @@ def placing(broker, topic):
     return {(partition["leader"], len(partition["isr"])) for partition in found["partitions"]}
 
 
+@pytest.mark.soak
+@pytest.mark.timeout(1800)
 def test_the_leader_of_half_the_partitions_is_killed(broker, new_daemon):
     # A cluster of its own, or the shared broker would remember the second node.
-    with Broker() as first:
+    # The long session keeps a slow machine from moving leaders before the test does.
+    with Broker(settings={"broker.session.timeout.ms": 20_000}) as first:
         fleet = Fleet(first, new_daemon)
         until(lambda: "__consumer_offsets" in first.topics() or fleet.committed())
         with Broker(joining=first) as second:

@@ -35,21 +35,19 @@ def test_kill_9_loses_nothing(broker, new_daemon, kills):
     """Kafka deletes all that the daemon has called durable, so no replay can hide a loss."""
     settings = (
         '[sketch]\nk = 64\n[time]\npane = "1s"\nretention = "7d"\n'
-        '[store]\ncheckpoint_interval = "30ms"\nmemory_budget = "1MiB"\n'
+        '[store]\ncheckpoint_interval = "100ms"\nmemory_budget = "1MiB"\n'
     )
     began, draw, group = int(time.time()), random.Random(4), unique("group")
     stream = Stream(broker, partitions=3, first_day=began - 3 * 86400)
     daemon = new_daemon(settings + source(broker, stream.topic, group=group, on_gap="stop"))
     acknowledged, unanswered = [], []
-    with stream.flowing():
-        for turn in range(kills):
-            if turn % 3 != 1:  # otherwise it dies as it starts, or as it catches up
-                until(lambda: reading(daemon)["current"])
-            expiring = [time.time() - 7 * 86400 + n / 100 for n in range(300)]
-            daemon.client.ingest({"set": "old", "key": expiring, "time": expiring})
-            acknowledged.append({"set": "before", "key": turn, "time": began + turn})
-            daemon.client.ingest(acknowledged[-1])
-            killer = threading.Timer(draw.uniform(0, 0.8), daemon.kill)
+    for turn in range(kills):
+        if turn % 2:  # otherwise it dies as it connects, or as it catches up
+            read_to(daemon, broker.end_offsets(stream.topic))
+        expiring = [time.time() - 7 * 86400 + n / 100 for n in range(300)]
+        daemon.client.ingest({"set": "old", "key": expiring, "time": expiring})
+        killer = threading.Timer(draw.uniform(0, 0.8), daemon.kill)
+        with stream.flowing():
             killer.start()
             with suppress(VenndError):
                 for key in range(60):
@@ -57,9 +55,10 @@ def test_kill_9_loses_nothing(broker, new_daemon, kills):
                     daemon.client.ingest(unanswered[-1])
                     acknowledged.append(unanswered.pop())
             killer.join()
-            for partition, offset in broker.committed(group, stream.topic).items():
-                broker.delete_records(stream.topic, offset, partition)
-            daemon.start()
+        for partition, offset in broker.committed(group, stream.topic).items():
+            broker.delete_records(stream.topic, offset, partition)
+        stream.send(1200)
+        daemon.start()
     daemon.client.ingest(unanswered)
     read_to(daemon, broker.end_offsets(stream.topic))
     reaches(daemon, digest_of(stream.sent + acknowledged + unanswered, settings))

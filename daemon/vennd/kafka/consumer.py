@@ -66,8 +66,9 @@ class Consumer(Source):
             if seen is not self._cluster.metadata:
                 seen = self._cluster.metadata
                 await self._adopt(reader)
-            await self._intake.turn()
             chunk = await self._read(reader)
+            # Turns are scarce while checkpoints follow closely, so none is spent on fetching.
+            await (self._intake.turn() if chunk.values else asyncio.sleep(0))
             for origin in chunk.origins:
                 self._begin(origin)
             await self._apply(chunk)
