@@ -145,3 +145,15 @@ def test_a_row_that_a_template_cannot_name_is_rejected_alone(ingest):
     outcome = ingest(contents, "--set {a}/{b}")
     assert outcome.summary == "1 accepted, 1 rejected (1 bad_set)"
     assert "line 1: only one field of a template may be a list" in outcome.notes
+
+
+@pytest.mark.parametrize(
+    ("contents", "warning"),
+    [
+        ("set,key\ns,1.23457E+14\n", "line 2: the key '1.23457E+14' looks like a whole number"),
+        ('set,key\ns,"a\ns,b\ns,c"\n', "line 2: a quoted cell runs over 3 lines"),
+        ('{"set": "s", "plate": "a"}\n', "no field 'key' so far, only 'plate', 'set'"),
+    ],
+)
+def test_likely_mistakes_are_warned_of(ingest, contents, warning):
+    assert warning in ingest(contents).notes

@@ -1,5 +1,6 @@
 """`vennd ingest` (docs/files.md)."""
 
+import gc
 import json
 import shlex
 import sys
@@ -64,7 +65,7 @@ def ingest(
       vennd ingest trips.csv --set '{origin}/{dest}' --key plate --time seen_at
     """
     options, report = _options(**flags), Report(_warn)
-    with Client(socket) as client:
+    with Client(socket) as client, _collecting_rarely():
         limit = client.status()["settings"]["message_size"]
         try:
             for path in files:
@@ -101,6 +102,17 @@ def _options(
 
 def _warn(message: str) -> None:
     print(f"warning: {printable(message)}", file=sys.stderr)  # which a progress bar makes room for
+
+
+@contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """Each row is a list, and the collector would walk those of a block again and again."""
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 @contextmanager
