@@ -1,5 +1,6 @@
 """Each limit at its edge, and small messages that stand for huge ones."""
 
+import gc
 import struct
 import tracemalloc
 
@@ -7,10 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from tests.events.plain import as_arrow, as_json, as_msgpack, decode, keys_of
-from vennd.config import Fields
+from tests.events.plain import NOW, as_arrow, as_json, as_msgpack, decode, keys_of
+from vennd.config import Fields, parse
+from vennd.events import Decoder
 
 MIB = 2**20
+ENCODINGS = (as_json, as_msgpack)
 GOOD = {"set": "s", "key": "good"}
 
 
@@ -143,3 +146,24 @@ def test_a_template_cannot_multiply_a_long_field():
     decoded, peak = peak_of(flood, usual, fields=Fields(set="{long}/{tags}"))
     assert (keys_of(decoded), decoded.rejected) == (["good"], {"bad_set": 1})
     assert peak < 32 * MIB
+
+
+@pytest.mark.parametrize(
+    "messages",
+    [
+        [as_arrow({"set": pa.array(["s"]).dictionary_encode(), "key": [1], "attrs": [{"a": 1}]})],
+        *([encode(GOOD), encode(GOOD | {"weight": 0}), b"{bad"] * 300 for encode in ENCODINGS),
+        *([encode({"set": "s", "key": [f"k{i}" for i in range(999)]})] for encode in ENCODINGS),
+    ],
+    ids=["arrow", "json records", "msgpack records", "json columns", "msgpack columns"],
+)
+def test_a_message_is_let_go_without_waiting_for_the_garbage_collector(messages):
+    decoder = Decoder(parse({}))
+    decoder.decode(messages, NOW)
+    gc.collect()
+    gc.disable()
+    try:
+        assert decoder.decode(messages, NOW).accepted
+        assert gc.collect() == 0
+    finally:
+        gc.enable()

@@ -104,30 +104,40 @@ def _expanded(codec: int, data: memoryview, size: int) -> memoryview:
 def nodes_of(
     fields: Sequence[Field], batch: Header, body: memoryview, allowance: Allowance
 ) -> list[Node]:
-    """The array of each field. A header lists arrays and buffers flat, parents first."""
-    sizes = struct.iter_unpack("<QQ", batch.vector(1, 16))
-    places = struct.iter_unpack("<QQ", batch.vector(2, 16))
-    extras = struct.iter_unpack("<I4x", batch.vector(4, 8))
-    codec = batch.child(3).scalar(0, "B") if batch.has(3) else None
-    if codec not in (None, _LZ4, _ZSTD):
-        raise ValueError("its compression is neither LZ4 nor zstd")
-
-    def node(field: Field) -> Node:
-        [(length, null_count)] = _next(sizes, 1)
-        count = _BUFFER_COUNTS.get(field.kind, 2) + (field.kind is Kind.UNION) * field.size
-        if field.kind in VIEWS:
-            count += _next(extras, 1)[0][0]
-        spans = _next(places, count)
-        if any(start + size > len(body) for start, size in spans):
-            raise ValueError("a buffer lies outside its batch")
-        buffers = [body[start : start + size] for start, size in spans]
-        children = [node(child) for child in field.children]
-        return Node(field, length, null_count, buffers, children, codec, allowance)
-
-    nodes, rows = [node(field) for field in fields], batch.scalar(0, "Q")
-    if next(sizes, None) or next(places, None) or any(each.length != rows for each in nodes):
+    """The array of each field."""
+    listing = _Listing(batch, body, allowance)
+    nodes, rows = [listing.node(field) for field in fields], batch.scalar(0, "Q")
+    if listing.has_more() or any(each.length != rows for each in nodes):
         raise ValueError("a batch does not match the schema")
     return nodes
+
+
+class _Listing:
+    """A header's arrays and buffers, which it lists flat, parents first."""
+
+    def __init__(self, batch: Header, body: memoryview, allowance: Allowance) -> None:
+        self._body, self._allowance = body, allowance
+        self._sizes = struct.iter_unpack("<QQ", batch.vector(1, 16))
+        self._places = struct.iter_unpack("<QQ", batch.vector(2, 16))
+        self._extras = struct.iter_unpack("<I4x", batch.vector(4, 8))
+        self._codec = batch.child(3).scalar(0, "B") if batch.has(3) else None
+        if self._codec not in (None, _LZ4, _ZSTD):
+            raise ValueError("its compression is neither LZ4 nor zstd")
+
+    def node(self, field: Field) -> Node:
+        [(length, null_count)] = _next(self._sizes, 1)
+        count = _BUFFER_COUNTS.get(field.kind, 2) + (field.kind is Kind.UNION) * field.size
+        if field.kind in VIEWS:
+            count += _next(self._extras, 1)[0][0]
+        spans = _next(self._places, count)
+        if any(start + size > len(self._body) for start, size in spans):
+            raise ValueError("a buffer lies outside its batch")
+        buffers = [self._body[start : start + size] for start, size in spans]
+        children = [self.node(child) for child in field.children]
+        return Node(field, length, null_count, buffers, children, self._codec, self._allowance)
+
+    def has_more(self) -> bool:
+        return bool(next(self._sizes, None) or next(self._places, None))
 
 
 def _next(items: Iterator[_Item], count: int) -> list[_Item]:

@@ -107,21 +107,21 @@ def _json_slots(sample: bytes) -> list[_Slot]:
 def _msgpack_slots(sample: bytes) -> list[_Slot]:
     reader = msgpack.Unpacker()
     reader.feed(sample)
+    return list(_next_slots(reader, sample))
 
-    def walk() -> Iterator[_Slot]:
-        start = reader.tell()
-        if sample[start] in _MSGPACK_MAPS:
-            for _ in range(reader.read_map_header()):
-                reader.skip()
-                yield from walk()
-        elif sample[start] in MSGPACK_STARTS:
-            for _ in range(reader.read_array_header()):
-                yield from walk()
-        else:
+
+def _next_slots(reader: msgpack.Unpacker, sample: bytes) -> Iterator[_Slot]:
+    start = reader.tell()
+    if sample[start] in _MSGPACK_MAPS:
+        for _ in range(reader.read_map_header()):
             reader.skip()
-            yield _Slot(start, reader.tell(), bool(scan_values.TEXT_HEADS[sample[start]]))
-
-    return list(walk())
+            yield from _next_slots(reader, sample)
+    elif sample[start] in MSGPACK_STARTS:
+        for _ in range(reader.read_array_header()):
+            yield from _next_slots(reader, sample)
+    else:
+        reader.skip()
+        yield _Slot(start, reader.tell(), bool(scan_values.TEXT_HEADS[sample[start]]))
 
 
 class _Run:

@@ -4,6 +4,7 @@ import struct
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import google_crc32c
 from aiokafka.record.default_records import DefaultRecordBatch
 from aiokafka.record.util import decode_varint
 
@@ -17,6 +18,7 @@ SMALL = 2**20  # an uncompressed batch of up to this size is read whole
 _DELETE_HORIZON = 0x40
 _PREFIX = struct.Struct(">qI")  # the first offset, and the length of the rest
 _MAGIC_AT = 16
+_CHECKED_FROM = 21
 _ATTRIBUTES_AT = 22  # their low byte
 _COUNT_AT = 57
 _HEADER = 61
@@ -45,7 +47,8 @@ def header(batch: bytes) -> Any | None:
     if len(batch) < _HEADER or batch[_MAGIC_AT] != 2:
         return None
     found = DefaultRecordBatch(batch)
-    return found if found.validate_crc() else None
+    # aiokafka's own check takes twelve times as long.
+    return found if google_crc32c.value(batch[_CHECKED_FROM:]) == found.crc else None
 
 
 def first_offset(batch: bytes) -> int:
