@@ -29,7 +29,7 @@ from vennd.estimate import (
     Weight,
     limiting_leaf,
 )
-from vennd.sketch import Sampling, merge
+from vennd.sketch import Entries, Sampling, merge
 
 SAMPLING = Sampling(k=64)
 ask = Estimator(SAMPLING).answer
@@ -231,3 +231,13 @@ def test_a_confidence_is_between_0_and_1(confidence):
 def test_sketches_of_another_seed_are_refused():
     with pytest.raises(MismatchError):
         ask(Count(Leaf(sketch_of(Sampling(seed=1), [1]))))
+
+
+@pytest.mark.parametrize("weights", [[1.0], [1.0, 2.0]], ids=["equal", "unequal"])
+def test_many_sets_whose_hashes_differ_only_in_their_last_bits(weights):
+    hashes = (2**62 + np.arange(40)).astype(np.uint64)
+    table = Entries(hashes, np.resize(weights, 40), None, {})
+    rows = [np.arange(first, 40, 5) for first in (4, 3, 2, 1, 0, 4)]
+    sets = [Leaf(merge(SAMPLING, [], table.take(each))) for each in rows]
+    assert exactly(ask(Count(Union(sets)))) == 40
+    assert exactly(ask(Count(AtLeast(2, sets)))) == 8

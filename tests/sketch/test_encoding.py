@@ -1,5 +1,6 @@
 import random
 
+import numpy as np
 import pytest
 
 from tests.support.reference import entries_of, sketch_of
@@ -34,3 +35,19 @@ def test_mutated_bytes_are_refused_or_still_a_sketch(keys):
         else:
             assert encode(merge(sampling, [sketch])) == mutant
     assert refused > 1000
+
+
+@pytest.mark.parametrize("ranks", ["priority", "exponential"])
+def test_a_threshold_has_the_rank_of_its_key_to_the_last_bit(ranks):
+    sampling, draw = Sampling(ranks=ranks), np.random.default_rng(1)
+    hashes = np.array([0, 2**63 - 1, *draw.integers(2**63, size=2000)], np.uint64)
+    for key_hash, weight in zip(hashes, draw.lognormal(0, 9, len(hashes)).tolist(), strict=True):
+        expected = sampling.rank(np.array([key_hash]), weight)[0]
+        assert sampling.threshold_at(int(key_hash), weight).rank == expected
+
+
+def test_a_threshold_of_no_weight_is_refused():
+    data = bytearray(encode(sketch_of(Sampling(k=2), ["a", "b", "c"])))
+    data[16:24] = bytes(8)
+    with pytest.raises(FormatError):
+        decode_checked(bytes(data), Sampling(k=2))

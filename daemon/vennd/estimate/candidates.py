@@ -13,6 +13,9 @@ Check: TypeAlias = Callable[[], object]
 Floats: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
+Hashes: TypeAlias = NDArray[np.uint64]
+
+_FEW_RUNS = 4
 
 
 class Column(NamedTuple):
@@ -158,10 +161,9 @@ def join(parts: Sequence[Candidates], check: Check) -> Joined:
     if len(parts) < 2:
         only = parts[0] if parts else Candidates(NO_ENTRIES)
         return Joined(only, np.arange(len(only)), None)
-    hashes, slots = _distinct(np.concatenate([part.hashes for part in parts]), check)
+    hashes, slots = _distinct([part.hashes for part in parts], check)
     check()
-    weight, *others = {part.equal_weight for part in parts}
-    if weight is not None and not others and all(part.disputed is None for part in parts):
+    if weight := shared_weight(parts):
         entries = Entries(hashes, repeated(weight, len(hashes)), None, {})
         return Joined(Candidates(entries, parts=parts), slots, None)
 
@@ -177,6 +179,22 @@ def join(parts: Sequence[Candidates], check: Check) -> Joined:
     return Joined(candidates, slots, None if disputed is None else scale)
 
 
+def shared_weight(parts: Sequence[Candidates]) -> float | None:
+    """The weight of every sighting in these parts, if they have but one."""
+    weights = {part.equal_weight if part.disputed is None else None for part in parts}
+    return weights.pop() if len(weights) == 1 else None
+
+
+def join_last(parts: Sequence[Candidates], weight: float) -> tuple[Candidates, Indices]:
+    """`join` for parts of one weight, but with just the last row of each candidate."""
+    order, hashes = _ordered([part.hashes for part in parts])
+    last = np.ones(len(hashes), np.bool_)
+    np.not_equal(hashes[1:], hashes[:-1], out=last[:-1])
+    (places,) = last.nonzero()
+    entries = Entries(hashes.take(places), repeated(weight, len(places)), None, {})
+    return Candidates(entries, parts=parts), order.take(places)
+
+
 def greatest(slots: Indices, values: Floats, size: int, start: float = 0.0) -> Floats:
     """For each slot, the greatest of `start` and of its values."""
     result = np.full(size, start)
@@ -190,9 +208,9 @@ def _marked(slots: Indices, size: int) -> Flags:
     return flags
 
 
-def _distinct(hashes: NDArray[np.uint64], check: Check) -> tuple[NDArray[np.uint64], Indices]:
-    """As np.unique with its inverse, in a third of the time."""
-    order, hashes = _sorted(hashes)
+def _distinct(runs: Sequence[Hashes], check: Check) -> tuple[Hashes, Indices]:
+    """As np.unique with its inverse, but faster, for sorted runs put end to end."""
+    order, hashes = _ordered(runs)
     check()
     first = np.ones(len(hashes), np.bool_)
     np.not_equal(hashes[1:], hashes[:-1], out=first[1:])
@@ -203,11 +221,21 @@ def _distinct(hashes: NDArray[np.uint64], check: Check) -> tuple[NDArray[np.uint
     return hashes.take(first.nonzero()[0]), slots
 
 
-def _sorted(hashes: NDArray[np.uint64]) -> tuple[Indices, NDArray[np.uint64]]:
-    """The rows in order of hash, and their hashes.
+def _ordered(runs: Sequence[Hashes]) -> tuple[Indices, Hashes]:
+    """The rows in order of hash and then of row, and their hashes."""
+    return (_merged if len(runs) <= _FEW_RUNS else _sorted)(np.concatenate(runs))
 
-    Sorting words that hold a hash's leading bits and its row is much faster than argsort, which
-    is left to mend the order when those bits do not tell two hashes apart.
+
+def _merged(hashes: Hashes) -> tuple[Indices, Hashes]:
+    """A stable sort merges the runs that it finds."""
+    order = hashes.argsort(kind="stable")
+    return order, hashes.take(order)
+
+
+def _sorted(hashes: Hashes) -> tuple[Indices, Hashes]:
+    """For many runs it is faster to sort words that hold a hash's leading bits and its row.
+
+    Merging mends the order where those bits do not tell two hashes apart.
     """
     row_mask = np.uint64(2 ** len(hashes).bit_length() - 1)
     packed = hashes << np.uint64(64 - int(hashes.max()).bit_length())
@@ -218,6 +246,6 @@ def _sorted(hashes: NDArray[np.uint64]) -> tuple[Indices, NDArray[np.uint64]]:
     order = packed.view(np.intp)
     hashes = hashes.take(order)
     if (hashes[1:] < hashes[:-1]).any():
-        mended = hashes.argsort(kind="stable")
-        return order.take(mended), hashes.take(mended)
+        mended, hashes = _merged(hashes)
+        order = order.take(mended)
     return order, hashes

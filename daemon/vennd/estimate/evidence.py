@@ -22,7 +22,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vennd.estimate.candidates import Candidates, Check, Flags, Floats, Indices, greatest, join
+from vennd.estimate.candidates import (
+    Candidates,
+    Check,
+    Flags,
+    Floats,
+    Indices,
+    greatest,
+    join,
+    join_last,
+    shared_weight,
+)
 from vennd.sketch import NO_ENTRIES, Sampling, Sketch, repeated
 
 _DENSE_ITEMS = 4  # up to here, a row of levels for each item is faster than the sparse way
@@ -178,6 +188,8 @@ def _dense_select(m: int, rows: Sequence[Floats]) -> Floats:
 
 
 def _sparse_select(m: int, items: Sequence[Evidence], check: Check) -> tuple[Candidates, Floats]:
+    if m == 1 and (united := _united_sketches(items)):
+        return united
     candidates, slots, levels = _flattened(items, check)
     if m == 1:
         best = greatest(slots, levels, len(candidates))
@@ -186,6 +198,17 @@ def _sparse_select(m: int, items: Sequence[Evidence], check: Check) -> tuple[Can
     defaults = np.array([item.default for item in items])
     replaced = np.repeat(defaults, [len(item.levels) for item in items])
     return candidates, _bisect(m, len(candidates), slots, levels, replaced, defaults, check)
+
+
+def _united_sketches(items: Sequence[Evidence]) -> tuple[Candidates, Floats] | None:
+    """The commonest union, of items with one weight and one positive level each."""
+    items = [item for item in items if len(item.levels)]
+    weight = shared_weight([item.candidates for item in items])
+    if not weight or not all(i.levels.strides == (0,) and i.levels[0] > 0 for i in items):
+        return None
+    items.sort(key=lambda item: item.levels[0])
+    candidates, rows = join_last([item.candidates for item in items], weight)
+    return candidates, np.concatenate([item.levels for item in items]).take(rows)
 
 
 def _bisect(

@@ -77,18 +77,17 @@ def _msgpack_list(view: memoryview) -> Flat | None:
     count, body = int.from_bytes(view[1:header]), view[header:]
     items = np.frombuffer(body, np.uint8)
     head, size = body[0], len(body) // count
-    if size * count == len(body) and body[::size].tobytes().count(head) == count:
+    if size * count == len(body) and items[::size].tobytes().count(head) == count:
         if head in NUMBER_TYPES and size == np.dtype(NUMBER_TYPES[head]).itemsize + 1:
             return native(np.ndarray((count,), NUMBER_TYPES[head], body, 1, (size,)))
-        if 0xA0 < head == 0xA0 + size - 1 < 0xC0 and items[size - 1 :: size].all():
+        if 0xA0 < head == 0xA0 + size - 1 < 0xC0 and 0 not in items[size - 1 :: size].tobytes():
             return np.ndarray((count,), f"S{size - 1}", body, 1, (size,)).copy()
     # In a list of short ASCII texts, the bytes from 0x80 up are the headers.
-    heads = np.flatnonzero(items >= 0x80)
-    if len(heads) != count or heads[0] or not items.all():
+    data, (heads,) = padded(body), (items >= 0x80).nonzero()
+    if len(heads) != count or heads[0] or data.index(0) < len(body):
         return None
-    lengths = items.take(heads) - np.uint8(0xA0)
-    starts = heads + 1
-    ends = starts + lengths
-    if lengths.max() > 31 or (ends[:-1] != heads[1:]).any():
+    sizes = items.take(heads) - np.uint8(0xA0)
+    starts, lengths = heads + 1, sizes.astype(np.intp)
+    if sizes.max() > 31 or (starts + lengths)[:-1].tobytes() != heads[1:].tobytes():
         return None
-    return cut(padded(body), starts, ends - starts)
+    return cut(data, starts, lengths)

@@ -47,6 +47,11 @@ def parse(text: str, limits: Limits) -> tree.Query:
     return (_cached if size <= _CACHED_SIZE else _parse)(text, limits.query_depth)
 
 
+def prepare() -> None:
+    """Builds the parser now."""
+    _parser()
+
+
 @cache
 def _parser() -> tuple[Lark, dict[str, str]]:
     parser = Lark(

@@ -18,6 +18,7 @@ from vennd.config import Config
 from vennd.errors import ConfigError
 from vennd.intake import Intake
 from vennd.paths import default_data_dir, default_socket
+from vennd.query.parsing import prepare
 from vennd.service import logs, memory, sources, watches, web
 from vennd.service.control import ControlSocket
 from vennd.service.ingesting import Ingesting
@@ -49,6 +50,7 @@ def serve(load: Callable[[], Config]) -> None:
     logs.configure(config.log)
     disable_created_metrics()  # type: ignore[no-untyped-call]
     sys.setswitchinterval(_SWITCH_INTERVAL)
+    prepare()  # or the first query would wait for it
     memory.configure()
     asyncio.run(_serve(config, load))
 

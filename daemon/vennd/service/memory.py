@@ -1,19 +1,32 @@
-"""When garbage is collected.
+"""When garbage is collected, and when freed memory goes back to the system.
 
-Python decides that by counting objects. Decoding makes millions that are in no cycle, while one
+Python collects by counting objects. Decoding makes millions that are in no cycle, while one
 cycle, like that of a failed query's traceback, can hold megabytes. So it goes by the clock.
 """
 
 import asyncio
+import ctypes
 import gc
+import platform
 from itertools import count
 
 _FULL_EVERY = 60  # seconds; young objects are collected each second
+
+# By default glibc keeps a heap for each thread, and returns NumPy's scratch arrays so eagerly
+# that a quarter of a query's time goes on faulting their pages in again.
+_MALLOC = {
+    -1: 32 * 2**20,  # M_TRIM_THRESHOLD
+    -3: 16 * 2**20,  # M_MMAP_THRESHOLD
+    -8: 1,  # M_ARENA_MAX
+}
 
 
 def configure() -> None:
     gc.freeze()
     gc.set_threshold(100_000, 20, 100)
+    if platform.libc_ver()[0] == "glibc":
+        for parameter, value in _MALLOC.items():
+            ctypes.CDLL(None).mallopt(parameter, value)
 
 
 async def collect() -> None:

@@ -24,6 +24,14 @@ _HEADER = struct.Struct("<IBBBxQdd")
 _LENGTH = struct.Struct("<I")
 _FIXED = 2**64 - 1  # in place of a threshold's hash: the value is then a rank, not a weight
 _PADDING = 4  # the mean bytes of padding at which keys are packed instead
+_MALFORMED = (
+    ValueError,
+    TypeError,
+    IndexError,
+    ZeroDivisionError,
+    struct.error,
+    msgpack.UnpackException,
+)
 
 
 class _KeyForm(IntEnum):
@@ -88,7 +96,7 @@ def decode_checked(data: bytes, sampling: Sampling) -> Sketch:
             _check_keys(sketch)
             _check_attributes(sketch.entries)
             _require(encode(sketch) == data, "it is not in canonical form")
-    except (ValueError, TypeError, IndexError, struct.error, msgpack.UnpackException) as error:
+    except _MALFORMED as error:
         raise FormatError(f"not a valid sketch: {error}") from None
     return sketch
 

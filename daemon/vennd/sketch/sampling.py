@@ -95,8 +95,11 @@ class Sampling:
         return np.minimum(scaled, 1.0) if self.ranks == "priority" else -np.expm1(-scaled)
 
     def threshold_at(self, key_hash: int, weight: float) -> Threshold:
-        rank = self.rank(np.array([key_hash], np.uint64), weight)
-        return Threshold(float(rank[0]), key_hash, -weight)
+        if self.ranks == "priority":  # as `rank` gives, without the cost of an array
+            rank = min(key_hash * 2.0**-63, _LAST_FRACTION) / weight
+        else:
+            rank = float(self.rank(np.array([key_hash], np.uint64), weight)[0])
+        return Threshold(rank, key_hash, -weight)
 
     def require_coordinated(self, other: "Sampling") -> None:
         for name in ("seed", "ranks", "key_type"):
