@@ -8,27 +8,43 @@ from tests.benchmarks.ingestion import read_backlog
 from tests.benchmarks.queries import days_of_two_sets
 from tests.benchmarks.workloads import KEPT, STEADY, Workload, arrow_message, send
 from tests.support.daemon import Daemon
+from vennd.config import parse
 
 _BUDGET = 64 * 2**20
 _SETTINGS = f"[store]\nmemory_budget = {_BUDGET}\n"
 
 
 def tenfold(bench):
-    """ten times the events, the sets and the panes queried, with a budget of 64 MiB"""
+    """ten times the events, the sets and the panes queried, with the default budget"""
+    _tenfold(bench, parse({}).store.memory_budget)
+
+
+def cramped(bench):
+    """the same with a budget of 64 MiB, which holds neither the 10,000 sets nor the 620 panes"""
+    _tenfold(bench, _BUDGET)
+
+
+def _tenfold(bench, budget):
+    settings = f"[store]\nmemory_budget = {budget}\n"
 
     def reading(workload):
-        return partial(read_backlog, bench, workload, "columns", _SETTINGS)
+        return partial(read_backlog, bench, workload, "columns", settings)
 
     def querying(daemon):
         seconds = [timed(daemon.estimate, "count(A & B)") for _ in range(11)]
         return {"seconds": statistics.median(seconds), "memory": peak_resident(daemon)}
 
-    _compare(bench, "2 to 20 million events", reading(Workload(100, 20_000)), reading(STEADY))
-    _compare(bench, "1,000 to 10,000 sets", reading(Workload(1000, 500)), reading(KEPT))
-    with Daemon(_SETTINGS) as few, Daemon(_SETTINGS) as many:
+    def compare(label, small, large):
+        less, more = bench.medians(less=small, more=large).values()
+        report(f"{label}: time", more["seconds"] / less["seconds"], "times", most=10)
+        report(f"{label}: peak memory", more["memory"] / MB, "MB", most=budget // MB + 200)
+
+    compare("2 to 20 million events", reading(Workload(100, 20_000)), reading(STEADY))
+    compare("1,000 to 10,000 sets", reading(Workload(1000, 500)), reading(KEPT))
+    with Daemon(settings) as few, Daemon(settings) as many:
         for daemon, days in ((few, 31), (many, 310)):
             send(daemon.start(), map(arrow_message, days_of_two_sets(days)))
-        _compare(bench, "62 to 620 panes", partial(querying, few), partial(querying, many))
+        compare("62 to 620 panes", partial(querying, few), partial(querying, many))
 
 
 def pressure(bench):
@@ -46,11 +62,3 @@ def pressure(bench):
     for events, peak in bench.medians(**floods).items():
         label = f"{int(events):,} events: peak memory beyond the budget"
         report(label, (peak - _BUDGET) / MB, "MB", most=200)
-
-
-def _compare(bench, label, small, large):
-    less, more = bench.medians(less=small, more=large).values()
-    report(f"{label}: time", more["seconds"] / less["seconds"], "times", most=10)
-    report(
-        f"{label}: peak memory beyond the budget", (more["memory"] - _BUDGET) / MB, "MB", most=200
-    )

@@ -10,7 +10,7 @@ import pyarrow.parquet
 
 from tests.benchmarks import peers
 from tests.benchmarks.bench import in_new_process, peak_resident, report, timed
-from tests.benchmarks.workloads import KEPT, STEADY, set_name
+from tests.benchmarks.workloads import KEPT, STEADY, Workload, set_name
 from tests.support.daemon import Daemon, until
 from tests.support.streams import source
 
@@ -36,7 +36,8 @@ def columns(bench):
 
 def arrow(bench):
     """Kafka, Arrow messages with integer keys, steady"""
-    times = _race(bench, STEADY, "arrow")
+    bare = partial(in_new_process, peers.bare_loop, *_backlog(bench, STEADY, "arrow"))
+    times = _race(bench, STEADY, "arrow", bare=bare)
     report("speed against the script", times["script"] / times["vennd"], "times", least=5)
 
 
@@ -44,6 +45,12 @@ def kept(bench):
     """Kafka, columns, 10,000 sets of 500 keys, so that every event is kept"""
     times = _race(bench, KEPT, "columns")
     report("speed against the script", times["script"] / times["vennd"], "times", least=1)
+
+
+def filling(bench):
+    """the same with 2,000 keys a set, so that panes are written again and again as they grow"""
+    times = _race(bench, Workload(10_000, 2000), "columns")
+    report("speed against the script", times["script"] / times["vennd"], "times")
 
 
 def parquet(bench):

@@ -64,6 +64,7 @@ def test_status_does_not_call_an_absent_broker_ok_or_its_lag_zero(new_daemon, wo
         servers = f"127.0.0.1:{refusing.getsockname()[1]}"
         daemon = new_daemon(f'{worker}[[kafka]]\nbootstrap_servers = "{servers}"\ntopics = ["t"]')
         text = daemon.run("status").stdout
+        assert daemon.client.status()["kafka"][0]["lag"] is None
     assert re.search(r"(?m)^problem +Kafka: ", text) and "health" not in text
     assert re.search(rf"(?s)Kafka {servers}\n +state +not reachable\n.* lag +unknown\n", text)
 

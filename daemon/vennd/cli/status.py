@@ -67,7 +67,7 @@ def _notices(status: Result) -> Iterator[str]:
 def _source(source: Result) -> list[str]:
     servers = source["bootstrap_servers"]
     behind = sorted((p for p in source["partitions"] if p["lag"]), key=lambda p: -p["lag"])
-    lag = counted(source["lag"] or 0, "message")
+    lag = "unknown" if source["lag"] is None else counted(source["lag"], "message")
     rows = [
         ("state", "reachable" if source["up"] else "not reachable"),
         ("topics", f"{', '.join(source['topics'])} (group {source['group']})"),

@@ -20,7 +20,7 @@ class Limits(Section, frozen=True):
     query_size: Size = Size(64 * 2**10)
     query_depth: Annotated[int, Meta(ge=1, le=128)] = 64
     query_rows: Count = 10_000
-    query_entries: Count = 50_000_000  # held at once
+    query_entries: Count = 20_000_000  # held at once
     query_time: Span = Span(30)
     connections: Count = 256
 

@@ -238,10 +238,12 @@ def _sorted(hashes: Hashes) -> tuple[Indices, Hashes]:
     Merging mends the order where those bits do not tell two hashes apart.
     """
     row_mask = np.uint64(2 ** len(hashes).bit_length() - 1)
-    packed = hashes << np.uint64(64 - int(hashes.max()).bit_length())
+    room = 61 - int(hashes.max()).bit_length()
+    packed = hashes << np.uint64(room) if room > 0 else hashes >> np.uint64(-room)
     packed &= ~row_mask
-    packed |= np.arange(len(hashes), dtype=np.uint64)
-    packed.sort()
+    # Words from 2^61 to 2^62 keep their order when read as floats, which sort faster.
+    packed |= np.arange(2**61, 2**61 + len(hashes), dtype=np.uint64)
+    packed.view(np.float64).sort()
     packed &= row_mask
     order = packed.view(np.intp)
     hashes = hashes.take(order)

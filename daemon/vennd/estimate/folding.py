@@ -29,13 +29,14 @@ class Folded(Expression):
     def __init__(self, needs: Needs, sampling: Sampling, check: Check) -> None:
         super().__init__((), True)
         self._needs, self._sampling, self._check = needs, sampling, check
-        self._held: list[Evidence] = []
+        self._earlier: list[Evidence] = []
+        self._leaves: list[Evidence] = []
         self._united = 0
         self.entries = 0  # held now
 
     def add(self, leaf: Leaf) -> None:
         self.limit = limiting_leaf([self, leaf])
-        self._held.append(leaf.evidence(self._sampling, self._check))
+        self._leaves.append(leaf.evidence(self._sampling, self._check))
         self.entries += len(leaf.sketch)
         # Batches grow with the union, which keeps the work in proportion to the entries.
         if self.entries - self._united >= max(self.BATCH, self._united):
@@ -45,9 +46,11 @@ class Folded(Expression):
         return self._fold()
 
     def _fold(self) -> Evidence:
-        union, needs = at_least(1, self._held, self._check), self._needs
+        # Leaves alone unite faster than leaves with an earlier union.
+        fresh = at_least(1, self._leaves, self._check)
+        union, needs = at_least(1, [*self._earlier, fresh], self._check), self._needs
         present = union.candidates.attribute_names() if needs.every_attribute else ()
         union.candidates.detach({*needs.attrs, *present}, needs.keys, self._check)
-        self._held = [union]
+        self._earlier, self._leaves = [union], []
         self.entries = self._united = len(union.levels)
         return union

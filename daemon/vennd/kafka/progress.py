@@ -87,7 +87,7 @@ class Progress:
             "up": self.up,
             "problem": self.problem,
             "current": self.current,
-            "lag": self.total_lag() or 0,
+            "lag": self.total_lag(),
             "partitions": [
                 {"topic": p.topic, "partition": p.number, "offset": offsets.get(p), "lag": lag}
                 for p in sorted(self.partitions)

@@ -1,5 +1,6 @@
 """Keys with their hashes, weights and attributes, as columns. Never changed once built."""
 
+import struct
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -12,12 +13,13 @@ from vennd.sketch.values import AttrValue, attribute_order
 
 Rows: TypeAlias = NDArray[np.integer[Any]] | slice
 
+_FLOAT = struct.Struct("d")
 _OBJECT_BYTES = 80  # a short Python string and the pointer to it
 
 
 def repeated(weight: float, count: int) -> NDArray[np.float64]:
     """`count` equal weights in the memory of one. `Entries.equal_weight` recognises these."""
-    return np.ndarray((count,), np.float64, np.float64(weight).tobytes(), 0, (0,))
+    return np.ndarray((count,), np.float64, _FLOAT.pack(weight), 0, (0,))
 
 
 def code_type(values: int) -> np.dtype[np.unsignedinteger[Any]]:
