@@ -26,7 +26,7 @@ lint: .venv/.tools
 	$(BIN)/lint-imports
 
 soak: .venv/.tools
-	$(BIN)/pytest -m soak --capture no
+	$(BIN)/pytest -m soak --verbose
 
 broker: .venv/.tools
 	$(BIN)/python -m tests.support.broker --port $(PORT)

@@ -49,7 +49,7 @@ def message(draw, now):
 
 @pytest.mark.soak
 @pytest.mark.timeout(SECONDS + 300)
-def test_memory_and_disk_level_off(broker, new_daemon):
+def test_memory_and_disk_level_off(broker, new_daemon, capsys):
     topic = broker.create_topic(partitions=3)
     daemon = new_daemon(CONFIG + source(broker, topic))
     client, process, draw = daemon.client, psutil.Process(daemon.process.pid), random.Random(5)
@@ -84,5 +84,6 @@ def test_memory_and_disk_level_off(broker, new_daemon):
             statistics.median(sample[name] for sample in part)
             for part in (samples[fifth : 2 * fifth], samples[-fifth:])
         )
-        print(f"{name}: {early:,.0f} in the second fifth, {late:,.0f} in the last")
+        with capsys.disabled():
+            print(f"\n{name}: {early:,.0f} in the second fifth, {late:,.0f} in the last", end="")
         assert late <= 1.1 * early, name
