@@ -56,7 +56,7 @@ def rows_of(decoded):
         assert entries.hashes[row] == reference_hash(key, 9001)
         present = {name: values[row] for name, values in attrs.items() if values[row] is not None}
         numbers = float(entries.weights[row]), int(batch.seconds[row])
-        rows[batch.names[batch.sets[row]], key, *numbers, repr(present)] += 1
+        rows[batch.names[batch.sets[row]].decode(), key, *numbers, repr(present)] += 1
     return rows
 
 

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from vennd.sketch import Entries
+from vennd.sketch import Entries, Keys
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Batch:
     """Valid, normalised, hashed events. Row i is of the set `names[sets[i]]`.
 
-    An event that feeds several sets has a row for each. `names` may hold unused names, and
-    `seconds` (since the epoch, rounded down) may be a broadcast of one value. `entries.keys`
-    is None unless keys are kept.
+    An event that feeds several sets has a row for each. `names` are UTF-8, in a column like
+    one of keys, and may be repeated or unused. `seconds` (since the epoch, rounded down) may be
+    a broadcast of one value. `entries.keys` is None unless keys are kept.
     """
 
-    names: Sequence[str]
+    names: Keys
     sets: NDArray[np.integer[Any]]
     seconds: NDArray[np.int64]
     entries: Entries

@@ -15,7 +15,7 @@ from vennd.events.batch import Decoded, Rejection
 from vennd.events.mapping import FieldMap
 from vennd.events.reading import EXAMPLES, Reading
 from vennd.events.reasons import Faults
-from vennd.events.tables import Placed, join_batches, with_distinct_names
+from vennd.events.tables import Placed, join_batches
 from vennd.events.validation import Validator
 
 
@@ -63,7 +63,7 @@ class Decoder:
             rejected.update(faults)
             accepted += len(placed.table) - faults.total()
             rejections += _describe(placed, part.faults)
-        batch = with_distinct_names(join_batches([part.batch() for part in checked]))
+        batch = join_batches([part.batch() for part in checked])
         return Decoded(batch, accepted, dict(rejected), _first_few(rejections))
 
 

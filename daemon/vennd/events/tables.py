@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from vennd.events.batch import Batch
-from vennd.events.columns import NO_ROWS, Coded, Indexes, concatenate, factorise, form, zeros
+from vennd.events.columns import NO_ROWS, Coded, Indexes, concatenate, form, zeros
 from vennd.events.mapping import Table
 from vennd.sketch import NO_ENTRIES, Entries
 
-NO_EVENTS = Batch([], NO_ROWS, np.empty(0, np.int64), NO_ENTRIES)
+NO_EVENTS = Batch(np.empty(0, "S1"), NO_ROWS, np.empty(0, np.int64), NO_ENTRIES)
 
 
 class Placed(NamedTuple):
@@ -73,18 +73,10 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
     batches = [batch for batch in batches if len(batch)]
     if len(batches) < 2:
         return batches[0] if batches else NO_EVENTS
-    sets = concatenate([Coded(list(batch.names), batch.sets) for batch in batches])
+    sets = concatenate([Coded(batch.names, batch.sets) for batch in batches])
     return Batch(
         sets.values,
         sets.codes,
         np.concatenate([batch.seconds for batch in batches]),
         Entries.concatenate([batch.entries for batch in batches]),
     )
-
-
-def with_distinct_names(batch: Batch) -> Batch:
-    """Names that were sent in several spellings or messages, under one code each."""
-    if len(set(batch.names)) == len(batch.names):
-        return batch
-    names = factorise(list(batch.names))
-    return Batch(list(names.values), names.codes.take(batch.sets), batch.seconds, batch.entries)

@@ -38,7 +38,7 @@ from vennd.units import format_span
 class Memberships(NamedTuple):
     """Row `rows[i]` (None: i) feeds the set `names[sets[i]]`."""
 
-    names: list[str]
+    names: Keys
     sets: Indexes
     rows: Indexes | None
 
@@ -118,7 +118,6 @@ class Validator:
         coded, rows = _one_name_a_row(factorise(column))
         shortcut = partial(plain_texts, limit=self._config.limits.name_size)
         texts, refused = rules.apply(coded.values, self._name_rule, shortcut)
-        names = list(map(bytes.decode, texts.tolist()))
         unnamed = rules.rows_with(coded, _empty(texts, refused))
         bad = rules.rows_with(coded, refused)
         sets, owners = coded.codes, bad if rows is None else rows[bad]
@@ -132,7 +131,7 @@ class Validator:
             sets, rows = np.delete(sets, unnamed), np.delete(rows, unnamed)
             unnamed = np.flatnonzero(np.bincount(rows, minlength=len(column)) == 0)
         faults.add("no_set", unnamed, lambda _: "the set is absent, null or empty")
-        return Memberships(names, sets, rows)
+        return Memberships(texts, sets, rows)
 
     def _times(
         self, column: Column, now: float, defaults: NDArray[np.int64], faults: Faults

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ _FLOAT = struct.Struct("d")
 _OBJECT_BYTES = 80  # a short Python string and the pointer to it
 
 
+@lru_cache(4096)  # the arrays are read-only
 def repeated(weight: float, count: int) -> NDArray[np.float64]:
     """`count` equal weights in the memory of one. `Entries.equal_weight` recognises these."""
     return np.ndarray((count,), np.float64, _FLOAT.pack(weight), 0, (0,))
@@ -110,12 +112,15 @@ class Entries:
     def take(self, rows: Rows) -> "Entries":
         """These rows, less the attributes that none of them has."""
         hashes, weight = self.hashes[rows], self.equal_weight
-        attrs = ((name, column.take(rows)) for name, column in self.attrs.items())
+        attrs = {}
+        for name, column in self.attrs.items():
+            if (taken := column.take(rows)).values:
+                attrs[name] = taken
         return Entries(
             hashes,
             self.weights[rows] if weight is None else repeated(weight, len(hashes)),
             None if self.keys is None else self.keys[rows],
-            {name: column for name, column in attrs if column.values},
+            attrs,
         )
 
     @classmethod

@@ -60,7 +60,7 @@ def merge_groups(
             else:
                 count, threshold = _cut_equal(sampling, threshold, hashes[start:end], weight)
                 kept = kept[:count]
-        entries = _with_weights_folded(table.take(kept))
+        entries = table.take(kept) if weight else _with_weights_folded(table.take(kept))
         merged.append(Sketch(sampling, entries, threshold, any(s.imported for s in group)))
     return merged
 

@@ -8,11 +8,9 @@ Nothing here knows where panes are kept, and nothing locks: one thread at a time
 `Stage`, while a `Backlog` can be read by any.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +19,9 @@ from numpy.typing import NDArray
 from vennd.events.batch import Batch
 from vennd.grid import Grid, Pane
 from vennd.sketch import Entries, Sampling, Sketch, merge_groups
+from vennd.store.slots import NO_SLOT, Slots, SlotTable
 
-Slots = NDArray[np.int32]
-
-_REFUSED = 0  # the slot, with a threshold that nothing passes, of sets that were not admitted
-_SLOT_BYTES = 256
+_SLOT_BYTES = 320
 _SKETCH_BYTES = 1024
 _LONG_KEY_BYTES = 128
 _SMALL_CHUNKS = 32  # are joined, since reading a backlog costs a NumPy call a chunk
@@ -39,27 +35,6 @@ _SLACK = 1 + 1e-12  # in case two NumPy loops round a logarithm differently
 class _Chunk(NamedTuple):
     slots: Slots
     entries: Entries
-
-
-class _Table:
-    """A small number, its slot, for each pane lately seen; and its threshold's rank by slot."""
-
-    def __init__(self) -> None:
-        self.panes = [Pane("", 0)]
-        self.slots: defaultdict[int, dict[str, int]] = defaultdict(dict)
-        self.ranks = np.array([-1.0])
-
-    def add(self, pane: Pane) -> int:
-        slot = len(self.panes)
-        if slot == len(self.ranks):
-            self.ranks = np.concatenate([self.ranks, np.full(slot, math.inf)])
-        self.panes.append(pane)
-        self.slots[pane.period][pane.name] = slot
-        return slot
-
-    def find(self, pane: Pane) -> int:
-        slots = self.slots.get(pane.period)
-        return slots.get(pane.name, _REFUSED) if slots else _REFUSED
 
 
 class Merged(NamedTuple):
@@ -76,7 +51,7 @@ class Backlog:
 
     sampling: Sampling
     nbytes: int
-    _table: _Table
+    _table: SlotTable
     _new_slots: range
     _chunks: Sequence[_Chunk]
     _sketches: Sequence[tuple[int, Sketch]]
@@ -148,7 +123,7 @@ class Stage:
         admit: Callable[[str], bool] = lambda name: True,
     ) -> None:
         self._sampling, self._grid, self._capacity, self._admit = sampling, grid, capacity, admit
-        self._table = _Table()
+        self._table = SlotTable()
         self._active = 0
         self._begin()
 
@@ -180,7 +155,7 @@ class Stage:
             self._keep(_Chunk(slot_by_code.take(codes[rows]), entries.take(rows)))
         if slot_by_code.all():
             return np.empty(0, np.intp)
-        return np.flatnonzero(slot_by_code.take(codes) == _REFUSED)
+        return np.flatnonzero(slot_by_code.take(codes) == NO_SLOT)
 
     def add_sketch(self, pane: Pane, sketch: Sketch) -> bool:
         """Stages a sketch of part of a pane. False if its set is refused."""
@@ -199,7 +174,7 @@ class Stage:
         """Everything staged. `forget` also forgets the thresholds, as losing a pane requires."""
         backlog = self.peek()
         if forget or len(self._table.panes) * _SLOT_BYTES > self._capacity:
-            self._table = _Table()
+            self._table = SlotTable()
         self._active = 0
         self._begin()
         return backlog
@@ -221,26 +196,25 @@ class Stage:
 
     def _new_slot(self, pane: Pane) -> int:
         if not self._admit(pane.name):
-            return _REFUSED
+            return NO_SLOT
         self._other_bytes += _SLOT_BYTES + len(pane.name)
         return self._table.add(pane)
 
     def _slots(self, batch: Batch) -> tuple[Slots, NDArray[np.intp]]:
         """A slot for each distinct pane of the batch, and each row's index among those."""
         names, codes = batch.names, batch.sets.astype(np.intp, copy=False)
-        periods, period_codes = self._grid.periods(batch.seconds)
-        if period_codes is not None:
+        distinct, period_codes = self._grid.periods(batch.seconds)
+        if period_codes is None:
+            periods = np.full(len(names), distinct[0])
+        else:
             pairs, codes = np.unique(period_codes * len(names) + codes, return_inverse=True)
-            places = map(divmod, pairs.tolist(), repeat(len(names)))
-            panes = (Pane(names[name], periods[period]) for period, name in places)
-            return np.array([self._table.find(p) or self._new_slot(p) for p in panes], "i4"), codes
-        known = self._table.slots[periods[0]]
-        slots = np.fromiter(map(known.get, names, repeat(_REFUSED)), np.int32, len(names))
+            names, periods = names[pairs % len(names)], np.take(distinct, pairs // len(names))
+        slots = self._table.find_all(names, periods)
         if not slots.all():
             used = np.bincount(codes, minlength=len(names)) > 0
-            for code in np.flatnonzero(used & (slots == _REFUSED)).tolist():
-                name = names[code]
-                slots[code] = known.get(name) or self._new_slot(Pane(name, periods[0]))
+            new = np.flatnonzero(used & (slots == NO_SLOT))
+            panes = map(Pane, map(bytes.decode, names[new].tolist()), periods[new].tolist())
+            slots[new] = [self._table.find(pane) or self._new_slot(pane) for pane in panes]
         return slots, codes
 
     def _keep(self, chunk: _Chunk) -> None:
