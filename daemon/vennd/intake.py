@@ -121,8 +121,8 @@ class Intake:
         try:
             yield
         finally:
-            self._queries -= 1
-            self._progress = _announce(self._progress)
+            # A moment later, so that the answer is written before a source takes its turn.
+            asyncio.get_running_loop().call_soon(self._end_query)
 
     def checkpoint(self) -> asyncio.Future[None]:
         """Done once all added so far is durable. Callers that overlap share a checkpoint."""
@@ -194,6 +194,10 @@ class Intake:
                 if not done.done():
                     done.set_result(None)
             self._checkpointed = _announce(self._checkpointed)
+
+    def _end_query(self) -> None:
+        self._queries -= 1
+        self._progress = _announce(self._progress)
 
     def _compact_if_ripe(self) -> None:
         if self.store.ripe:

@@ -63,6 +63,7 @@ class Chunk:
     def __init__(self, budget: int = 0) -> None:
         self.budget = budget
         self.size = 0
+        self.cost = 0.0  # processor seconds spent in unpacking it
         self.values: list[bytes | None] = []
         self.refusals: list[Refusal] = []
         self.gaps: list[Gap] = []

@@ -76,10 +76,12 @@ class Reader:
         if self._work is None:
             self._work = await self._next_response()
         if self._work is not None:
+            began = time.thread_time()
             try:
                 next(self._work)
             except StopIteration:
                 self._work = None
+            self._chunk.cost = time.thread_time() - began
         return self._chunk.take()
 
     def close(self) -> None:

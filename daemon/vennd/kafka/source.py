@@ -155,7 +155,8 @@ class Source(ABC):
         began = time.thread_time()
         decoded = self._decoder.decode(chunk.values, time.time(), chunk.times())
         if chunk.size >= _LEAST_CHUNK:
-            self._byte_cost += ((time.thread_time() - began) / chunk.size - self._byte_cost) / 2
+            cost = chunk.cost + time.thread_time() - began
+            self._byte_cost += (cost / chunk.size - self._byte_cost) / 2
         return decoded
 
     async def _open_dead_letters(self) -> None:
