@@ -17,15 +17,23 @@ class Batch:
     An event that feeds several sets has a row for each. `names` are UTF-8, in a column like
     one of keys, and may be repeated or unused. `seconds` (since the epoch, rounded down) may be
     a broadcast of one value. `entries.keys` is None unless keys are kept.
+
+    The rows of one event are adjacent. `continues` marks each row that belongs to the same event
+    as the row before it, and is None if every event has one row.
     """
 
     names: Keys
     sets: NDArray[np.integer[Any]]
     seconds: NDArray[np.int64]
     entries: Entries
+    continues: NDArray[np.bool_] | None = None
 
     def __len__(self) -> int:
         return len(self.sets)
+
+    def continuations(self) -> NDArray[np.bool_]:
+        """`continues`, as an array in either case."""
+        return np.zeros(len(self), np.bool_) if self.continues is None else self.continues
 
 
 class Rejection(NamedTuple):

@@ -79,4 +79,5 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
         sets.codes,
         np.concatenate([batch.seconds for batch in batches]),
         Entries.concatenate([batch.entries for batch in batches]),
+        np.concatenate([batch.continuations() for batch in batches]),
     )

@@ -67,7 +67,8 @@ class Checked:
             return Batch(names, sets, self.seconds, entries)
         one_time = self.seconds.strides == (0,)
         seconds = spread(self.seconds[:1] if one_time else self.seconds, rows)
-        return Batch(names, sets, seconds, entries.take(rows))
+        continues = None if self.memberships.rows is None else np.diff(rows, prepend=-1) == 0
+        return Batch(names, sets, seconds, entries.take(rows), continues)
 
 
 class Validator:
