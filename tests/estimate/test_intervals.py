@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from tests.evaluation import coverage
 from tests.evaluation.coverage import LEAST_COVERAGE, MOST_WIDTH, measure
+from tests.evaluation.worlds import World
 
 OPERATORS = [
     *("count of a union", "count of an intersection"),
@@ -63,6 +65,15 @@ def test_an_intersection_with_no_sampled_key():
 
 def test_a_tiny_set_against_a_huge_one():
     assert_covered(findings(coverage.TINY_AND_HUGE, [*OPERATORS[:3], "share"]))
+
+
+@pytest.mark.parametrize(
+    ("question", "shared", "estimators"),
+    [("share", 30, ["scs", "union"]), ("jaccard", 60, ["perkey", "scs"])],
+)
+def test_a_ratio_of_an_exact_set_and_a_sampled_one(question, shared, estimators):
+    world = World({"a": np.arange(60), "b": np.arange(60 - shared, 20_000)})
+    assert_covered(measure(world, [(question, name) for name in estimators], seeds=400))
 
 
 def test_with_100_keys_an_interval_is_hardly_wider_than_it_must_be():

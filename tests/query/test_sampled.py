@@ -98,6 +98,23 @@ def test_no_groups_from_a_sample_is_not_silent(view):
     assert "no row" in result["warnings"][0]
 
 
+def test_groups_that_the_union_sketch_cuts_from_exact_panes_are_not_silent():
+    view = MemoryView(Sampling(k=8))
+    for key in range(40):
+        view.add(f"set{key % 5}", [key], group=key)
+    every, cut = (ask(f"count(*) by group using {name}", view) for name in ("scs", "union"))
+    assert (len(every["rows"]), every["warnings"]) == (40, [])
+    assert len(cut["rows"]) == 8 and "no row" in cut["warnings"][0]
+    none_left = ask(
+        f"count(* where group = {min(set(range(40)) - groups(cut))}) by group using union", view
+    )
+    assert none_left["rows"] == [] and "no row" in none_left["warnings"][0]
+
+
+def groups(result):
+    return {row["group"] for row in result["rows"]}
+
+
 def test_a_samples_probabilities_give_the_estimate(view):
     rows = ask("sample(small | big, 1000)", view)["rows"]
     assert all(row["attrs"] == {"odd": int(row["key"]) % 2} for row in rows)

@@ -81,6 +81,11 @@ class Sample:
         doubt = self.evidence.basis.subtracts and not self.evidence.trusted
         return self.bounded and not len(self.open) and not doubt
 
+    @property
+    def whole(self) -> bool:
+        """Whether every key of the set is counted. A cut can leave out keys of exact panes."""
+        return self.certain and len(self.rows) == len(self.members)
+
     def missed(self, weighted: bool) -> Missed:
         basis = self.evidence.basis
         if weighted:
@@ -136,13 +141,23 @@ def within(result: Result, bounds: Bounds, clip: bool) -> Result:
     if clip:
         estimate = np.minimum(np.maximum(estimate, least), most)
     span = Span(estimate, lower, upper).around(estimate)
-    return result._replace(span=span, exact=known & (estimate == least))
+    return result._replace(span=span, exact=known & (estimate == least), uncut=result.span)
 
 
 def ratio(both: Result, only: Result) -> Result:
-    """both / (both + only)."""
+    """both / (both + only).
+
+    `fraction` takes the distance from each estimate to its ends as a random error. An end that
+    was cut at a certain bound understates that error, so the uncut intervals go in, and the
+    result is then cut to the least and greatest ratio that the bounded intervals allow.
+    """
     x, y = both.span, only.span
-    span = fraction(x, y)
+    uncut, estimate = (
+        fraction(both.uncut or x, only.uncut or y),
+        x.estimate / (x.estimate + y.estimate),
+    )
+    least, most = x.lower / (x.lower + y.upper), 1 - y.lower / (y.lower + x.upper)
+    span = Span(estimate, np.fmax(uncut.lower, least), np.fmin(uncut.upper, most)).around(estimate)
     exact = both.exact & only.exact
     exact |= both.exact & (x.upper == 0) & (y.lower > 0)
     exact |= only.exact & (y.upper == 0) & (x.lower > 0)

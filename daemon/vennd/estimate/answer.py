@@ -13,8 +13,6 @@ from vennd.estimate.intervals import Span
 
 FEW_KEYS = 30
 
-UNLISTED_GROUPS = "a group with no sampled key has no row; ask for it with a condition to bound it"
-
 
 @dataclass(frozen=True, slots=True)
 class Answer:
@@ -40,6 +38,7 @@ class Result(NamedTuple):
     exact: Flags
     samples: Floats
     support: Floats  # the number of equally likely keys that would give this precision
+    uncut: Span | None = None  # `span` before certain bounds were applied to it
 
     def answers(self, warnings: Sequence[str]) -> list[Answer]:
         shared = tuple(warnings)

@@ -46,8 +46,7 @@ class Numbers:
 
     def average(self, clip: bool) -> Result:
         sample, groups = self._sample, self._seen_groups
-        whole = sample.certain and (clip or bool((sample.chances == 1).all()))
-        whole &= len(sample.rows) == len(sample.members)
+        whole = sample.whole and (clip or bool((sample.chances == 1).all()))
         adjusted = np.ones(len(self._seen)) if whole else 1 / self._chances
         count = groups.sums(adjusted)
         mean = groups.sums(self._seen * adjusted) / count

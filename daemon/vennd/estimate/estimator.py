@@ -10,7 +10,6 @@ from vennd.errors import QueryError
 from vennd.estimate import mimic, ml
 from vennd.estimate.adjusted import Sample, ratio, union_cut, within
 from vennd.estimate.answer import (
-    UNLISTED_GROUPS,
     Answer,
     Result,
     attribute_warning,
@@ -99,6 +98,11 @@ class Estimator:
         entries = candidates.entries(sample.rows[order], names, True, self.check)
         return entries, sample.chances[order]
 
+    def counts_every_key(self, measure: Measure) -> bool:
+        """Whether the measure rests on all of its keys, so that `by` can miss no group."""
+        with np.errstate(all="ignore"):
+            return all(self._sample(part).whole for part in self._parts(measure))
+
     def warnings(self, of: Expression) -> list[str]:
         """What any answer about this expression warns of, such as weights that disagree."""
         return _warnings(self._evidence(of))
@@ -153,8 +157,6 @@ class Estimator:
             if by is not None:
                 warnings += self._attribute_warnings(by, samples)
                 groups, labels = self._groups(by, samples)
-                if not all(sample.certain for sample in samples):
-                    warnings.append(UNLISTED_GROUPS)
             if isinstance(measure, Sum | Avg):
                 result = self._of_attribute(measure, samples[0], groups, warnings)
             else:

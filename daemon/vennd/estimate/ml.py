@@ -60,7 +60,8 @@ class Solver:
         for sample, part in zip(samples, parts, strict=True):
             estimate = self._without_totals(sample, groups, whole) / unit
             estimate = np.where(part.exact, part.span.estimate, estimate)
-            solved.append(part._replace(span=part.span.around(estimate)))
+            uncut = part.uncut and part.uncut.around(estimate)
+            solved.append(part._replace(span=part.span.around(estimate), uncut=uncut))
         return ratio(*solved) if len(solved) == 2 else solved[0]
 
     def _without_totals(self, sample: Sample, groups: Groups, ended_by_member: bool) -> Floats:

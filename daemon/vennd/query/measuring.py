@@ -8,7 +8,6 @@ import numpy as np
 
 from vennd import estimate
 from vennd.estimate import Answer, Estimator, Expression
-from vennd.estimate.answer import UNLISTED_GROUPS
 from vennd.query.fields import attribute_name, checked, key_value
 from vennd.query.planning import require_rows
 from vennd.query.run import Run
@@ -18,6 +17,7 @@ from vennd.sketch.values import attribute_order
 
 Result: TypeAlias = dict[str, Any]
 
+_UNLISTED_GROUPS = "a group with no sampled key has no row; ask for it with a condition to bound it"
 _MEASURES: dict[str, Callable[..., estimate.Measure]] = {
     "count": estimate.Count,
     "weight": estimate.Weight,
@@ -51,7 +51,7 @@ class Measurer:
                 for region, answer in self._regions(items):
                     yield group | {"region": region} | self._shaped(answer, panes)
         elif self._run.query.by:
-            for value, answer in self._groups(measure_of(measure, arguments), arguments):
+            for value, answer in self._groups(measure_of(measure, arguments)):
                 yield {"group": value} | self._shaped(answer, panes)
         else:
             yield self._shaped(self._estimator.answer(measure_of(measure, arguments)), panes)
@@ -72,20 +72,18 @@ class Measurer:
             "estimator": self._estimator.name,
             "samples": answer.samples,
             "panes": panes,
-            "warnings": [text for text in answer.warnings if text != UNLISTED_GROUPS],
+            "warnings": list(answer.warnings),
         }
 
-    def _groups(
-        self, measure: estimate.Measure, arguments: Sequence[Expression]
-    ) -> list[tuple[AttrValue | None, Answer]]:
+    def _groups(self, measure: estimate.Measure) -> list[tuple[AttrValue | None, Answer]]:
         query = self._run.query
         assert query.by
         if query.by.kind == "key" and not query.top:
             # A row a key, and counting keys is far quicker than sorting their text.
             self._require_rows(self._estimator.answer(measure).samples)
         groups = self._estimator.by(measure, attribute_name(query.by))
-        if UNLISTED_GROUPS in groups[0][1].warnings if groups else _sampled(arguments):
-            self._run.warn(UNLISTED_GROUPS)
+        if not self._estimator.counts_every_key(measure):
+            self._run.warn(_UNLISTED_GROUPS)
         return sorted(groups, key=lambda group: group[0] is None)
 
     def _overlap_groups(
@@ -99,7 +97,7 @@ class Measurer:
             yield {}, items
             return
         name, union = attribute_name(by), estimate.Union(items)
-        groups = self._groups(estimate.Count(union), items)
+        groups = self._groups(estimate.Count(union))
         self._require_rows(regions * len(groups))
         for value, _ in groups:
             group = estimate.Where(union, partial(_has_value, name, value), [name])
@@ -126,10 +124,6 @@ class Measurer:
                 "attrs": {name: all[row] for name, all in columns.items() if all[row] is not None},
                 "probability": float(chances[row]),
             }
-
-
-def _sampled(arguments: Sequence[Expression]) -> bool:
-    return estimate.limiting_leaf(arguments) is not None
 
 
 def _has_value(name: str, value: AttrValue | None, entries: Entries) -> Any:
