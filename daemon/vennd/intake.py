@@ -16,7 +16,7 @@ A checkpoint holds bookmarks together with at least the events that were added b
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -27,16 +27,15 @@ from vennd.events.batch import Decoded, Rejection
 from vennd.grid import Pane
 from vennd.sketch import Sketch
 from vennd.store import Store
+from vennd.store.admission import EXPLANATIONS
+from vennd.store.retention import explain_hold
 from vennd.tally import Tally
 
 log = logging.getLogger(__name__)
 
 _RETRY = 1.0  # seconds between failing checkpoints
 _COURTESY = 0.03  # seconds for which a new query has the interpreter to itself
-_STORE_LIMITS = {
-    "too_many_sets": "a new set would pass limits.sets",
-    "too_many_attributes": "a new attribute would pass limits.attribute_names",
-}
+_DELETION_PAUSE = 0.01  # seconds between batches of deletions, in which sources get their turn
 
 _Result = TypeVar("_Result")
 
@@ -63,6 +62,8 @@ class Intake:
         self._checkpointed = asyncio.Event()
         self._jobs = self._queries = 0
         self._courtesy_until = 0.0
+        self._expiring = False
+        self._logged_hold: str | None = None
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)
@@ -72,10 +73,11 @@ class Intake:
         for reason, count in self.store.add(decoded.batch).items():
             decoded = replace(
                 decoded,
-                accepted=max(decoded.accepted - count, 0),
+                accepted=decoded.accepted - count,
                 rejected={**decoded.rejected, reason: decoded.rejected.get(reason, 0) + count},
-                rejections=[*decoded.rejections, Rejection(reason, _STORE_LIMITS[reason], 0, None)],
+                rejections=[*decoded.rejections, Rejection(reason, EXPLANATIONS[reason], 0, None)],
             )
+        self.store.count_refusals(decoded.rejected)
         self.tally.count(decoded, locate)
         self._compact_if_ripe()
         return decoded
@@ -84,10 +86,11 @@ class Intake:
         """Adds a sketch of part of a pane, or counts it as one rejection."""
         oldest = self.store.oldest_period(time.time())
         if oldest is not None and pane.period < oldest:
+            self.store.count_refusals({"too_old": 1})
             self.tally.reject("too_old", "its pane is older than retention", where)
             return False
         if reason := self.store.merge(pane, sketch):
-            self.tally.reject(reason, _STORE_LIMITS[reason], where)
+            self.tally.reject(reason, EXPLANATIONS[reason], where)
         self._compact_if_ripe()
         return not reason
 
@@ -143,6 +146,37 @@ class Intake:
             self._jobs -= 1
             self._progress = _announce(self._progress)
 
+    async def drop(self, panes: Collection[Pane]) -> None:
+        """Deletes these panes for good, in batches between which checkpoints go on."""
+        # Otherwise a crash would make Kafka replay events from before the drop.
+        await self.try_checkpoint()
+        await self.upkeep(lambda: self.store.drop(panes))
+        while await self.upkeep(self.store.reclaim):
+            await asyncio.sleep(_DELETION_PAUSE)
+
+    async def expire(self) -> int:
+        """Deletes every pane past retention, held or not, and gives their count."""
+
+        def release() -> int:
+            self.store.release_hold()
+            return self.store.count_expired(time.time())
+
+        def expire_some() -> bool:
+            # A drop in progress delays expiry, so it is finished first.
+            return self.store.reclaim() or bool(self.store.expire())
+
+        await self.try_checkpoint()
+        count = await self.upkeep(release)
+        while await self.upkeep(expire_some):
+            await asyncio.sleep(_DELETION_PAUSE)
+        await self.try_checkpoint()
+        return count
+
+    async def try_checkpoint(self) -> None:
+        """A checkpoint beside a deletion, which must go ahead even if the disk is full."""
+        with suppress(StoreError):
+            await self.checkpoint()
+
     async def run(self) -> None:
         """Compacts, checkpoints and expires until it is cancelled."""
         due = time.monotonic()
@@ -153,7 +187,7 @@ class Intake:
             self._wanted.clear()
             if time.monotonic() >= due:
                 await self._checkpoint(self._expire_and_checkpoint)
-                due = time.monotonic() + self._interval
+                due = time.monotonic() + (_DELETION_PAUSE if self._expiring else self._interval)
             elif self._waiting:
                 await self._checkpoint(self.store.checkpoint)
             elif not self.checkpoints.error and (self.store.ripe or self.store.full):
@@ -165,11 +199,22 @@ class Intake:
                 due = min(due, time.monotonic() + _RETRY)
 
     def _expire_and_checkpoint(self) -> None:
+        self._expiring = False
         try:
-            self.store.checkpoint()
-        finally:  # expiry may be what frees a full disk
-            if expired := self.store.expire(time.time()):
+            if expired := self.store.expire():
                 log.info("%d panes expired", expired)
+            self._log_hold()
+            self._expiring = self.store.reclaim() or bool(expired)
+        finally:  # second, since expiry may be what frees a full disk
+            self.store.checkpoint()
+
+    def _log_hold(self) -> None:
+        held = self.store.held
+        if held and held.cause != self._logged_hold:
+            log.warning("%d %s", held.panes, explain_hold(held.cause, held.seconds_left))
+        elif self._logged_hold and not held:
+            log.info("no panes past retention are held any longer")
+        self._logged_hold = held.cause if held else None
 
     async def _checkpoint(self, job: Callable[[], None]) -> None:
         waiting, self._waiting = self._waiting, []

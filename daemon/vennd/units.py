@@ -3,6 +3,8 @@
 import re
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+# The longest month and year, so that a retention in these units never deletes early.
+_SECONDS |= {"mo": 31 * 86400, "y": 366 * 86400}
 _BYTES = {
     "B": 1,
     "kB": 10**3,
@@ -30,6 +32,12 @@ def parse_size(text: str) -> int:
     if not found or found[2] not in _BYTES:
         raise ValueError(f"expected a size like '4KiB', '512MiB' or '2GB', not {text!r}")
     return int(float(found[1]) * _BYTES[found[2]])
+
+
+def approximate_span(seconds: float) -> str:
+    """The span to the nearest day, hour, minute or second, for a message."""
+    unit = next((unit for unit in ("d", "h", "m") if seconds >= 2 * _SECONDS[unit]), "s")
+    return f"{round(seconds / _SECONDS[unit])}{unit}"
 
 
 def format_span(seconds: float) -> str:

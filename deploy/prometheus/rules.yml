@@ -58,6 +58,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has lost events, so some answers are too low"
 
+      - alert: VenndPanesHeld
+        expr: vennd_held_panes > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} will delete {{ $value }} hidden panes within a day"
+
       - alert: VenndDamagedPanes
         expr: vennd_damaged_panes > 0
         labels: {severity: critical}

@@ -18,7 +18,7 @@ CONTEXT = click.Context(vennd)
 COMMANDS = {name: vennd.get_command(CONTEXT, name) for name in vennd.list_commands(CONTEXT)}
 CLIENTS = [
     *(["query", "count(a)"], ["drop", "a"], ["export", "out"], ["import", "/dev/null"]),
-    *([name] for name in ("shell", "sets", "status", "digest", "checkpoint")),
+    *([name] for name in ("shell", "sets", "status", "digest", "checkpoint", "expire")),
 ]
 
 

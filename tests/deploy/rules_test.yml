@@ -21,7 +21,12 @@ tests:
       - {series: 'vennd_data_gaps{instance="b"}', values: 1x10 0x10}
       - {series: 'vennd_damaged_panes{instance="a"}', values: 0x19 2}
       - {series: 'vennd_damaged_panes{instance="b"}', values: 0x30}
+      - {series: 'vennd_held_panes{instance="a"}', values: 0x19 90}
+      - {series: 'vennd_held_panes{instance="b"}', values: 90x10 0x10}
     alert_rule_test:
+      - {eval_time: 20m, alertname: VenndPanesHeld, exp_alerts: [{
+          exp_labels: {severity: critical, instance: a},
+          exp_annotations: {summary: a will delete 90 hidden panes within a day}}]}
       - {eval_time: 8m, alertname: VenndDown, exp_alerts: [{
           exp_labels: {severity: critical, job: vennd, instance: a},
           exp_annotations: {summary: a cannot be scraped}}]}

@@ -1,6 +1,8 @@
 import os
+import random
 import tempfile
 import threading
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -145,8 +147,8 @@ def test_retention_follows_the_wall_clock(tmp_path):
         store.feed({"set": "old", "key": 1, "time": NOW - 3 * DAY, "attrs": {"then": 1}})
         store.add_gap(Gap("kafka", "lost", NOW - 3 * DAY))
         store.checkpoint()
-        assert store.expire(TODAY + DAY - 1) == 0
-        assert store.expire(TODAY + DAY) == 2
+        assert store.expire_at(NOW) == store.expire_at(TODAY + DAY - 1) == 0
+        assert store.expire_at(TODAY + DAY) == 2
         store.checkpoint()
     with opened(tmp_path, time={"retention": "3d"}) as store:
         assert store.sizes() == {("a", 0): 1, ("a", 1): 1, ("a", 2): 1}
@@ -170,11 +172,50 @@ def test_a_dropped_pane_starts_again_from_nothing(tmp_path):
     with opened(tmp_path, sketch={"k": 8}) as store:
         store.feed({"set": "a", "key": [*range(1000)]})
         store.checkpoint()
-        assert len(store.drop(lambda view: view.panes(["a"], None, None), NOW)) == 1
+        store.drop([Pane("a", TODAY)])
+        assert not store.reclaim()
         assert store.set_count == 0
         store.feed({"set": "a", "key": [*range(5)]})
         (sketch,) = store.sketches().values()
         assert len(sketch) == 5 and sketch.exact
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_views_keep_their_moment_through_any_drops_and_writes(tmp_path, monkeypatch, seed):
+    """Drops are left half done, and the log is emptied under the open views."""
+    monkeypatch.setattr("vennd.store.deletion._BATCH_PANES", 2)
+    monkeypatch.setattr("vennd.store.database._MOST_CHANGES", 5)
+    rng, model, views = random.Random(seed), {}, []
+    panes = [Pane(name, TODAY - days * DAY) for name in "abcd" for days in range(3)]
+
+    def contents(view):
+        listed = view.panes(view.names(), None, None)
+        sketches = zip(listed, view.sketches(listed), strict=True)
+        return {pane: set(map(int, sketch.entries.keys)) for pane, sketch in sketches}
+
+    with opened(tmp_path) as store, ExitStack() as stack:
+        for key in range(250):
+            step = rng.choice(["feed"] * 4 + ["compact", "checkpoint", "reclaim", "drop", "view"])
+            if step == "feed":
+                pane = rng.choice(panes)
+                store.feed({"set": pane.name, "key": key, "time": pane.period})
+                model[pane] = model.get(pane, set()) | {key}
+            elif step == "drop":
+                store.drop(doomed := rng.sample(sorted(model), rng.randint(0, len(model))))
+                model = {pane: keys for pane, keys in model.items() if pane not in doomed}
+            elif step == "view":
+                views.append((stack.enter_context(store.view(NOW)), model.copy()))
+            else:
+                getattr(store, step)()
+            for view, expected in rng.sample(views, min(len(views), 1)):
+                assert contents(view) == expected
+        while store.reclaim():
+            pass
+        store.checkpoint()
+        assert all(contents(view) == expected for view, expected in views)
+        assert store.set_count == len({pane.name for pane in model})
+    with opened(tmp_path) as store, store.view(NOW) as view:
+        assert contents(view) == model
 
 
 def test_limits_on_sets_and_attribute_names(tmp_path):

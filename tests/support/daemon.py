@@ -49,6 +49,7 @@ class Daemon:
         self.config = self.folder / "vennd.toml"
         self.config.write_text(config)
         self.env = env or {}
+        self.wrapper = []  # a command that sets something up, and then becomes the daemon
         self.client = Client(self.socket, timeout=120)
         self.process = None
 
@@ -64,7 +65,7 @@ class Daemon:
         places = ["--config", self.config, "--data-dir", self.data_dir, "--socket", self.socket]
         with (self.folder / "log").open("ab") as log:
             self.process = subprocess.Popen(
-                [*VENND, "serve", *places, "--http", "127.0.0.1:0", *args],
+                [*self.wrapper, *VENND, "serve", *places, "--http", "127.0.0.1:0", *args],
                 stdout=log,
                 stderr=log,
                 env=os.environ | self.env,

@@ -16,13 +16,21 @@ class FedStore(Store):
 
     def __init__(self, folder, **settings):
         self.config = config.parse(settings)
-        super().__init__(folder, self.config)
+        self.now = NOW
+        super().__init__(folder, self.config, lambda: (self.now, self.now))
         self.decoder = Decoder(self.config)
 
     def feed(self, events, now=NOW):
         decoded = self.decoder.decode([json.dumps(events).encode()], now)
         assert not decoded.rejected
         return self.add(decoded.batch)
+
+    def expire_at(self, now):
+        """Lets time pass, and gives the number of panes that expired."""
+        self.now = now
+        expired = self.expire()
+        assert not self.reclaim()
+        return expired
 
     def digest(self):
         with self.view(NOW) as view:

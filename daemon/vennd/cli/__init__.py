@@ -23,6 +23,7 @@ _COMMANDS = {
     "digest": "inspection:digest",
     "checkpoint": "upkeep:checkpoint",
     "drop": "upkeep:drop",
+    "expire": "upkeep:expire",
     "export": "transfer:export",
     "import": "transfer:import_",
     "check-config": "serve:check_config",

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from vennd.cli.terminal import warn
 from vennd.text import printable
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -58,5 +59,7 @@ def check_config(file: Path | None, path: Path | None) -> None:
 
     if not (path := file or path):
         raise click.UsageError("name the file to check")
-    daemon.check(config.load(path))
+    settings = config.load(path)
+    daemon.check(settings)
+    warn(settings.warnings())
     click.echo(f"{printable(str(path))}: ok")

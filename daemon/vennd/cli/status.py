@@ -5,6 +5,7 @@ from datetime import datetime
 
 from vennd.cli.terminal import counted, table
 from vennd.client.calls import Result
+from vennd.units import approximate_span
 
 _MOST_LISTED = 20
 _SETTINGS = ("k", "ranks", "pane", "timezone", "retention")
@@ -59,6 +60,12 @@ def _notices(status: Result) -> Iterator[str]:
     """What leaves /healthz passing, but must not be summed up as "ok"."""
     if gaps := status.get("gaps", ()):
         yield f"{counted(len(gaps), 'gap')} in the data: see below"
+    if held := status.get("held"):
+        yield (
+            f"{counted(held['panes'], 'pane')} past retention, hidden and kept for another "
+            f"{approximate_span(held['seconds_left'])} because {held['cause']}: "
+            "correct the setting or the clock, or run `vennd expire`"
+        )
     for source in status["kafka"]:
         if source["problem"]:
             yield f"Kafka: {source['problem']}"

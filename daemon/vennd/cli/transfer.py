@@ -100,6 +100,7 @@ def _copy_snapshot(client: Client, target: BinaryIO) -> int:
         result = client.call("export", part=part)
         size += target.write(result["data"])
         if result["last"]:
+            warn(result.get("warnings", ()))
             break
     return size
 

@@ -1,4 +1,4 @@
-"""`vennd checkpoint` and `vennd drop`."""
+"""`vennd checkpoint`, `vennd drop` and `vennd expire`."""
 
 import os
 from functools import partial
@@ -72,6 +72,35 @@ def drop(
         say_json(result)
     else:
         say(f"{'would drop' if dry_run else 'dropped'} {described(result)}")
+
+
+@click.command()
+@click.option("--dry-run", is_flag=True, help="Only say what would go.")
+@click.option("--yes", "-y", is_flag=True, help="Do not ask first. A script is never asked.")
+@json_option
+@socket_option
+def expire(dry_run: bool, yes: bool, as_json: bool, socket: str | None) -> None:
+    """Delete the panes past retention now, for good.
+
+    After retention is shortened, the clock jumps or a long stop, the daemon keeps such panes
+    on disk for a day, in case it was a mistake. This ends the wait.
+
+    \b
+    Examples:
+      vennd expire --dry-run
+      vennd expire --yes
+    """
+    with Client(socket) as client:
+        call = partial(client.call, "expire")
+        if not (dry_run or yes) and os.isatty(0) and (due := call(dry_run=True)["panes"]):
+            question = f"Delete {counted(due, 'pane')}? This cannot be undone."
+            click.confirm(question, abort=True, err=True)
+        result = call(dry_run=dry_run)
+    if as_json:
+        say_json(result)
+    else:
+        verb = "would delete" if dry_run else "deleted"
+        say(f"{verb} {counted(result['panes'], 'pane')} past retention")
 
 
 def _extent(result: Result) -> str:

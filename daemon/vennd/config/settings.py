@@ -108,6 +108,16 @@ class Config(Section, frozen=True):
     def grid(self) -> Grid:
         return Grid(int(self.time.pane), self.time.timezone)
 
+    def warnings(self) -> list[str]:
+        """Settings that are allowed, but are probably a mistake."""
+        retention, pane = self.time.retention, self.time.pane
+        if retention is None or retention >= pane:
+            return []
+        return [
+            f"time.retention ({format_span(retention)}) is shorter than a pane "
+            f"({format_span(pane)}); note that 'm' means minutes, and 'mo' means months"
+        ]
+
     def http_address(self) -> tuple[str, int] | None:
         """The host and port to serve HTTP on, or None if it is off."""
         if self.http == "off":

@@ -48,6 +48,8 @@ def serve(load: Callable[[], Config]) -> None:
     config = load()
     check(config)
     logs.configure(config.log)
+    for warning in config.warnings():
+        log.warning("%s", warning)
     disable_created_metrics()  # type: ignore[no-untyped-call]
     sys.setswitchinterval(_SWITCH_INTERVAL)
     prepare()  # or the first query would wait for it

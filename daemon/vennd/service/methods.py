@@ -3,12 +3,13 @@
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import Any
 
 import msgspec
 
-from vennd.errors import VenndError
+from vennd.errors import StoreError, VenndError
 from vennd.query.selection import select
 from vennd.service.control import Call
 from vennd.service.ingesting import IngestParams
@@ -35,6 +36,10 @@ class DropParams(msgspec.Struct):
     set: str | None = None
     damaged: bool = False
     gaps: bool = False
+    dry_run: bool = False
+
+
+class ExpireParams(msgspec.Struct, forbid_unknown_fields=True):
     dry_run: bool = False
 
 
@@ -94,10 +99,12 @@ class Session:
         panes, gaps = [], 0
         if params.set is not None:
             chosen = select(params.set, store.grid, now, self._service.config.limits)
-            if params.dry_run:
-                panes = await storage.reading.run(lambda view, _: chosen.panes(view))
-            else:
-                panes = await intake.upkeep(lambda: store.drop(chosen.panes, now))
+            panes = await storage.reading.run(lambda view, _: chosen.panes(view), expired=True)
+            if not params.dry_run:
+                await intake.drop(panes)
+                with suppress(StoreError):  # a damaged pane may have any attribute
+                    await storage.reading.in_thread(partial(store.free_attributes, now))
+                await intake.try_checkpoint()
         elif params.dry_run:
             panes = list(store.damaged) if params.damaged else []
             gaps = len(store.ledger.gaps) if params.gaps else 0
@@ -109,6 +116,14 @@ class Session:
         if not params.dry_run:
             log.info("dropped %d panes and %d gaps, as asked by %s", len(panes), gaps, params)
         return {"sets": len({pane.name for pane in panes}), "panes": len(panes), "gaps": gaps}
+
+    async def expire(self, params: ExpireParams) -> dict[str, Any]:
+        intake = self._service.storage().intake
+        if params.dry_run:
+            return {"panes": await intake.upkeep(lambda: intake.store.count_expired(time.time()))}
+        panes = await intake.expire()
+        log.info("deleted %d panes past retention, as asked", panes)
+        return {"panes": panes}
 
     @property
     def transfers(self) -> Transfers:
@@ -125,6 +140,7 @@ _METHODS: dict[str, tuple[type[msgspec.Struct], Callable[[Session, Any], Awaitab
     "digest": (NoParams, Session.digest),
     "checkpoint": (NoParams, Session.checkpoint),
     "drop": (DropParams, Session.drop),
+    "expire": (ExpireParams, Session.expire),
     "export": (ExportParams, lambda s, params: s.transfers.export(params)),
     "import": (ImportParams, lambda s, params: s.transfers.import_(params)),
     "export_theta": (ExportThetaParams, lambda s, p: s.transfers.export_theta(p)),

@@ -60,6 +60,7 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         store, record = self._intake.store, self._intake.checkpoints
+        held = store.held
         yield CounterMetricFamily(
             "vennd_checkpoint_attempts", "Checkpoints begun.", record.attempts
         )
@@ -74,6 +75,11 @@ class Metrics(Collector):
             ),
             ("sets", "Sets stored.", store.set_count),
             ("panes", "Panes stored, as of the last checkpoint.", store.pane_count),
+            (
+                "held_panes",
+                "Panes past retention that are kept for now.",
+                held.panes if held else 0,
+            ),
             ("damaged_panes", "Panes whose checksum failed.", len(store.damaged)),
             (
                 "data_gaps",

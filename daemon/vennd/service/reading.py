@@ -87,7 +87,22 @@ class Reading:
         return await self.run(listing)
 
     async def run(
-        self, job: Callable[[StoreView, Check], _Result], seconds: float = math.inf
+        self,
+        job: Callable[[StoreView, Check], _Result],
+        seconds: float = math.inf,
+        *,
+        expired: bool = False,
+    ) -> _Result:
+        """Runs a job on a view. With `expired`, the view has the panes past retention too."""
+
+        def on_view(check: Check) -> _Result:
+            with self._intake.store.view(time.time(), expired=expired) as view:
+                return job(view, check)
+
+        return await self.in_thread(on_view, seconds)
+
+    async def in_thread(
+        self, job: Callable[[Check], _Result], seconds: float = math.inf
     ) -> _Result:
         """The job must call its `Check` often. That raises once nobody waits for the result."""
         deadline = time.monotonic() + seconds
@@ -98,8 +113,7 @@ class Reading:
 
         def work() -> _Result:
             check()
-            with self._intake.store.view(time.time()) as view:
-                return job(view, check)
+            return job(check)
 
         try:
             async with asyncio.timeout(None if seconds == math.inf else seconds):

@@ -90,7 +90,7 @@ class Service:
 
 
 def _store_status(intake: Intake) -> dict[str, Any]:
-    store = intake.store
+    store, held = intake.store, intake.store.held
     return {
         "data_dir": str(store.path.parent),
         "sets": store.set_count,
@@ -99,6 +99,7 @@ def _store_status(intake: Intake) -> dict[str, Any]:
         "disk_bytes": store.disk_bytes,
         "checkpoints": vars(intake.checkpoints).copy(),
         "gaps": msgspec.to_builtins(store.ledger.gaps),
+        "held": held._asdict() if held else None,
         "damaged": [
             {"set": pane.name, "time": store.grid.label(pane.period)}
             for pane in sorted(store.damaged)

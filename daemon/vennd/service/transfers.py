@@ -23,7 +23,7 @@ from vennd.store import Ledger, StoreView, snapshot
 from vennd.store.schema import explained
 
 _PART = 2**20
-_IDLE = 120.0  # seconds; an export holds a view, and SQLite's log grows while one is held
+_IDLE = 120.0  # seconds; an export's view keeps copies of the panes that change meanwhile
 _DROP_NOTHING = 2**24
 
 
@@ -56,6 +56,7 @@ class Transfers:
         self._abandon: asyncio.TimerHandle | None = None
         self._spool: BinaryIO | None = None
         self._next_export = self._next_import = 0
+        self._export_warnings: list[str] = []
 
     def close(self) -> None:
         self._end_export()
@@ -70,7 +71,8 @@ class Transfers:
         if data:
             self._export, self._next_export = parts, params.part + 1
             self._abandon = asyncio.get_running_loop().call_later(_IDLE, self._end_export)
-        return {"data": data, "last": not data}
+        result = {"data": data, "last": not data}
+        return result | {"warnings": self._export_warnings} if self._export_warnings else result
 
     async def import_(self, params: ImportParams) -> dict[str, Any]:
         folder = self._store.path.parent
@@ -128,6 +130,7 @@ class Transfers:
 
     def _parts(self) -> Generator[bytes]:
         with self._store.view(time.time()) as view:
+            self._export_warnings = view.held_warnings()
             buffer = io.BytesIO()
             for piece in snapshot.write(view):
                 for at in range(0, len(piece), _PART):

@@ -1,47 +1,55 @@
 """Panes in SQLite: one writer, and any number of readers that each see one moment."""
 
 import sqlite3
+import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from copy import copy
 from pathlib import Path
+from typing import TypeVar
 
 from vennd.errors import StoreError
-from vennd.grid import EARLIEST, LATEST, Grid, Pane
+from vennd.grid import Grid, Pane
 from vennd.store import schema
 from vennd.store.cache import Cache
 from vennd.store.ledger import Ledger
-from vennd.store.schema import Catalogue, DamagedPaneError, checksum, damage, explained
+from vennd.store.reader import Reader, Shared
+from vennd.store.reserve import Reserve
+from vennd.store.schema import Catalogue, checksum, damage, explained
 from vennd.store.shape import Shape, require_shape
 
-_MANY_PANES = 1000  # a set with more is not recounted by every query
+_LOG_LIMIT = 32 * 2**20
+_MOST_CHANGES = 20_000  # that readers may have to copy at once; each takes some microseconds
+_COPY_ALLOWANCE = 256 * 2**20  # for all readers' copies, beyond twice the file's largest size
+_BUSY_MILLISECONDS = 100  # only another program can make the writer wait
 
-_READ = """
-SELECT checksum, CASE WHEN checksum = ? THEN NULL ELSE data END
-FROM panes WHERE set_id = ? AND period = ?
-"""
-_PERIODS = """
-SELECT (SELECT panes FROM sets WHERE id = :id), (SELECT period_sum FROM sets WHERE id = :id),
-       group_concat(period)
-FROM panes WHERE set_id = :id AND period >= :start AND period < :end
-"""
-_RECOUNT = "SELECT count(*), coalesce(sum(period), 0) FROM panes WHERE set_id = ?"
+_Result = TypeVar("_Result")
 
 
 class Database:
-    """An open, locked data folder. One thread at a time may use `writer` and `transaction`."""
+    """An open, locked data folder.
 
-    ids: dict[str, int]
+    `begin_reading` and `end_reading` are for any thread, and the rest for one at a time.
+    No reader can begin while `moment` is held. Take it before the store's own lock.
+    """
+
     catalogue: Catalogue
     ledger: Ledger
     quarantined: frozenset[Pane]
     pane_count: int
+    first_period: int | None
 
     def __init__(self, folder: Path, shape: Shape, grid: Grid, cache: Cache) -> None:
-        self.path, self.grid, self.cache = folder / schema.FILE_NAME, grid, cache
-        self.recounted: dict[int, tuple[int, int]] = {}
+        self.path, self.cache = folder / schema.FILE_NAME, cache
+        self.moment = threading.RLock()
+        self._shared = Shared(self.path, grid, cache)
+        self.ids = self._shared.ids
+        self._log = Path(f"{self.path}-wal")
+        self._reserve = Reserve(folder)
         self._idle: list[sqlite3.Connection] = []
+        self._readers: set[Reader] = set()
+        self._largest_size = 0
         with explained(self.path), ExitStack() as stack:
             stack.enter_context(schema.lock(folder))
             if not self.path.exists():
@@ -53,35 +61,67 @@ class Database:
             remedy = "restore those settings, or use a new data folder"
             require_shape(shape, stored, f"the store in {folder}", remedy)
             self._load(connection)
+            connection.execute("PRAGMA secure_delete = ON")
+            if schema.enable_shrinking(connection, self.path):
+                connection = schema.connect(self.path, writable=True)
+                stack.callback(connection.close)
+            schema.require_wal(connection, self.path)
             connection.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;"
-                f"PRAGMA journal_size_limit = {32 * 2**20}; SELECT count(*) FROM meta;"
+                "PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;"
+                f"PRAGMA journal_size_limit = {_LOG_LIMIT};"
+                f"PRAGMA busy_timeout = {_BUSY_MILLISECONDS}; SELECT count(*) FROM meta;"
             )
-            self.writer = Reader(self, connection)
+            self.writer = Reader(self._shared, connection, frozenset())
+            # A crash may have come between a deletion and the emptying of the log.
+            self._log_has_deleted = self._log_size() > 0
             self._resources = stack.pop_all()
 
     def close(self) -> None:
+        self.writer.end()
         while self._idle:
             self._idle.pop().close()
         self._resources.close()
 
-    def begin_reading(self) -> "Reader":
+    def begin_reading(self) -> Reader:
         """A reader of this moment, to give back to `end_reading`."""
-        with explained(self.path):
+        with self.moment, explained(self.path):
             try:
                 connection = self._idle.pop()
             except IndexError:
                 connection = schema.connect(self.path, writable=False)
-            connection.executescript("BEGIN; SELECT 1 FROM meta LIMIT 1;")
-        return Reader(self, connection)
+            reader = Reader(self._shared, connection, self.writer.dropped)
+            reader.begin()
+            self._readers.add(reader)
+        return reader
 
-    def end_reading(self, reader: "Reader") -> None:
-        reader.connection.rollback()
+    def end_reading(self, reader: Reader) -> None:
+        """This does not wait for `moment`, since the event loop may call it."""
+        self._readers.discard(reader)
+        reader.end()
         self._idle.append(reader.connection)
 
+    def older_than(self, period: int, limit: int) -> list[Pane]:
+        with explained(self.path):
+            rows = self.writer.connection.execute(
+                "SELECT name, period FROM panes CROSS JOIN sets ON id = set_id "
+                "WHERE period < ? LIMIT ?",
+                (period, limit),
+            )
+            return list(map(Pane._make, rows))
+
+    def count_older_than(self, period: int) -> int:
+        with explained(self.path):
+            count = "SELECT count(*) FROM panes WHERE period < ?"
+            return int(self.writer.connection.execute(count, (period,)).fetchone()[0])
+
     @contextmanager
-    def transaction(self) -> Iterator["Transaction"]:
-        """Durable when the block ends. If it raises, neither the file nor this object changes."""
+    def transaction(
+        self, publish: Callable[["Transaction"], None] | None = None, *, deleting: bool = False
+    ) -> Iterator["Transaction"]:
+        """Durable when the block ends. If it raises, neither the file nor this object changes.
+
+        `publish` is called after the commit, and no reader begins between the two.
+        """
         connection = self.writer.connection
         change = Transaction(self, connection)
         try:
@@ -89,22 +129,99 @@ class Database:
                 connection.execute("BEGIN IMMEDIATE")
                 yield change
                 change.finish()
-                connection.commit()
+                first_period = _first_period(connection)
+                if not deleting:
+                    self._keep_reserve()
+                with self.moment if publish else nullcontext():
+                    connection.commit()
+                    self._committed(change, first_period)
+                    if publish:
+                        publish(change)
         except BaseException:
             with suppress(sqlite3.Error):
                 connection.rollback()
             raise
-        self.ids.update(change.new_ids)
-        for name in change.emptied:
-            self.recounted.pop(self.ids.pop(name), None)
-        self.catalogue, self.ledger = change.catalogue, change.ledger
-        self.quarantined = change.quarantined
-        self.pane_count += change.counts.total()
+        self._log_has_deleted |= deleting
+        changes = sum(len(reader.changed) for reader in self._readers.copy())
+        if self._log_size() > _LOG_LIMIT or changes > _MOST_CHANGES:
+            with suppress(StoreError):  # the commit stands, and the next one tries again
+                self._empty_log()
+
+    def with_reserve(self, deletion: Callable[[], _Result]) -> _Result:
+        """Runs a deletion. If it fails, as on a full disk, makes room and runs it once more."""
+        try:
+            return deletion()
+        except StoreError as error:
+            if error.code != StoreError.code:
+                raise
+        with explained(self.path):
+            self._reserve.spend()
+        self._empty_log()
+        return deletion()
+
+    def erase_deleted(self) -> None:
+        """Leaves no trace of deleted panes in the files, and gives their space back."""
+        if self._log_has_deleted:
+            self.with_reserve(self._empty_log)
+            with suppress(OSError):
+                self._keep_reserve()
+
+    def _committed(self, change: "Transaction", first_period: int | None) -> None:
+        with self.moment:
+            removed = {name: self.ids[name] for name in change.emptied}
+            for reader in self._readers.copy():
+                reader.note_commit(change.written + change.deleted, removed)
+            self.ids.update(change.new_ids)
+            for name in removed:
+                self._shared.recounted.pop(self.ids.pop(name), None)
+            if not self.writer.dropped.isdisjoint(change.written):
+                self.writer.dropped = self.writer.dropped.difference(change.written)
+            self.catalogue, self.ledger = change.catalogue, change.ledger
+            self.quarantined, self.first_period = change.quarantined, first_period
+            self.pane_count += change.counts.total()
+
+    def _empty_log(self) -> None:
+        """Moves the log's pages into the main file, and truncates the log.
+
+        Readers advance twice. The first time lets every page be moved. After the second,
+        they read the main file alone, which lets the log be truncated.
+        """
+        execute = self.writer.connection.execute
+        with explained(self.path):
+            self._largest_size = max(self._largest_size, self.path.stat().st_size)
+            self._advance_readers()
+            execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+            with self.moment:
+                self._advance_readers()
+                busy = execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+        if not busy:
+            self._log_has_deleted = False
+
+    def _advance_readers(self) -> None:
+        room = _COPY_ALLOWANCE + 2 * self._largest_size
+        with self.moment:  # waits for a reader that is just beginning
+            readers = sorted(self._readers.copy(), key=lambda reader: reader.copied_bytes)
+        for reader in readers:
+            if room < 0 and reader.changed:
+                reader.end("too many long requests were open while the store changed")
+            reader.advance()
+            room -= reader.copied_bytes
+
+    def _keep_reserve(self) -> None:
+        size = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+        needed = self.writer.connection.execute(size).fetchone()[0]
+        self._reserve.keep(needed - self.path.stat().st_size)
+
+    def _log_size(self) -> int:
+        try:
+            return self._log.stat().st_size
+        except OSError:
+            return 0
 
     def _load(self, connection: sqlite3.Connection) -> None:
         self.catalogue = schema.read_record(connection, self.path, "catalogue", Catalogue)
         self.ledger = schema.read_record(connection, self.path, "ledger", Ledger)
-        self.ids = {}
+        self.first_period = _first_period(connection)
         self.pane_count = connection.execute(
             "SELECT CAST(total(panes) AS INTEGER) FROM sets"
         ).fetchone()[0]
@@ -118,66 +235,9 @@ class Database:
         self.quarantined = frozenset(map(Pane._make, damaged))
 
 
-class Reader:
-    def __init__(self, database: Database, connection: sqlite3.Connection) -> None:
-        self._database, self.connection = database, connection
-
-    def periods(self, name: str, start: int | None, end: int | None) -> list[int]:
-        """A set's periods in a window. Its panes are counted, so none goes missing unnoticed."""
-        database = self._database
-        set_id = database.ids.get(name)
-        if set_id is None:
-            return []
-        bounds = {
-            "id": set_id,
-            "start": 2 * EARLIEST if start is None else start,
-            "end": 2 * LATEST if end is None else end,
-        }
-        with explained(database.path):
-            count, period_sum, listed = self.connection.execute(_PERIODS, bounds).fetchone()
-            expected = (count or 0, period_sum or 0)
-            if database.recounted.get(set_id) != expected:
-                if self.connection.execute(_RECOUNT, (set_id,)).fetchone() != expected:
-                    raise damage(database.path, f"the list of panes of {name!r} does not add up")
-                if expected[0] > _MANY_PANES:
-                    database.recounted[set_id] = expected
-        return [int(period) for period in listed.split(",")] if listed else []
-
-    def read(self, pane: Pane, *, cached: bool = True) -> bytes | None:
-        """A pane's bytes. Raises DamagedPaneError if their checksum fails."""
-        set_id = self._database.ids.get(pane.name)
-        return None if set_id is None else self.read_by_id(set_id, pane, cached=cached)
-
-    def read_by_id(self, set_id: int, pane: Pane, *, cached: bool) -> bytes | None:
-        database = self._database
-        held = database.cache.get(pane) if cached else None
-        with explained(database.path):
-            row = self.connection.execute(_READ, (held and held[0], set_id, pane.period)).fetchone()
-        if row is None:
-            return None
-        expected, data = row
-        if held and held[0] == expected:
-            return held[1]
-        if not isinstance(data, bytes) or checksum(*pane, data) != expected:
-            raise DamagedPaneError(pane, database.grid.label(pane.period))
-        if cached:
-            database.cache.put(pane, expected, data)
-        return data
-
-    def missing(self, pane: Pane) -> StoreError:
-        """The error for a pane that was listed and then not found."""
-        if pane.name not in self._database.ids:
-            return StoreError(f"{pane.name!r} was dropped or expired meanwhile: try again")
-        return damage(self._database.path, f"a listed pane of {pane.name!r} is not there")
-
-    def older_than(self, period: int, limit: int) -> list[Pane]:
-        with explained(self._database.path):
-            rows = self.connection.execute(
-                "SELECT name, period FROM panes CROSS JOIN sets ON id = set_id "
-                "WHERE period < ? LIMIT ?",
-                (period, limit),
-            )
-            return list(map(Pane._make, rows))
+def _first_period(connection: sqlite3.Connection) -> int | None:
+    period = connection.execute("SELECT min(period) FROM panes").fetchone()[0]
+    return period if isinstance(period, int) else None
 
 
 class Transaction:
@@ -189,12 +249,14 @@ class Transaction:
         self.quarantined = database.quarantined
         self.new_ids: dict[str, int] = {}
         self.emptied: list[str] = []
+        self.written: list[Pane] = []
+        self.deleted: list[Pane] = []
         self.counts: Counter[str] = Counter()
         self._period_sums: Counter[str] = Counter()
 
     def read(self, pane: Pane) -> bytes | None:
         set_id = self._id(pane.name)
-        return self._database.writer.read_by_id(set_id, pane, cached=False) if set_id else None
+        return self._database.writer.read(pane, cached=False, set_id=set_id) if set_id else None
 
     def write(self, panes: Mapping[Pane, bytes]) -> None:
         execute = self._connection.execute
@@ -206,6 +268,13 @@ class Transaction:
                 execute("INSERT INTO panes VALUES (?, ?, ?, ?)", row)
                 self._count(pane, 1)
             self._database.cache.put(pane, mark, data)
+            self.written.append(pane)
+
+    def size(self, pane: Pane) -> int:
+        """The bytes that a pane's row holds; 0 if there is none."""
+        select = "SELECT length(data) FROM panes WHERE set_id = ? AND period = ?"
+        row = self._connection.execute(select, (self._id(pane.name), pane.period)).fetchone()
+        return (row and row[0]) or 0
 
     def delete(self, panes: Iterable[Pane]) -> None:
         for pane in panes:
@@ -213,6 +282,7 @@ class Transaction:
             delete = "DELETE FROM panes WHERE set_id = ? AND period = ?"
             self._count(pane, -self._connection.execute(delete, place).rowcount)
             self._database.cache.discard(pane)
+            self.deleted.append(pane)
 
     def quarantine(self, pane: Pane) -> None:
         """Moves a damaged pane's bytes aside, to make way for its new events."""

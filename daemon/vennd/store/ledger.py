@@ -15,6 +15,31 @@ class Gap(msgspec.Struct, frozen=True):
     until: float
 
 
+class Hold(msgspec.Struct, frozen=True):
+    """A delay in deleting panes past retention (see retention.py).
+
+    `explained` is the cutoff that the passing of time alone would have given.
+    """
+
+    cause: str
+    explained: float
+    seconds_left: float
+
+
+class Timekeeping(msgspec.Struct, frozen=True):
+    """The wall clock and retention as last seen, and the events refused since either changed.
+
+    `set_back` is whether the clock's last leap was backwards.
+    """
+
+    time: float
+    retention: float | None
+    hold: Hold | None = None
+    too_old: int = 0
+    too_new: int = 0
+    set_back: bool = False
+
+
 class Ledger(msgspec.Struct):
     """`bookmarks` say how far each source has been read, in terms of the source's choosing.
 
@@ -24,9 +49,12 @@ class Ledger(msgspec.Struct):
     bookmarks: dict[str, Any] = msgspec.field(default_factory=dict)
     attributes: dict[str, int] = msgspec.field(default_factory=dict)
     gaps: list[Gap] = msgspec.field(default_factory=list)
+    timekeeping: Timekeeping | None = None
 
     def copy(self) -> "Ledger":
-        return Ledger(self.bookmarks.copy(), self.attributes.copy(), self.gaps.copy())
+        return Ledger(
+            self.bookmarks.copy(), self.attributes.copy(), self.gaps.copy(), self.timekeeping
+        )
 
     def saw_attribute(self, name: str, second: int) -> None:
         self.attributes[name] = max(second, self.attributes.get(name, second))

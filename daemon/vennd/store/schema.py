@@ -1,6 +1,7 @@
 """The store's file: its tables, its checksums, and creating and opening it (docs/formats.md)."""
 
 import fcntl
+import logging
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -16,13 +17,17 @@ from vennd.grid import Pane
 from vennd.store.ledger import Ledger
 from vennd.store.shape import Shape
 
+log = logging.getLogger(__name__)
+
 FORMAT = 1
 FILE_NAME = "store.sqlite"
 RESTORE = "move the data folder aside, start afresh, and `vennd import` a snapshot"
 
+_LARGEST_REBUILT = 4 * 2**30  # rebuilding a larger file could outlast a start-up timeout
 _APPLICATION_ID = int.from_bytes(b"venn")
 _SCHEMA = f"""
 PRAGMA page_size = 8192;
+PRAGMA auto_vacuum = FULL;
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
 CREATE TABLE meta (name TEXT PRIMARY KEY, checksum INTEGER NOT NULL, data BLOB NOT NULL);
@@ -109,10 +114,7 @@ def create(path: Path, shape: Shape) -> None:
     """Builds the file under another name, so that an empty one can only mean damage."""
     if Path(f"{path}-wal").exists():
         raise damage(path, "it is missing, but its write-ahead log is there")
-    draft = path.with_suffix(".new")
-    for leftover in path.parent.glob(f"{draft.name}*"):
-        leftover.unlink()
-    draft.touch(0o600)
+    draft = _new_draft(path)
     with closing(connect(draft, writable=True)) as connection:
         connection.executescript(f"PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; {_SCHEMA}")
         for name, record in (("shape", shape), ("catalogue", Catalogue()), ("ledger", Ledger())):
@@ -120,6 +122,43 @@ def create(path: Path, shape: Shape) -> None:
     _sync(draft)
     draft.rename(path)
     _sync(path.parent)
+
+
+def enable_shrinking(connection: sqlite3.Connection, path: Path) -> bool:
+    """Rebuilds a file that was made without auto_vacuum, if there is time and room.
+
+    If it gives True, the file has been replaced and the connection closed.
+    """
+    if connection.execute("PRAGMA auto_vacuum").fetchone()[0]:
+        return False
+    draft = _new_draft(path)
+    try:
+        if path.stat().st_size > _LARGEST_REBUILT:
+            raise OSError("it is too large to rebuild at start; export it, and import it afresh")
+        log.info("rebuilding %s once, so that it can shrink when panes are deleted", path)
+        connection.execute("PRAGMA auto_vacuum = FULL")
+        connection.execute("VACUUM INTO CAST(? AS TEXT)", (os.fsencode(draft.absolute()),))
+        _sync(draft)
+        # Leaving WAL mode removes the log, which must never be applied to the new file.
+        if connection.execute("PRAGMA journal_mode = DELETE").fetchone()[0] != "delete":
+            raise OSError("another program has it open")
+    except (sqlite3.Error, OSError) as error:
+        log.warning("%s will reuse freed space, but not give it back: %s", path, error)
+        draft.unlink()
+        return False
+    connection.close()
+    draft.rename(path)
+    _sync(path.parent)
+    return True
+
+
+def require_wal(connection: sqlite3.Connection, path: Path) -> None:
+    """SQLite reports no error when it cannot use a write-ahead log: it keeps the old mode."""
+    if connection.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
+        raise StoreError(
+            f"SQLite cannot use a write-ahead log for {path}: "
+            "put the data folder on a local disk, not on a network file system"
+        )
 
 
 def require_format(connection: sqlite3.Connection, path: Path) -> None:
@@ -146,6 +185,14 @@ def read_record(
     if not row or not isinstance(row[1], bytes) or row[0] != checksum(name, 0, row[1]):
         raise damage(path, f"the checksum of its {name} fails")
     return msgspec.msgpack.decode(row[1], type=kind)
+
+
+def _new_draft(path: Path) -> Path:
+    draft = path.with_suffix(".new")
+    for leftover in path.parent.glob(f"{draft.name}*"):
+        leftover.unlink()
+    draft.touch(0o600)
+    return draft
 
 
 def _sync(path: Path) -> None:

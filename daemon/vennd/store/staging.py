@@ -9,8 +9,8 @@ Nothing here knows where panes are kept, and nothing locks: one thread at a time
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,13 +55,27 @@ class Backlog:
     _new_slots: range
     _chunks: Sequence[_Chunk]
     _sketches: Sequence[tuple[int, Sketch]]
+    _removed: frozenset[Pane] = frozenset()
 
     def __bool__(self) -> bool:
         return bool(self._chunks or self._sketches)
 
     def new_panes(self) -> list[Pane]:
         """Its panes that no earlier backlog of the same stage is known to have had."""
-        return self._table.panes[self._new_slots.start : self._new_slots.stop]
+        panes = self._table.panes[self._new_slots.start : self._new_slots.stop]
+        return [pane for pane in panes if pane not in self._removed] if self._removed else panes
+
+    def without(self, panes: Collection[Pane]) -> "Backlog":
+        """This backlog, less all that it has for these panes."""
+        known = self._table.panes[: self._new_slots.stop]
+        removed = frozenset(filter(panes.__contains__, known))
+        if not removed:
+            return self
+        kept = np.array([pane not in removed for pane in known])
+        picks = ((chunk, np.flatnonzero(kept.take(chunk.slots))) for chunk in self._chunks)
+        chunks = [_Chunk(c.slots[rows], c.entries.take(rows)) for c, rows in picks if len(rows)]
+        sketches = [(slot, sketch) for slot, sketch in self._sketches if kept[slot]]
+        return replace(self, _chunks=chunks, _sketches=sketches, _removed=self._removed | removed)
 
     def compact(
         self, load: Callable[[Pane], Sketch | None], only: Sequence[Pane] | None = None
@@ -112,7 +126,7 @@ class Backlog:
 class Stage:
     """Holds survivors until they are taken as a `Backlog`, in about `capacity` bytes.
 
-    `admit` is asked about the set of each pane not lately seen, and may refuse it.
+    `on_set` is told the set of each pane not lately seen.
     """
 
     def __init__(
@@ -120,9 +134,9 @@ class Stage:
         sampling: Sampling,
         grid: Grid,
         capacity: int,
-        admit: Callable[[str], bool] = lambda name: True,
+        on_set: Callable[[str], None] = lambda name: None,
     ) -> None:
-        self._sampling, self._grid, self._capacity, self._admit = sampling, grid, capacity, admit
+        self._sampling, self._grid, self._capacity, self._on_set = sampling, grid, capacity, on_set
         self._table = SlotTable()
         self._active = 0
         self._begin()
@@ -143,27 +157,21 @@ class Stage:
         worthwhile = self._rows >= max(_LEAST_ROWS, panes * self._sampling.k)
         return worthwhile or self.nbytes >= self._capacity
 
-    def add(self, batch: Batch) -> NDArray[np.intp]:
-        """Stages the events that may enter a sketch. Gives the rows of refused sets."""
+    def add(self, batch: Batch) -> None:
+        """Stages the events that may enter a sketch."""
         if not len(batch):
-            return np.empty(0, np.intp)
+            return
         slot_by_code, codes = self._slots(batch)
         entries = batch.entries
         ranks = self._sampling.rank(entries.hashes, entries.equal_weight or entries.weights)
         rows = np.flatnonzero(ranks <= self._table.ranks[slot_by_code].take(codes))
         if len(rows):
             self._keep(_Chunk(slot_by_code.take(codes[rows]), entries.take(rows)))
-        if slot_by_code.all():
-            return np.empty(0, np.intp)
-        return np.flatnonzero(slot_by_code.take(codes) == NO_SLOT)
 
-    def add_sketch(self, pane: Pane, sketch: Sketch) -> bool:
-        """Stages a sketch of part of a pane. False if its set is refused."""
-        slot = self._table.find(pane) or self._new_slot(pane)
-        if slot:
-            self._sketches.append((slot, sketch))
-            self._other_bytes += sketch.entries.nbytes + _SKETCH_BYTES
-        return bool(slot)
+    def add_sketch(self, pane: Pane, sketch: Sketch) -> None:
+        """Stages a sketch of part of a pane."""
+        self._sketches.append((self._table.find(pane) or self._new_slot(pane), sketch))
+        self._other_bytes += sketch.entries.nbytes + _SKETCH_BYTES
 
     def peek(self) -> Backlog:
         new_slots = range(self._first_new, len(self._table.panes))
@@ -195,8 +203,7 @@ class Stage:
         self._rows = self._key_bytes = self._other_bytes = 0
 
     def _new_slot(self, pane: Pane) -> int:
-        if not self._admit(pane.name):
-            return NO_SLOT
+        self._on_set(pane.name)
         self._other_bytes += _SLOT_BYTES + len(pane.name)
         return self._table.add(pane)
 

@@ -5,41 +5,45 @@
 `add`, `merge`, `view` and the properties are for any thread. The methods under "Upkeep" are
 for one thread at a time. Whatever fails there leaves its input where it was, to be tried
 again: merging twice is harmless.
+
+Deleting has two stages. `drop` takes panes out of memory and out of every later view, all at
+once and without writing. `reclaim` then deletes their rows, a short batch at each call.
 """
 
 import logging
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from vennd.config import Config
-from vennd.errors import VenndError
+from vennd.errors import StoreError
 from vennd.events.batch import Batch
 from vennd.grid import Pane
 from vennd.sketch import Sketch, decode, encode, merge
+from vennd.store.admission import Admission
 from vennd.store.cache import ENTRY_BYTES, Cache
 from vennd.store.database import Database, Transaction
+from vennd.store.deletion import Deletion
 from vennd.store.ledger import Gap, Ledger
+from vennd.store.retention import Clock, Held, Retention, explain_hold, system_clock
 from vennd.store.schema import DamagedPaneError
 from vennd.store.shape import shape_of
 from vennd.store.staging import Backlog, Stage
-from vennd.store.view import StoreView
+from vennd.store.view import Hidden, StoreView
 
 log = logging.getLogger(__name__)
 
 _MOST_STAGED = 64 * 2**20  # a query scans what is staged, so more would slow it
-_EXPIRED_AT_ONCE = 2000
+_EXPIRED_AT_ONCE = 10_000
 
 
 class Store:
-    def __init__(self, folder: Path, config: Config) -> None:
+    def __init__(self, folder: Path, config: Config, clock: Clock = system_clock) -> None:
         self.sampling, self.grid = config.sampling, config.grid
         self.shape = shape_of(self.sampling, self.grid)
-        self._limits, self._retention = config.limits, config.time.retention
         # Of the budget, 3/8 is cache and 2/8 unwritten panes. The rest is for the stage, the
         # backlog being compacted, and compaction's copy of that.
         budget = config.store.memory_budget
@@ -49,12 +53,15 @@ class Store:
         self._database = Database(folder, self.shape, self.grid, self._cache)
 
         self._lock = threading.Lock()
-        self._stage = Stage(self.sampling, self.grid, self._stage_capacity, self._admit)
+        self._ledger = self._database.ledger.copy()
+        self._admission = Admission(config.limits, self._database.ids, self._ledger)
+        self._retention = Retention(config.time.retention, self.grid, self._ledger, clock)
+        self._deletion = Deletion(self._database, self._forget_emptied)
+        self._stage = Stage(self.sampling, self.grid, self._stage_capacity, self._admission.add_set)
         self._backlogs: list[Backlog] = []
         self._unwritten: dict[Pane, bytes] = {}
         self._unwritten_bytes = 0
-        self._names = set(self._database.ids)
-        self._ledger = self._database.ledger.copy()
+        self._held_panes = 0
         self._damaged = self._database.quarantined
 
     def close(self) -> None:
@@ -66,7 +73,8 @@ class Store:
 
     @property
     def set_count(self) -> int:
-        return len(self._names)
+        with self._lock:
+            return len(self._admission.set_names())
 
     @property
     def pane_count(self) -> int:
@@ -108,26 +116,39 @@ class Store:
     def damaged(self) -> Collection[Pane]:
         return self._damaged
 
-    def add(self, batch: Batch) -> dict[str, int]:
-        """Takes events in. Gives the rows that passed a limit of the store, by reason."""
+    @property
+    def held(self) -> Held | None:
+        """The panes past retention whose deletion is on hold, as the last `expire` counted."""
         with self._lock:
-            admitted = self._admit_attributes(batch)
-            refused = {
-                "too_many_attributes": len(batch) - len(admitted),
-                "too_many_sets": len(self._stage.add(admitted)),
-            }
-        return {reason: count for reason, count in refused.items() if count}
+            self._retention.observe()
+            hold, panes = self._retention.hold, self._held_panes
+        return Held(panes, hold.cause, hold.seconds_left) if hold and panes else None
+
+    def oldest_period(self, now: float) -> int | None:
+        """The first period that retention keeps."""
+        return self._retention.oldest_period(now)
+
+    def add(self, batch: Batch) -> dict[str, int]:
+        """Takes events in. Counts those that would pass a limit of the store, by reason."""
+        with self._lock:
+            admitted, refused = self._admission.admit(batch)
+            self._stage.add(admitted)
+        return dict(refused)
 
     def merge(self, pane: Pane, sketch: Sketch) -> str | None:
         """Takes in a sketch of part of a pane, or gives the reason for refusing it."""
         with self._lock:
-            if not self._has_room(self._ledger, sketch.entries.attrs):
-                return "too_many_attributes"
-            if not self._stage.add_sketch(pane, sketch):
-                return "too_many_sets"
+            if reason := self._admission.refusal([pane.name], sketch.entries.attrs):
+                return reason
+            self._stage.add_sketch(pane, sketch)
             for name in sketch.entries.attrs:
-                self._ledger.saw_attribute(name, pane.period)
+                self._admission.add_attribute(name, pane.period)
         return None
+
+    def count_refusals(self, rejected: Mapping[str, int]) -> None:
+        """Takes note of rejected events, by reason, in case the clock proves wrong."""
+        with self._lock:
+            self._retention.count_refusals(rejected)
 
     def set_bookmarks(self, bookmarks: Mapping[str, Any]) -> None:
         """Says how far sources have been read. Call it after adding what they cover."""
@@ -143,18 +164,38 @@ class Store:
             gaps, self._ledger.gaps = self._ledger.gaps, []
         return len(gaps)
 
-    @contextmanager
-    def view(self, now: float) -> Iterator[StoreView]:
-        """Everything taken in so far, durable or not, and nothing that comes later."""
+    def free_attributes(self, now: float, check: Callable[[], None]) -> None:
+        """Frees the attribute names that no pane has. It is for after a drop.
+
+        Finding them reads every pane, so it is done only if names are scarce or no set is left.
+        """
         with self._lock:
+            if self._admission.set_names() and not self._admission.short_of_attributes:
+                return
+            uses = self._admission.attribute_uses()
+        with self.view(now, expired=True) as view:
+            unused = view.unused_attributes(uses, check)
+        with self._lock:
+            self._admission.remove_attributes({name: uses[name] for name in unused})
+
+    @contextmanager
+    def view(self, now: float, *, expired: bool = False) -> Iterator[StoreView]:
+        """Everything taken in so far, durable or not, and nothing that comes later.
+
+        Panes past retention are left out, unless `expired` is true.
+        """
+        with self._database.moment, self._lock:
+            self._retention.observe()
+            hidden = None if expired else self._hidden(now)
             reader = self._database.begin_reading()
             view = StoreView(
                 self.sampling,
                 self.grid,
                 self._ledger.copy(),
-                self._retention,
+                self._retention.span,
                 now,
-                self._names,
+                hidden,
+                self._admission.set_names(),
                 reader,
                 self._unwritten.copy(),
                 [backlog for backlog in (*self._backlogs, self._stage.peek()) if backlog],
@@ -168,11 +209,11 @@ class Store:
 
     # Upkeep
 
-    def compact(self, *, forget: bool = False) -> Ledger:
+    def compact(self) -> Ledger:
         """Merges what is staged into its panes. Gives the ledger that goes with them."""
         self._write_if_over_budget()
         with self._lock:
-            if backlog := self._stage.take(forget=forget):
+            if backlog := self._stage.take():
                 self._backlogs.append(backlog)
             ledger = self._ledger.copy()
         while self._backlogs:
@@ -185,56 +226,113 @@ class Store:
         """Makes durable all that was taken in before the call, with its bookmarks."""
         self._write(self.compact())
 
-    def expire(self, now: float) -> int:
-        """Deletes the panes that ended more than `retention` ago."""
-        oldest = self.oldest_period(now)
-        if oldest is None:
-            return 0
+    def expire(self) -> int:
+        """Drops some of the panes past retention, unless they are held, and gives their count.
+
+        Call it and `reclaim` in turn until neither has more to do.
+        """
         with self._lock:
-            self._ledger.expire(oldest)
-        if damaged := [pane for pane in self._damaged if pane.period < oldest]:
-            self._delete(damaged, damaged)
-        expired = 0
-        while panes := self._database.writer.older_than(oldest, _EXPIRED_AT_ONCE):
-            self._delete(panes, panes)
-            expired += len(panes)
-        return expired
+            oldest = self.oldest_period(self._retention.observe())
+            if oldest is None:
+                return 0
+            if self._retention.hold:
+                stored = chain(self._waiting(), self._damaged)
+                first = self._database.first_period
+                if (first is None or first >= oldest) and all(p.period >= oldest for p in stored):
+                    self._retention.release()
+            if not (hold := self._retention.hold):
+                self._ledger.expire(oldest)
+        self._held_panes = self._database.count_older_than(oldest) if hold else 0
+        if hold or self._deletion.pending:
+            return 0
+        panes = {pane for pane in self._damaged if pane.period < oldest}
+        panes.update(self._database.older_than(oldest, _EXPIRED_AT_ONCE))
+        self.drop(panes)
+        return len(panes)
 
-    def oldest_period(self, now: float) -> int | None:
-        """The first period that retention keeps."""
-        return None if self._retention is None else self.grid.floor(max(now - self._retention, 0))
+    def release_hold(self) -> None:
+        """Lets `expire` drop the panes that are held."""
+        with self._lock:
+            self._retention.observe()
+            self._retention.release()
 
-    def drop(self, choose: Callable[[StoreView], list[Pane]], now: float) -> list[Pane]:
-        """Deletes the panes that `choose` picks, all or none."""
-        self._write(self.compact(forget=True))
-        with self.view(now) as view:
-            panes = choose(view)
-        self._delete(panes, panes)
-        return panes
+    def count_expired(self, now: float) -> int:
+        """The stored panes that are past retention, held or not."""
+        oldest = self.oldest_period(now)
+        return 0 if oldest is None else self._database.count_older_than(oldest)
+
+    def drop(self, panes: Collection[Pane]) -> None:
+        """Removes these panes from memory and from later views. `reclaim` makes that durable."""
+        if not panes:
+            return
+        doomed = frozenset(panes)
+        with self._database.moment:
+            self._forget_thresholds()
+            names = {pane.name for pane in self._waiting(staged=False) if pane in doomed}
+            backlogs = [backlog.without(doomed) for backlog in self._backlogs]
+            self._deletion.add(panes)
+            with self._lock:
+                self._backlogs = [backlog for backlog in backlogs if backlog]
+                for pane in doomed.intersection(self._unwritten):
+                    self._unwritten_bytes -= len(self._unwritten.pop(pane)) + ENTRY_BYTES
+                self._damaged = self._damaged - doomed
+                self._forget_sets(names.difference(self._database.ids))
+
+    def reclaim(self) -> bool:
+        """Deletes a batch of dropped panes from the file. True if there are more."""
+        return self._deletion.step()
 
     def drop_damaged(self, now: float) -> list[Pane]:
         """Gives up on damaged panes, and records the loss. Their newer events stay."""
         panes = sorted(self._damaged)
+        gaps = Ledger()
         for pane in panes:
             detail = f"the damaged pane of {pane.name!r} for {self.grid.label(pane.period)}"
-            self.add_gap(Gap("store", detail, min(now, self.grid.after(pane.period) - 1)))
-        self._write(self.compact(forget=True))
-        self._delete([pane for pane in panes if pane not in self._database.quarantined], panes)
+            gaps.add_gap(Gap("store", detail, min(now, self.grid.after(pane.period) - 1)))
+        self._forget_thresholds()
+        with suppress(StoreError):  # the disk may be full
+            self.checkpoint()
+
+        def publish(change: Transaction) -> None:
+            self._forget_emptied(change)
+            with self._lock:
+                self._ledger.take_history(gaps)
+                self._damaged = self._damaged.difference(panes)
+
+        def delete() -> None:
+            with self._database.transaction(publish, deleting=True) as change:
+                change.delete(pane for pane in panes if pane not in change.quarantined)
+                change.release(panes)
+                change.ledger = change.ledger.copy()
+                change.ledger.take_history(gaps)
+
+        self._database.with_reserve(delete)
+        self._database.erase_deleted()
         return panes
 
     def absorb(self, sketches: Iterable[tuple[Pane, Sketch]], ledger: Ledger) -> None:
         """Merges sketches, and the gaps and attributes that go with them, all or none."""
+        history = Ledger()
+
+        def publish(change: Transaction) -> None:
+            with self._lock:
+                for pane in change.written:
+                    self._admission.add_set(pane.name)
+                for name, second in history.attributes.items():
+                    self._admission.add_attribute(name, second)
+                self._ledger.take_history(history)
+
         self.checkpoint()
-        with self._database.transaction() as change:
-            change.ledger = change.ledger.copy()
+        with self._database.transaction(publish) as change:
             for pane, sketch in sketches:
                 self._absorb(change, pane, sketch)
-            change.ledger.take_history(ledger)
-            if not self._has_room(self._database.ledger, change.ledger.attributes):
-                raise _past_limit("attribute_names", self._limits.attribute_names)
-        with self._lock:
-            self._names.update(change.new_ids)
-            self._ledger.take_history(change.ledger)
+                for name in sketch.entries.attrs:
+                    history.saw_attribute(name, pane.period)
+            history.take_history(ledger)
+            with self._lock:
+                self._admission.require_room(change.new_ids, history.attributes)
+            change.ledger = change.ledger.copy()
+            change.ledger.take_history(history)
 
     def _absorb(self, change: Transaction, pane: Pane, sketch: Sketch) -> None:
         before = change.read(pane)
@@ -242,10 +340,6 @@ class Store:
         after = encode(merge(self.sampling, [*known, sketch]))
         if after != before:
             change.write({pane: after})
-        for name in sketch.entries.attrs:
-            change.ledger.saw_attribute(name, pane.period)
-        if change.new_ids and len(self._database.ids) + len(change.new_ids) > self._limits.sets:
-            raise _past_limit("sets", self._limits.sets)
 
     def _compact(self, backlog: Backlog) -> None:
         loaded: dict[Pane, bytes] = {}
@@ -265,7 +359,7 @@ class Store:
                     replaced = self._unwritten.get(pane)
                     self._unwritten_bytes += len(data) - (len(replaced or b"") or -ENTRY_BYTES)
                     self._unwritten[pane] = data
-                    self._names.add(pane.name)
+                    self._admission.add_set(pane.name)
                 self._stage.tighten(backlog, group)
             self._write_if_over_budget()
 
@@ -292,15 +386,33 @@ class Store:
             with self._lock:
                 self._unwritten, self._unwritten_bytes = {}, 0
 
-    def _delete(self, panes: list[Pane], repaired: list[Pane]) -> None:
-        with self._database.transaction() as change:
-            change.delete(panes)
-            change.release(repaired)
+    def _hidden(self, now: float) -> Hidden | None:
+        oldest, first = self.oldest_period(now), self._database.first_period
+        if oldest is None:
+            return None
+        hold = self._retention.hold
+        if hold and first is not None and first < oldest:
+            return Hidden(oldest, first, explain_hold(hold.cause, hold.seconds_left))
+        return Hidden(oldest)
+
+    def _forget_thresholds(self) -> None:
+        """A deleted pane's cached threshold would filter out events for its replacement."""
         with self._lock:
-            waiting = [self._unwritten, *(b.new_panes() for b in self._backlogs)]
-            waiting.append(self._stage.peek().new_panes())
-            self._names -= set(change.emptied) - {p.name for each in waiting for p in each}
-            self._damaged = self._damaged.difference(repaired)
+            if backlog := self._stage.take(forget=True):
+                self._backlogs.append(backlog)
+
+    def _waiting(self, *, staged: bool = True) -> Iterator[Pane]:
+        """The panes that the file may not have yet. Hold the lock if `staged` is true."""
+        backlogs = [*self._backlogs, self._stage.peek()] if staged else self._backlogs
+        return chain(self._unwritten, *(backlog.new_panes() for backlog in backlogs))
+
+    def _forget_emptied(self, change: Transaction) -> None:
+        with self._lock:
+            self._forget_sets(set(change.emptied))
+
+    def _forget_sets(self, names: set[str]) -> None:
+        if names:
+            self._admission.remove_sets(names - {pane.name for pane in self._waiting()})
 
     def _note_damage(self, pane: Pane) -> None:
         if pane not in self._damaged:
@@ -310,32 +422,3 @@ class Store:
 
     def _staged_bytes(self) -> int:
         return self._stage.nbytes + sum(backlog.nbytes for backlog in [*self._backlogs])
-
-    def _admit(self, name: str) -> bool:
-        if len(self._names) < self._limits.sets:
-            self._names.add(name)
-        return name in self._names
-
-    def _has_room(self, ledger: Ledger, attributes: Iterable[str]) -> bool:
-        new = set(attributes).difference(ledger.attributes)
-        return not new or len(ledger.attributes) + len(new) <= self._limits.attribute_names
-
-    def _admit_attributes(self, batch: Batch) -> Batch:
-        """The batch, less its rows with an attribute for whose name there is no room."""
-        refused = []
-        for name, column in batch.entries.attrs.items():
-            if not column.codes.any():
-                continue
-            if self._has_room(self._ledger, [name]):
-                self._ledger.saw_attribute(name, int(batch.seconds.max()))
-            else:
-                refused.append(column.codes > 0)
-        if not refused:
-            return batch
-        rows = np.flatnonzero(~np.any(refused, axis=0))
-        return Batch(batch.names, batch.sets[rows], batch.seconds[rows], batch.entries.take(rows))
-
-
-def _past_limit(name: str, limit: int) -> VenndError:
-    message = f"nothing was imported, as it would pass limits.{name} ({limit}): raise that limit"
-    return VenndError(message, code="limit_exceeded")

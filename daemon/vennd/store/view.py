@@ -7,13 +7,14 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, groupby
+from typing import NamedTuple
 
 import msgpack
 
 from vennd.grid import Grid, Pane
 from vennd.sketch import Sampling, Sketch, decode, encode
-from vennd.store.database import Reader
 from vennd.store.ledger import Ledger
+from vennd.store.reader import Reader
 from vennd.store.schema import DamagedPaneError
 from vennd.store.shape import shape_of
 from vennd.store.staging import Backlog
@@ -21,6 +22,14 @@ from vennd.units import format_span
 
 _READ_AHEAD = 2**20  # entries of staged panes merged at once
 _NAMES_AT_ONCE = 1024
+
+
+class Hidden(NamedTuple):
+    """Panes before `oldest` are past retention. If some are held, `warning` says so."""
+
+    oldest: int
+    first_stored: int | None = None
+    warning: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +41,7 @@ class StoreView:
     ledger: Ledger
     _retention: float | None
     _now: float
+    _hidden: Hidden | None
     _names: Collection[str]
     _reader: Reader
     _unwritten: Mapping[Pane, bytes]
@@ -50,6 +60,8 @@ class StoreView:
 
     def panes(self, names: Sequence[str], start: int | None, end: int | None) -> list[Pane]:
         wanted = set(names)
+        if self._hidden:
+            start = self._hidden.oldest if start is None else max(start, self._hidden.oldest)
         low, high = -math.inf if start is None else start, math.inf if end is None else end
         found = {Pane(n, period) for n in wanted for period in self._reader.periods(n, start, end)}
         pending = self._pending
@@ -79,7 +91,7 @@ class StoreView:
                 yield sketch
 
     def caveats(self, start: int | None, end: int | None) -> list[str]:
-        caveats = []
+        caveats = self.held_warnings(start, end)
         if self._retention and start is not None and start < self._now - self._retention:
             caveats.append(
                 f"the window begins before retention ({format_span(self._retention)}), "
@@ -93,6 +105,25 @@ class StoreView:
                 f"({gaps[-1].source}: {gaps[-1].detail}); see `vennd status`"
             )
         return caveats
+
+    def held_warnings(self, start: int | None = None, end: int | None = None) -> list[str]:
+        """The warning that panes are held, if this window may have some."""
+        if not self._hidden or not self._hidden.warning or self._hidden.first_stored is None:
+            return []
+        oldest, first = self._hidden.oldest, self._hidden.first_stored
+        touched = (start is None or start < oldest) and (end is None or end > first)
+        return [self._hidden.warning] if touched else []
+
+    def unused_attributes(self, names: Collection[str], check: Callable[[], None]) -> set[str]:
+        """Those of these attributes that no pane has. It may have to read every pane."""
+        unused = set(names)
+        for panes in self._batches(self.names()):
+            for sketch in self.sketches(panes, cached=False):
+                check()
+                unused.difference_update(sketch.entries.attrs)
+                if not unused:
+                    return unused
+        return unused
 
     def periods(self, names: Sequence[str]) -> Iterator[tuple[str, list[int]]]:
         """Each of these sets, which are in order, that has any pane; with its periods."""

@@ -1,0 +1,155 @@
+"""Which panes are past retention, and whether it is safe to delete them yet.
+
+The *cutoff* is the wall clock less `retention`. Panes that ended before it are always hidden.
+Normally it advances as fast as the monotonic clock, and they are deleted at once. If it leaps
+ahead, then retention was shortened, the wall clock jumped, or the daemon was stopped for long.
+Any of these may be a mistake, so deletion is put on *hold* for a day of running. The hold ends
+early if the cutoff returns to where the passing of time would have put it.
+
+The same comparison of clocks shows when the wall clock has been corrected. Events that it
+caused to be refused before then are recorded as a gap.
+
+Nothing here locks: the store's lock guards it.
+"""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from vennd.grid import DAY, Grid
+from vennd.store.ledger import Gap, Hold, Ledger, Timekeeping
+from vennd.units import approximate_span, format_span
+
+log = logging.getLogger(__name__)
+
+Clock = Callable[[], tuple[float, float]]  # gives the wall time and the monotonic time
+
+_HOLD = DAY
+_LONGEST_LEAP = 3600  # seconds that pass unremarked, so that an ordinary restart holds nothing
+_SAVE_INTERVAL = 60  # seconds; saving every reading would make an idle daemon write constantly
+
+
+class Held(NamedTuple):
+    """Panes past retention that are still on disk."""
+
+    panes: int
+    cause: str
+    seconds_left: float
+
+
+def explain_hold(cause: str, seconds_left: float) -> str:
+    return (
+        f"panes past retention are hidden, because {cause}. They stay on disk for another "
+        f"{approximate_span(seconds_left)} of running: correct the setting or the clock to "
+        "bring them back, or run `vennd expire` to delete them now"
+    )
+
+
+def system_clock() -> tuple[float, float]:
+    return time.time(), time.monotonic()
+
+
+class Retention:
+    """Keeps its state in `ledger`, so that a hold outlasts a restart."""
+
+    def __init__(self, span: float | None, grid: Grid, ledger: Ledger, clock: Clock) -> None:
+        self.span = None if span is None else float(span)
+        self._grid, self._ledger, self._clock = grid, ledger, clock
+        self._tolerance = min(_LONGEST_LEAP, max((span or math.inf) / 10, 1))
+        self._state = ledger.timekeeping or Timekeeping(clock()[0], None)
+        self._monotonic: float | None = None
+
+    @property
+    def hold(self) -> Hold | None:
+        return self._state.hold
+
+    def oldest_period(self, now: float) -> int | None:
+        """The first period that retention keeps."""
+        return None if self.span is None else self._grid.floor(max(now - self.span, 0))
+
+    def observe(self) -> float:
+        """Reads the clocks, starts or ends a hold if they call for it, and gives the time."""
+        now, monotonic = self._clock()
+        running = self._monotonic is not None
+        elapsed = 0 if self._monotonic is None else monotonic - self._monotonic
+        self._monotonic = monotonic
+        before = self._state
+        leap = now - before.time - elapsed
+        hold = self._next_hold(now, elapsed, leap, running)
+        self._state = replace(before, time=now, retention=self.span, hold=hold)
+        changed = abs(leap) > self._tolerance or self.span != before.retention
+        if changed:
+            self._review_refusals(before, leap, running)
+        saved = self._ledger.timekeeping
+        stale = not saved or now - saved.time > min(_SAVE_INTERVAL, self._tolerance / 2)
+        if changed or stale or (before.hold and not hold):
+            self._ledger.timekeeping = self._state
+        return now
+
+    def release(self) -> None:
+        """Ends the hold, so that whatever is past retention is deleted."""
+        if self._state.hold:
+            self._ledger.timekeeping = self._state = replace(self._state, hold=None)
+
+    def count_refusals(self, rejected: Mapping[str, int]) -> None:
+        """Remembers events refused for their time, in case the clock proves wrong."""
+        old, new = rejected.get("too_old", 0), rejected.get("too_new", 0)
+        if old or new:
+            self.observe()
+            state = self._state
+            self._state = replace(state, too_old=state.too_old + old, too_new=state.too_new + new)
+            self._ledger.timekeeping = self._state
+
+    def _next_hold(self, now: float, elapsed: float, leap: float, running: bool) -> Hold | None:
+        if self.span is None:
+            return None
+        before, hold = self._state, self._state.hold
+        earlier_span = before.retention or math.inf
+        shortened = earlier_span - self.span
+        if leap + shortened > self._tolerance:
+            if before.retention is None:
+                cause = "the store has no record of this retention"
+            elif shortened > 0:
+                cause = f"retention was shortened from {format_span(before.retention)}"
+            elif running:
+                cause = f"the clock jumped ahead by {approximate_span(leap)}"
+            else:
+                cause = f"the clock advanced by {approximate_span(leap)} while vennd was stopped"
+            explained = hold.explained if hold else before.time - earlier_span
+            hold = Hold(cause, explained + elapsed, _HOLD)
+        elif hold:
+            passed = elapsed + (leap if abs(leap) <= self._tolerance else 0)
+            hold = Hold(hold.cause, hold.explained + passed, hold.seconds_left - elapsed)
+        if hold and hold.seconds_left > 0 and now - self.span > hold.explained + self._tolerance:
+            return hold
+        return None
+
+    def _review_refusals(self, before: Timekeeping, leap: float, running: bool) -> None:
+        """After a change of clock or retention, records what was wrongly refused before it."""
+        back, ahead = leap < -self._tolerance, leap > self._tolerance
+        lengthened = (self.span or math.inf) > (before.retention or math.inf)
+        step = f"the clock was set {'back' if back else 'ahead'} by {approximate_span(abs(leap))}"
+        if back or (ahead and running):
+            log.warning("%s", step)
+        if back:
+            self._record_gap(before.too_old, "too_old", step)
+        elif before.hold and lengthened:
+            self._record_gap(before.too_old, "too_old", "retention was lengthened again")
+        # Across a restart, a leap ahead is only a long stop, unless it undoes a leap back.
+        if ahead and (running or before.set_back):
+            self._record_gap(before.too_new, "too_new", step)
+        # A restart under a clock that is still wrong must not lose the counts.
+        if back or running or before.set_back or self.span != before.retention:
+            self._state = replace(self._state, too_old=0, too_new=0, set_back=back)
+        elif not before.hold:
+            self._state = replace(self._state, too_old=0)
+
+    def _record_gap(self, count: int, reason: str, correction: str) -> None:
+        if count:
+            detail = f"{count:,} event(s) were refused as {reason} before {correction}"
+            log.error("events were lost: %s", detail)
+            self._ledger.add_gap(Gap("clock", detail, self._state.time))
