@@ -19,7 +19,8 @@ not as a chain. Everything that cannot be answered raises QueryError with the re
 
 from vennd.estimate.answer import Answer
 from vennd.estimate.estimator import ESTIMATORS, MOST_OVERLAP_ITEMS, Estimator
-from vennd.estimate.expression import (
+from vennd.estimate.measures import Avg, Count, Hamming, Jaccard, Measure, Share, Sum, Weight
+from vennd.estimate.membership.expression import (
     AtLeast,
     Difference,
     Expression,
@@ -31,8 +32,7 @@ from vennd.estimate.expression import (
     WithTotal,
     limiting_leaf,
 )
-from vennd.estimate.folding import Folded, Needs
-from vennd.estimate.measures import Avg, Count, Hamming, Jaccard, Measure, Share, Sum, Weight
+from vennd.estimate.membership.folding import Folded, Needs
 
 __all__ = [
     "ESTIMATORS",

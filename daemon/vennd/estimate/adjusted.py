@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from vennd.estimate.answer import Result
-from vennd.estimate.candidates import Flags, Floats, Indices
-from vennd.estimate.evidence import Evidence, is_below
 from vennd.estimate.intervals import Groups, Missed, Span, fraction, gamma_span
+from vennd.estimate.membership.candidates import Flags, Floats, Indices
+from vennd.estimate.membership.evidence import Evidence, is_below
 from vennd.sketch import Sampling
 
 _LIGHTEST_FEW = 5  # more would widen the intervals of mildly unequal weights for little gain

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vennd.estimate.candidates import Flags, Floats
-from vennd.estimate.evidence import Evidence
 from vennd.estimate.intervals import Span
+from vennd.estimate.membership.candidates import Flags, Floats
+from vennd.estimate.membership.evidence import Evidence
 
 FEW_KEYS = 30
 

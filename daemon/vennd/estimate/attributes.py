@@ -11,8 +11,8 @@ import numpy as np
 
 from vennd.estimate.adjusted import Bounds, Sample, within
 from vennd.estimate.answer import FEW_KEYS, Result
-from vennd.estimate.candidates import Floats, greatest
 from vennd.estimate.intervals import Groups, Span, gamma_span, minus
+from vennd.estimate.membership.candidates import Floats, greatest
 
 _LEAST_POOL = 5  # with fewer values seen than this, nothing is assumed about the unseen ones
 _TAIL_KEYS = 40  # beyond this many keys, the variance itself begins to show the largest values

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from vennd.errors import QueryError
-from vennd.estimate import mimic, ml
 from vennd.estimate.adjusted import Sample, ratio, union_cut, within
 from vennd.estimate.answer import (
     Answer,
@@ -17,11 +16,18 @@ from vennd.estimate.answer import (
     weight_warnings,
 )
 from vennd.estimate.attributes import Numbers
-from vennd.estimate.candidates import Floats
-from vennd.estimate.evidence import Evidence, aligned, at_least, count_disputes, difference
-from vennd.estimate.expression import Expression
 from vennd.estimate.intervals import Groups
 from vennd.estimate.measures import Avg, Count, Hamming, Jaccard, Measure, Share, Sum, Weight
+from vennd.estimate.membership.candidates import Floats
+from vennd.estimate.membership.evidence import (
+    Evidence,
+    aligned,
+    at_least,
+    count_disputes,
+    difference,
+)
+from vennd.estimate.membership.expression import Expression
+from vennd.estimate.paper import mimic, ml
 from vennd.estimate.regions import placed, region_bounds
 from vennd.sketch import AttrValue, Entries, Sampling, repeated
 from vennd.text import suggestion

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv
 
-from vennd.estimate.candidates import Floats, Indices
+from vennd.estimate.membership.candidates import Floats, Indices
 
 
 class Span(NamedTuple):

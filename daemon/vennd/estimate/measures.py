@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from vennd.estimate.expression import Expression
+from vennd.estimate.membership.expression import Expression
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from vennd.estimate.adjusted import Bounds, Sample
-from vennd.estimate.candidates import Check, Indices
-from vennd.estimate.evidence import Basis, Evidence
 from vennd.estimate.intervals import Groups
+from vennd.estimate.membership.candidates import Check, Indices
+from vennd.estimate.membership.evidence import Basis, Evidence
 
 
 def placed(items: Sequence[Evidence]) -> tuple[Evidence, Groups]:

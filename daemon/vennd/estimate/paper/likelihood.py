@@ -23,7 +23,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import chdtri
 
-from vennd.estimate.candidates import Floats
+from vennd.estimate.membership.candidates import Floats
 
 _INSIDE = 1e-12  # how far from an end of the range the logarithms are taken, as a share of it
 

@@ -7,9 +7,9 @@ keys than entries. Uniting them a batch at a time holds only those.
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from vennd.estimate.candidates import Check
-from vennd.estimate.evidence import Evidence, at_least
-from vennd.estimate.expression import Expression, Leaf, limiting_leaf
+from vennd.estimate.membership.candidates import Check
+from vennd.estimate.membership.evidence import Evidence, at_least
+from vennd.estimate.membership.expression import Expression, Leaf, limiting_leaf
 from vennd.sketch import Sampling
 
 

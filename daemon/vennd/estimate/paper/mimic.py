@@ -17,9 +17,9 @@ import numpy as np
 
 from vennd.estimate.adjusted import Sample
 from vennd.estimate.answer import Result
-from vennd.estimate.candidates import Check, Flags, Floats, Indices
 from vennd.estimate.intervals import Groups
-from vennd.estimate.race import Race
+from vennd.estimate.membership.candidates import Check, Flags, Floats, Indices
+from vennd.estimate.paper.arrival_order import Race
 
 _RUNS = 16
 _MOST_REPEATS = 1e15  # NumPy draws no Poisson number far beyond this; shares have long settled

@@ -10,13 +10,20 @@ import numpy as np
 from vennd.errors import QueryError
 from vennd.estimate.adjusted import Sample, ratio
 from vennd.estimate.answer import Result
-from vennd.estimate.candidates import Check, Floats, Indices
-from vennd.estimate.evidence import Evidence, aligned, at_least, difference
-from vennd.estimate.expression import AtLeast, Difference, Expression, Leaf, Where, WithTotal
 from vennd.estimate.intervals import Groups, Span
-from vennd.estimate.likelihood import Likelihood, to_come, unsampled_weight
 from vennd.estimate.measures import Count, Hamming, Jaccard, Share, Weight
-from vennd.estimate.race import Race
+from vennd.estimate.membership.candidates import Check, Floats, Indices
+from vennd.estimate.membership.evidence import Evidence, aligned, at_least, difference
+from vennd.estimate.membership.expression import (
+    AtLeast,
+    Difference,
+    Expression,
+    Leaf,
+    Where,
+    WithTotal,
+)
+from vennd.estimate.paper.arrival_order import Race
+from vennd.estimate.paper.likelihood import Likelihood, to_come, unsampled_weight
 from vennd.sketch import Sampling
 
 _Measure = Count | Weight | Jaccard | Hamming | Share

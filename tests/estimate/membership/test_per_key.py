@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 
 from tests.estimate.placed import chances, leaves
-from vennd.estimate import AtLeast, Count, Difference, Estimator, Weight, Where, evidence
+from vennd.estimate import AtLeast, Count, Difference, Estimator, Weight, Where
+from vennd.estimate.membership import evidence
 from vennd.sketch import Sampling
 
 SETS = 5

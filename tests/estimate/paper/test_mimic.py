@@ -9,7 +9,7 @@ import pytest
 from tests.evaluation.worlds import World, pareto
 from vennd import QueryError
 from vennd.estimate import Jaccard, Share
-from vennd.estimate.mimic import expected_shares
+from vennd.estimate.paper.mimic import expected_shares
 
 MIMICS = ("mimic_wsr", "mimic_wsrd", "mimic_wsrc")
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vennd.estimate.adjusted import Sample
-from vennd.estimate.candidates import Flags, Floats, Indices
 from vennd.estimate.intervals import Groups
+from vennd.estimate.membership.candidates import Flags, Floats, Indices
 
 
 class Race(NamedTuple):

@@ -6,8 +6,14 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import TypeAlias
 
 from vennd.errors import QueryError
-from vennd.estimate.candidates import Check, Flags
-from vennd.estimate.evidence import Evidence, at_least, count_disputes, difference, of_sketch
+from vennd.estimate.membership.candidates import Check, Flags
+from vennd.estimate.membership.evidence import (
+    Evidence,
+    at_least,
+    count_disputes,
+    difference,
+    of_sketch,
+)
 from vennd.sketch import Entries, Sampling, Sketch, is_kept
 
 Predicate: TypeAlias = Callable[[Entries], Flags]

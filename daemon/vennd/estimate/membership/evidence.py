@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vennd.estimate.candidates import (
+from vennd.estimate.membership.candidates import (
     Candidates,
     Check,
     Flags,
