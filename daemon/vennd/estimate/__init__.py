@@ -15,6 +15,9 @@ Build an expression over sketches, wrap it in a measure, and ask an `Estimator`:
 An expression object is evaluated once and keeps the result for as long as it lives: use the
 same object in many rows and its panes are read once. Give a `Union` all its items at once,
 not as a chain. Everything that cannot be answered raises QueryError with the reason.
+
+`membership` works out which sampled keys are in an expression. `adjusted` and `attributes` add
+them up, with the `intervals` of their sums, and `paper` has the estimators that are not sums.
 """
 
 from vennd.estimate.answer import Answer

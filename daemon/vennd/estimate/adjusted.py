@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vennd.estimate.answer import Result
-from vennd.estimate.intervals import Groups, Missed, Span, fraction, gamma_span
+from vennd.estimate.answer import Estimates
+from vennd.estimate.intervals import Groups, Interval, Missed, fraction, gamma_interval
 from vennd.estimate.membership.candidates import Flags, Floats, Indices
-from vennd.estimate.membership.evidence import Evidence, is_below
+from vennd.estimate.membership.evidence import Evidence, is_within_level
 from vennd.sketch import Sampling
 
 _LIGHTEST_FEW = 5  # more would widen the intervals of mildly unequal weights for little gain
@@ -48,7 +48,7 @@ class Sample:
         candidates = evidence.candidates
         self.members = self.rows = evidence.members(sampling)
         if cut < math.inf:
-            self.rows = self.rows[is_below(candidates.ranks(sampling)[self.rows], cut)]
+            self.rows = self.rows[is_within_level(candidates.ranks(sampling)[self.rows], cut)]
         self.chances = sampling.chance(
             candidates.equal_weight or candidates.weights[self.rows],
             np.minimum(evidence.levels[self.rows], cut),
@@ -119,18 +119,20 @@ class Sample:
             most = least + room
         return Bounds(least, most, np.full(groups.size, self.certain))
 
-    def total(self, values: Floats, groups: Groups, missed: Missed, confidence: float) -> Result:
+    def total(self, values: Floats, groups: Groups, missed: Missed, confidence: float) -> Estimates:
         """For values that are not negative, before any certain bound is applied."""
         groups = groups.take(self.rows)
-        span, variance = gamma_span(values[self.rows], self.chances, groups, missed, confidence)
+        interval, variance = gamma_interval(
+            values[self.rows], self.chances, groups, missed, confidence
+        )
         samples = groups.sums(np.ones(len(self.rows)))
-        support = np.fmin(samples, span.estimate**2 / variance)
-        return Result(span, np.zeros(groups.size, np.bool_), samples, support)
+        support = np.fmin(samples, interval.estimate**2 / variance)
+        return Estimates(interval, np.zeros(groups.size, np.bool_), samples, support)
 
 
-def within(result: Result, bounds: Bounds, clip: bool) -> Result:
+def within(result: Estimates, bounds: Bounds, clip: bool) -> Estimates:
     """The result with its interval, and with `clip` its estimate, inside certain bounds."""
-    (estimate, lower, upper), (least, most, known) = result.span, bounds
+    (estimate, lower, upper), (least, most, known) = result.interval, bounds
     # An interval wholly past a bound is known to be wrong, so it keeps its width instead.
     width = upper - lower
     lower, upper = (
@@ -140,29 +142,35 @@ def within(result: Result, bounds: Bounds, clip: bool) -> Result:
     lower, upper = np.minimum(np.fmax(lower, least), most), np.maximum(np.fmin(upper, most), least)
     if clip:
         estimate = np.minimum(np.maximum(estimate, least), most)
-    span = Span(estimate, lower, upper).around(estimate)
-    return result._replace(span=span, exact=known & (estimate == least), uncut=result.span)
+    interval = Interval(estimate, lower, upper).around(estimate)
+    return result._replace(
+        interval=interval, exact=known & (estimate == least), uncut=result.interval
+    )
 
 
-def ratio(both: Result, only: Result) -> Result:
+def ratio(both: Estimates, only: Estimates) -> Estimates:
     """both / (both + only).
 
     `fraction` takes the distance from each estimate to its ends as a random error. An end that
     was cut at a certain bound understates that error, so the uncut intervals go in, and the
     result is then cut to the least and greatest ratio that the bounded intervals allow.
     """
-    x, y = both.span, only.span
+    x, y = both.interval, only.interval
     uncut, estimate = (
         fraction(both.uncut or x, only.uncut or y),
         x.estimate / (x.estimate + y.estimate),
     )
     least, most = x.lower / (x.lower + y.upper), 1 - y.lower / (y.lower + x.upper)
-    span = Span(estimate, np.fmax(uncut.lower, least), np.fmin(uncut.upper, most)).around(estimate)
+    interval = Interval(estimate, np.fmax(uncut.lower, least), np.fmin(uncut.upper, most)).around(
+        estimate
+    )
     exact = both.exact & only.exact
     exact |= both.exact & (x.upper == 0) & (y.lower > 0)
     exact |= only.exact & (y.upper == 0) & (x.lower > 0)
-    unknown = np.isnan(span.estimate)
-    lower = np.where(unknown, 0.0, np.where(exact, span.estimate, span.lower))
-    upper = np.where(unknown, 1.0, np.where(exact, span.estimate, span.upper))
+    unknown = np.isnan(interval.estimate)
+    lower = np.where(unknown, 0.0, np.where(exact, interval.estimate, interval.lower))
+    upper = np.where(unknown, 1.0, np.where(exact, interval.estimate, interval.upper))
     support = np.where(exact, np.inf, both.support + only.support)
-    return Result(Span(span.estimate, lower, upper), exact, both.samples + only.samples, support)
+    return Estimates(
+        Interval(interval.estimate, lower, upper), exact, both.samples + only.samples, support
+    )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vennd.estimate.intervals import Span
+from vennd.estimate.intervals import Interval
 from vennd.estimate.membership.candidates import Flags, Floats
 from vennd.estimate.membership.evidence import Evidence
 
@@ -31,18 +31,18 @@ class Answer:
     warnings: tuple[str, ...] = ()
 
 
-class Result(NamedTuple):
+class Estimates(NamedTuple):
     """The answers of all groups, as columns."""
 
-    span: Span
+    interval: Interval
     exact: Flags
     samples: Floats
     support: Floats  # the number of equally likely keys that would give this precision
-    uncut: Span | None = None  # `span` before certain bounds were applied to it
+    uncut: Interval | None = None  # `interval` before certain bounds were applied to it
 
     def answers(self, warnings: Sequence[str]) -> list[Answer]:
         shared = tuple(warnings)
-        columns = (*self.span, self.exact, self.samples, self.support)
+        columns = (*self.interval, self.exact, self.samples, self.support)
         answers = []
         for *numbers, exact, samples, support in zip(*(c.tolist() for c in columns), strict=True):
             estimate, lower, upper = (x if math.isfinite(x) else None for x in numbers)

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from vennd.estimate.adjusted import Bounds, Sample, within
-from vennd.estimate.answer import FEW_KEYS, Result
-from vennd.estimate.intervals import Groups, Span, gamma_span, minus
+from vennd.estimate.answer import FEW_KEYS, Estimates
+from vennd.estimate.intervals import Groups, Interval, gamma_interval, minus
 from vennd.estimate.membership.candidates import Floats, greatest
 
 _LEAST_POOL = 5  # with fewer values seen than this, nothing is assumed about the unseen ones
@@ -38,13 +38,15 @@ class Numbers:
         chances = sample.sampling.chance(weights, sample.floor)
         self._lightness = np.minimum(_LIGHT * sample.least_chance / chances, 1)
 
-    def sum(self, clip: bool) -> Result:
+    def sum(self, clip: bool) -> Estimates:
         high, low = self._pool.max(initial=0), self._pool.min(initial=0)
-        span = self._signed(self._seen, high if high or low else 1 / self._unit, -low)
-        result = Result(span, np.zeros(self._groups.size, np.bool_), self._samples, self._samples)
+        interval = self._signed(self._seen, high if high or low else 1 / self._unit, -low)
+        result = Estimates(
+            interval, np.zeros(self._groups.size, np.bool_), self._samples, self._samples
+        )
         return self._unscaled(within(result, self._bounds(), clip))
 
-    def average(self, clip: bool) -> Result:
+    def average(self, clip: bool) -> Estimates:
         sample, groups = self._sample, self._seen_groups
         whole = sample.whole and (clip or bool((sample.chances == 1).all()))
         adjusted = np.ones(len(self._seen)) if whole else 1 / self._chances
@@ -53,7 +55,9 @@ class Numbers:
         exact = np.full(groups.size, whole)
         if whole:
             support = np.full(groups.size, np.inf)
-            return self._unscaled(Result(Span(mean, mean, mean), exact, self._samples, support))
+            return self._unscaled(
+                Estimates(Interval(mean, mean, mean), exact, self._samples, support)
+            )
         high, low = self._pool.max(initial=-np.inf), self._pool.min(initial=np.inf)
         spread = high - low if high > low else max(abs(high), 1 / self._unit)
         residuals = self._seen - mean[groups.each(len(self._seen))]
@@ -66,22 +70,24 @@ class Numbers:
             lower = np.maximum(lower, np.maximum(mean - spread, 0 if low >= 0 else -np.inf))
             upper = np.minimum(upper, mean + spread)
         support = np.fmin(self._samples, count**2 / groups.sums(adjusted * (adjusted - 1)))
-        return self._unscaled(Result(Span(mean, lower, upper), exact, self._samples, support))
+        return self._unscaled(
+            Estimates(Interval(mean, lower, upper), exact, self._samples, support)
+        )
 
-    def _signed(self, values: Floats, above: float, below: float) -> Span:
+    def _signed(self, values: Floats, above: float, below: float) -> Interval:
         """`above` and `below` are how far a missed value may go, where a group has few keys."""
-        span = minus(
+        interval = minus(
             self._one_sign(np.maximum(values, 0), above),
             self._one_sign(np.maximum(-values, 0), below),
         )
         if len(self._pool) < _LEAST_POOL and self._sample.floor < math.inf:
-            unbounded = np.full(len(span.estimate), np.inf)
-            return Span(span.estimate, -unbounded, unbounded)
-        return span
+            unbounded = np.full(len(interval.estimate), np.inf)
+            return Interval(interval.estimate, -unbounded, unbounded)
+        return interval
 
-    def _one_sign(self, values: Floats, pooled: float) -> Span:
+    def _one_sign(self, values: Floats, pooled: float) -> Interval:
         missed = self._sample.missed(False)._replace(value=self._missed_value(values, pooled))
-        return gamma_span(values, self._chances, self._seen_groups, missed, self._confidence)[0]
+        return gamma_interval(values, self._chances, self._seen_groups, missed, self._confidence)[0]
 
     def _missed_value(self, values: Floats, pooled: float) -> Floats:
         """For each group, the greatest of three guesses at the value of a key that was missed."""
@@ -103,5 +109,7 @@ class Numbers:
         losses = sample.bounds(np.fmax(-self._values, 0), groups)
         return Bounds(gains.least - losses.most, gains.most - losses.least, gains.known)
 
-    def _unscaled(self, result: Result) -> Result:
-        return result._replace(span=Span(*(column * self._unit for column in result.span)))
+    def _unscaled(self, result: Estimates) -> Estimates:
+        return result._replace(
+            interval=Interval(*(column * self._unit for column in result.interval))
+        )

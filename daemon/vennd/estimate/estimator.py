@@ -10,7 +10,7 @@ from vennd.errors import QueryError
 from vennd.estimate.adjusted import Sample, ratio, union_cut, within
 from vennd.estimate.answer import (
     Answer,
-    Result,
+    Estimates,
     attribute_warning,
     text_warning,
     weight_warnings,
@@ -190,7 +190,7 @@ class Estimator:
 
     def _of_attribute(
         self, measure: Sum | Avg, sample: Sample, groups: Groups, warnings: list[str]
-    ) -> Result:
+    ) -> Estimates:
         warnings += self._attribute_warnings(measure.attr, [sample])
         attribute = sample.evidence.candidates.column(measure.attr, self.check).attribute
         table = [math.nan if isinstance(value, str) else value for value in attribute.values]
@@ -211,7 +211,7 @@ class Estimator:
         measure: Count | Weight | Jaccard | Hamming | Share,
         samples: Sequence[Sample],
         groups: Groups,
-    ) -> Result:
+    ) -> Estimates:
         weighted = not isinstance(measure, Count)
         weights = samples[0].evidence.candidates.weights
         values = weights if weighted else repeated(1.0, len(weights))

@@ -18,16 +18,16 @@ from scipy.special import gammaincinv
 from vennd.estimate.membership.candidates import Floats, Indices
 
 
-class Span(NamedTuple):
+class Interval(NamedTuple):
     """An estimate and its interval for each group. NaN is no estimate; infinity is no bound."""
 
     estimate: Floats
     lower: Floats
     upper: Floats
 
-    def around(self, estimate: Floats) -> "Span":
+    def around(self, estimate: Floats) -> "Interval":
         """Another estimate, with the interval stretched to hold it."""
-        return Span(estimate, np.fmin(self.lower, estimate), np.fmax(self.upper, estimate))
+        return Interval(estimate, np.fmin(self.lower, estimate), np.fmax(self.upper, estimate))
 
 
 class Missed(NamedTuple):
@@ -56,9 +56,9 @@ class Groups(NamedTuple):
         return np.zeros(count, np.intp) if self.codes is None else self.codes
 
 
-def gamma_span(
+def gamma_interval(
     values: Floats, chances: Floats, groups: Groups, missed: Missed, confidence: float
-) -> tuple[Span, Floats]:
+) -> tuple[Interval, Floats]:
     """The sum of values that are not negative, and its variance."""
     adjusted = values / chances
     variances = adjusted * (adjusted - values)
@@ -73,7 +73,7 @@ def gamma_span(
     high = _gamma_quantile(mean, deviation, 1 - tail) + step / 2
     high[~np.isfinite(deviation)] = np.inf
     lower = np.minimum(seen + np.maximum(low, 0), estimate)
-    return Span(estimate, lower, np.maximum(seen + high, estimate)), variance
+    return Interval(estimate, lower, np.maximum(seen + high, estimate)), variance
 
 
 def _gamma_quantile(mean: Floats, deviation: Floats, level: float) -> Floats:
@@ -81,20 +81,20 @@ def _gamma_quantile(mean: Floats, deviation: Floats, level: float) -> Floats:
     return np.fmax(gammaincinv(shape, level) / shape * mean, 0)  # fmax reads 0/0 as 0
 
 
-def minus(x: Span, y: Span) -> Span:
+def minus(x: Interval, y: Interval) -> Interval:
     estimate = x.estimate - y.estimate
     down = np.hypot(x.estimate - x.lower, y.upper - y.estimate)
     up = np.hypot(x.upper - x.estimate, y.estimate - y.lower)
-    return Span(estimate, estimate - down, estimate + up)
+    return Interval(estimate, estimate - down, estimate + up)
 
 
-def fraction(x: Span, y: Span) -> Span:
+def fraction(x: Interval, y: Interval) -> Interval:
     """x / (x + y), for parts that are not negative."""
     estimate = x.estimate / (x.estimate + y.estimate)
-    return Span(estimate, _least_fraction(x, y), 1 - _least_fraction(y, x)).around(estimate)
+    return Interval(estimate, _least_fraction(x, y), 1 - _least_fraction(y, x)).around(estimate)
 
 
-def _least_fraction(x: Span, y: Span) -> Floats:
+def _least_fraction(x: Interval, y: Interval) -> Floats:
     """From the odds R at which the interval of x - R y starts at 0, a root of a quadratic."""
     total = x.estimate + y.upper
     a, a_low, b, b_high = x.estimate / total, x.lower / total, y.estimate / total, y.upper / total

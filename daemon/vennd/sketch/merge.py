@@ -20,8 +20,7 @@ from vennd.sketch.entries import NO_ENTRIES, Entries, repeated
 from vennd.sketch.keys import is_kept
 from vennd.sketch.sampling import EXACT, Sampling, Threshold
 from vennd.sketch.sketch import Sketch, is_below
-
-Indices = NDArray[np.intp]
+from vennd.sketch.sorting import Indices, order_by_hash
 
 
 def merge(sampling: Sampling, sketches: Sequence[Sketch], events: Entries = NO_ENTRIES) -> Sketch:
@@ -42,8 +41,8 @@ def merge_groups(
     if not sampling.keep_keys:
         table = replace(table, keys=None)
     groups = np.concatenate([np.repeat(np.arange(len(sketches)), sizes), event_groups])
-    rows, groups, hashes = _sorted(groups, table.hashes, len(sketches))
-    rows, groups, hashes = _distinct(table, rows, groups, hashes)
+    rows, hashes = order_by_hash(table.hashes, groups)
+    rows, groups, hashes = _distinct(table, rows, groups.take(rows), hashes)
 
     edges = np.searchsorted(groups, np.arange(len(sketches) + 1)).tolist()
     first, weight = sampling.first_threshold, table.equal_weight
@@ -63,33 +62,6 @@ def merge_groups(
         entries = table.take(kept) if weight else _with_weights_folded(table.take(kept))
         merged.append(Sketch(sampling, entries, threshold, any(s.imported for s in group)))
     return merged
-
-
-def _sorted(
-    groups: Indices, hashes: NDArray[np.uint64], group_count: int
-) -> tuple[Indices, Indices, NDArray[np.uint64]]:
-    """The rows in order of group and hash, with their groups and hashes.
-
-    NumPy sorts plain words several times faster than it sorts indices, so each row is packed
-    as group, leading bits of the hash, row number. The rare rows that those leading bits do
-    not tell apart are put right afterwards.
-    """
-    row_bits = np.uint64(len(hashes).bit_length())
-    group_shift = np.uint64(63 - group_count.bit_length())
-    packed = hashes >> (np.uint64(63) - group_shift + row_bits)
-    packed <<= row_bits
-    packed |= groups.view(np.uint64) << group_shift
-    packed |= np.arange(len(hashes), dtype=np.uint64)
-    packed.sort()
-    rows = (packed & ((np.uint64(1) << row_bits) - np.uint64(1))).view(np.intp)
-    hashes = hashes[rows]
-    packed >>= row_bits
-    wrong = (hashes[:-1] > hashes[1:]) & (packed[:-1] == packed[1:])
-    if wrong.any():
-        runs = np.flatnonzero(np.isin(packed, np.unique(packed[:-1][wrong])))
-        order = runs[np.lexsort((hashes[runs], packed[runs]))]
-        rows[runs], hashes[runs] = rows[order], hashes[order]
-    return rows, (packed >> (group_shift - row_bits)).view(np.intp), hashes
 
 
 def _distinct(

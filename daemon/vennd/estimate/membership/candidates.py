@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from vennd.errors import QueryError
 from vennd.sketch import NO_ENTRIES, Attribute, Entries, Keys, Sampling, Sketch, is_kept, repeated
+from vennd.sketch.sorting import order_by_hash
 
 Check: TypeAlias = Callable[[], object]
 Floats: TypeAlias = NDArray[np.float64]
@@ -223,31 +224,8 @@ def _distinct(runs: Sequence[Hashes], check: Check) -> tuple[Hashes, Indices]:
 
 def _ordered(runs: Sequence[Hashes]) -> tuple[Indices, Hashes]:
     """The rows in order of hash and then of row, and their hashes."""
-    return (_merged if len(runs) <= _FEW_RUNS else _sorted)(np.concatenate(runs))
-
-
-def _merged(hashes: Hashes) -> tuple[Indices, Hashes]:
-    """A stable sort merges the runs that it finds."""
-    order = hashes.argsort(kind="stable")
+    hashes = np.concatenate(runs)
+    if len(runs) > _FEW_RUNS:
+        return order_by_hash(hashes)
+    order = hashes.argsort(kind="stable")  # merges the sorted runs that it finds
     return order, hashes.take(order)
-
-
-def _sorted(hashes: Hashes) -> tuple[Indices, Hashes]:
-    """For many runs it is faster to sort words that hold a hash's leading bits and its row.
-
-    Merging mends the order where those bits do not tell two hashes apart.
-    """
-    row_mask = np.uint64(2 ** len(hashes).bit_length() - 1)
-    room = 61 - int(hashes.max()).bit_length()
-    packed = hashes << np.uint64(room) if room > 0 else hashes >> np.uint64(-room)
-    packed &= ~row_mask
-    # Words from 2^61 to 2^62 keep their order when read as floats, which sort faster.
-    packed |= np.arange(2**61, 2**61 + len(hashes), dtype=np.uint64)
-    packed.view(np.float64).sort()
-    packed &= row_mask
-    order = packed.view(np.intp)
-    hashes = hashes.take(order)
-    if (hashes[1:] < hashes[:-1]).any():
-        mended, hashes = _merged(hashes)
-        order = order.take(mended)
-    return order, hashes

@@ -82,12 +82,12 @@ class Evidence(NamedTuple):
 
     def settled(self, sampling: Sampling) -> Flags:
         """The candidates known to be members or known not to be."""
-        return is_below(self.candidates.ranks(sampling), np.abs(self.levels))
+        return is_within_level(self.candidates.ranks(sampling), np.abs(self.levels))
 
     def members(self, sampling: Sampling) -> Indices:
         """The candidates known to be members."""
         if self.basis.subtracts:
-            return is_below(self.candidates.ranks(sampling), self.levels).nonzero()[0]
+            return is_within_level(self.candidates.ranks(sampling), self.levels).nonzero()[0]
         return (self.levels > 0).nonzero()[0]
 
     @property
@@ -96,7 +96,8 @@ class Evidence(NamedTuple):
         return self.candidates.disputed is None and not self.basis.unlike_weights
 
 
-def is_below(ranks: Floats, level: Floats | float) -> Flags:
+def is_within_level(ranks: Floats, level: Floats | float) -> Flags:
+    """Which keys rank clearly below a level. Unlike sampling, this never has to break a tie."""
     return ranks < level * _BELOW
 
 
@@ -241,5 +242,5 @@ def count_disputes(evidence: Evidence, name: str, rows: Indices, check: Check) -
     column = evidence.candidates.kept_column(name, rows, check)
     strength = column.strength[rows]
     needed = evidence.levels[rows] * evidence.candidates.weights[rows]
-    patchy = (strength > 0) & is_below(strength, needed)
+    patchy = (strength > 0) & is_within_level(strength, needed)
     return int(np.count_nonzero(column.disputed[rows] | patchy))

@@ -1,8 +1,8 @@
 """A sample read as draws without replacement, as the likelihood and mimicking need it.
 
-Under exponential ranks, keys arrive in order of rank, and the wait for the next has the rate
-of the weight still to come (Lemma 8.1 of Cohen and Kaplan). With equal weights, priority ranks
-are the same race on another clock.
+Under exponential ranks, keys arrive in order of rank, and the wait for the next one has a rate
+equal to the weight still to come (Lemma 8.1 of Cohen and Kaplan). With equal weights, priority
+ranks give the same order, so they are converted to the exponential ranks of the same hashes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from vennd.estimate.intervals import Groups
 from vennd.estimate.membership.candidates import Flags, Floats, Indices
 
 
-class Race(NamedTuple):
+class Arrivals(NamedTuple):
     """Keys in order of arrival, until `end`. `first` marks those of the first sample."""
 
     rows: Indices
@@ -26,7 +26,7 @@ class Race(NamedTuple):
     end: float
 
     @classmethod
-    def of(cls, samples: Sequence[Sample]) -> "Race":
+    def of(cls, samples: Sequence[Sample]) -> "Arrivals":
         """The keys of disjoint samples that have the same candidates and the same cut."""
         sampling, candidates = samples[0].sampling, samples[0].evidence.candidates
         rows = np.concatenate([sample.rows for sample in samples])
@@ -39,12 +39,12 @@ class Race(NamedTuple):
         first = order < len(samples[0].rows)
         return cls(rows, times[:-1], candidates.weights[rows], first, float(times[-1]))
 
-    def split(self, groups: Groups) -> Iterator[tuple[int, "Race"]]:
-        """The race within each group that has a key."""
+    def split(self, groups: Groups) -> Iterator[tuple[int, "Arrivals"]]:
+        """The arrivals within each group that has a key."""
         codes = groups.take(self.rows).each(len(self.rows))
         order = codes.argsort(kind="stable")
         edges = codes[order].searchsorted(np.arange(groups.size + 1)).tolist()
         for group, (start, stop) in enumerate(pairwise(edges)):
             if len(at := order[start:stop]):
                 columns = self.rows[at], self.times[at], self.weights[at], self.first[at]
-                yield group, Race(*columns, self.end)
+                yield group, Arrivals(*columns, self.end)

@@ -1,11 +1,11 @@
-"""The likelihood of a weight, given the keys that arrived in a race (Cohen and Kaplan, section 8).
+"""The likelihood of a weight, given the keys in order of arrival (Cohen and Kaplan, section 8).
 
 Let y be the weight of a set's keys that were not sampled, and a_i the sampled weight that was
-still to come when the i-th key arrived. If the race ended at t, then up to a constant
+still to come when the i-th key arrived. If the sample ended at t, then up to a constant
 
     log L = sum log(y + a_i) - t y                                         (Lemma 8.3)
 
-If the key that ended the race was the set's own, it adds a term with a = 0 (Lemma 8.2).
+If the key that ended the sample was the set's own, it adds a term with a = 0 (Lemma 8.2).
 
 Where totals are known, they fix the unsampled weight of a second, rival set at room - c y:
 

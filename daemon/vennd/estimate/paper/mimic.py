@@ -1,6 +1,6 @@
 """Unbiased selectivity, by mimicking sampling with replacement (Cohen and Kaplan, section 7).
 
-Once a key of weight w has arrived in the race, let it arrive again at rate w. The arrivals are
+Once a key of weight w has arrived, let it arrive again at rate w. The arrivals are
 then draws with replacement, and a key's share of the draws is unbiased for its share of the
 weight (Lemma 7.1). WSR stops after k draws, WSRD at the (k+1)-th distinct key, and WSRC at
 the end of the SCS.
@@ -16,10 +16,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from vennd.estimate.adjusted import Sample
-from vennd.estimate.answer import Result
+from vennd.estimate.answer import Estimates
 from vennd.estimate.intervals import Groups
 from vennd.estimate.membership.candidates import Check, Flags, Floats, Indices
-from vennd.estimate.paper.arrival_order import Race
+from vennd.estimate.paper.arrival_order import Arrivals
 
 _RUNS = 16
 _MOST_REPEATS = 1e15  # NumPy draws no Poisson number far beyond this; shares have long settled
@@ -27,38 +27,44 @@ _NODES = 48  # these reach 15 standard deviations, beyond which the integrand is
 
 
 def selectivity(
-    name: str, samples: Sequence[Sample], groups: Groups, ratio: Result, check: Check
-) -> Result:
+    name: str, samples: Sequence[Sample], groups: Groups, ratio: Estimates, check: Check
+) -> Estimates:
     """The first sample's share of both. `ratio`, from the same keys, lends its interval."""
     evidence = samples[0].evidence
     most_draws = evidence.basis.k if name == "mimic_wsr" else math.inf
-    estimate = ratio.span.estimate.copy()
-    for group, race in Race.of(samples).split(groups):
+    estimate = ratio.interval.estimate.copy()
+    for group, arrivals in Arrivals.of(samples).split(groups):
         if not ratio.exact[group]:
             # The sample is the seed, so that a query repeats its answer.
-            seed = int(np.bitwise_xor.reduce(evidence.candidates.hashes[race.rows]))
-            estimate[group] = _share(race, most_draws, seed, check)
-    return ratio._replace(span=ratio.span.around(estimate))
+            seed = int(np.bitwise_xor.reduce(evidence.candidates.hashes[arrivals.rows]))
+            estimate[group] = _share(arrivals, most_draws, seed, check)
+    return ratio._replace(interval=ratio.interval.around(estimate))
 
 
-def _share(race: Race, most_draws: float, seed: int, check: Check) -> float:
+def _share(arrivals: Arrivals, most_draws: float, seed: int, check: Check) -> float:
     check()
-    equal = race.weights.min() == race.weights.max()
-    if race.first.all() or not race.first.any() or (equal and most_draws == math.inf):
-        return float(race.first.mean())
-    distinct, draws = _runs(race, most_draws, np.random.default_rng(seed))
+    equal = arrivals.weights.min() == arrivals.weights.max()
+    if arrivals.first.all() or not arrivals.first.any() or (equal and most_draws == math.inf):
+        return float(arrivals.first.mean())
+    distinct, draws = _runs(arrivals, most_draws, np.random.default_rng(seed))
     total = 0.0
     for count in np.unique(distinct).tolist():
         check()
         runs = draws[distinct == count]
-        total += float(expected_shares(race.weights[:count], race.first[:count], runs).sum())
+        total += float(
+            expected_shares(arrivals.weights[:count], arrivals.first[:count], runs).sum()
+        )
     return min(max(total / _RUNS, 0.0), 1.0)
 
 
-def _runs(race: Race, most_draws: float, random: np.random.Generator) -> tuple[Indices, Floats]:
+def _runs(
+    arrivals: Arrivals, most_draws: float, random: np.random.Generator
+) -> tuple[Indices, Floats]:
     """For each run, the distinct keys and the draws by the time that it stops."""
-    size = len(race.weights)
-    rates = np.fmin(race.weights.cumsum() * np.diff(race.times, append=race.end), _MOST_REPEATS)
+    size = len(arrivals.weights)
+    rates = np.fmin(
+        arrivals.weights.cumsum() * np.diff(arrivals.times, append=arrivals.end), _MOST_REPEATS
+    )
     if most_draws == math.inf:
         repeats = random.poisson(min(rates.sum(), _MOST_REPEATS), _RUNS)
         return np.full(_RUNS, size), size + repeats.astype(np.float64)

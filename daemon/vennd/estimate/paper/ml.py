@@ -9,8 +9,8 @@ import numpy as np
 
 from vennd.errors import QueryError
 from vennd.estimate.adjusted import Sample, ratio
-from vennd.estimate.answer import Result
-from vennd.estimate.intervals import Groups, Span
+from vennd.estimate.answer import Estimates
+from vennd.estimate.intervals import Groups, Interval
 from vennd.estimate.measures import Count, Hamming, Jaccard, Share, Weight
 from vennd.estimate.membership.candidates import Check, Floats, Indices
 from vennd.estimate.membership.evidence import Evidence, aligned, at_least, difference
@@ -22,7 +22,7 @@ from vennd.estimate.membership.expression import (
     Where,
     WithTotal,
 )
-from vennd.estimate.paper.arrival_order import Race
+from vennd.estimate.paper.arrival_order import Arrivals
 from vennd.estimate.paper.likelihood import Likelihood, to_come, unsampled_weight
 from vennd.sketch import Sampling
 
@@ -33,11 +33,11 @@ _ROUNDING = 1e-9  # between two ways of adding up the same weights
 
 
 class _Part(NamedTuple):
-    """What one set adds to a union, and how far each sampled key pulls that."""
+    """What one set adds to a union, and how much each sampled key adds to its error."""
 
     weight: Floats  # estimate, lower, upper
     rows: Indices
-    pulls: Floats
+    errors: Floats
 
 
 @dataclass(frozen=True)
@@ -48,15 +48,21 @@ class Solver:
     lcs: bool  # use the LCS forms, even where Lemma 8.4 applies
 
     def result(
-        self, measure: _Measure, samples: Sequence[Sample], groups: Groups, parts: Sequence[Result]
-    ) -> Result:
+        self,
+        measure: _Measure,
+        samples: Sequence[Sample],
+        groups: Groups,
+        parts: Sequence[Estimates],
+    ) -> Estimates:
         """`parts` are the SCS's results for the `samples`; they lend their intervals."""
         unit = samples[0].lightest if isinstance(measure, Count) else 1.0
         scs = ratio(*parts) if len(parts) == 2 else parts[0]
         numbers = self._with_totals(measure) if groups.codes is None else None
         if numbers is not None:
             estimate, *ends = (numbers / unit).reshape(3, 1)
-            return scs._replace(span=Span(estimate, *np.sort(ends, axis=0)).around(estimate))
+            return scs._replace(
+                interval=Interval(estimate, *np.sort(ends, axis=0)).around(estimate)
+            )
         if self.lcs:
             raise QueryError(
                 "the estimator ml_lcs needs the total weight of each set, in a union or a measure "
@@ -66,17 +72,17 @@ class Solver:
         solved = []
         for sample, part in zip(samples, parts, strict=True):
             estimate = self._without_totals(sample, groups, whole) / unit
-            estimate = np.where(part.exact, part.span.estimate, estimate)
+            estimate = np.where(part.exact, part.interval.estimate, estimate)
             uncut = part.uncut and part.uncut.around(estimate)
-            solved.append(part._replace(span=part.span.around(estimate), uncut=uncut))
+            solved.append(part._replace(interval=part.interval.around(estimate), uncut=uncut))
         return ratio(*solved) if len(solved) == 2 else solved[0]
 
     def _without_totals(self, sample: Sample, groups: Groups, ended_by_member: bool) -> Floats:
         estimates = np.zeros(groups.size)
-        for group, race in Race.of([sample]).split(groups):
+        for group, arrivals in Arrivals.of([sample]).split(groups):
             self.check()
-            unseen = unsampled_weight(race.weights, race.end, ended_by_member)
-            estimates[group] = race.weights.sum() + unseen
+            unseen = unsampled_weight(arrivals.weights, arrivals.end, ended_by_member)
+            estimates[group] = arrivals.weights.sum() + unseen
         return estimates
 
     def _with_totals(self, measure: _Measure) -> Floats | None:
@@ -123,18 +129,18 @@ class Solver:
         weights = left.candidates.weights
         most = np.fmin(a - weights[only_left.rows].sum(), b - weights[only_right.rows].sum())
         if self.lcs or math.isnan(b):
-            return self._against(Race.of([both, only_left]), a, 1, most)
-        return self._against(Race.of([both, only_left, only_right]), a + b, 2, most)
+            return self._against(Arrivals.of([both, only_left]), a, 1, most)
+        return self._against(Arrivals.of([both, only_left, only_right]), a + b, 2, most)
 
-    def _against(self, race: Race, total: float, c: int, most: float) -> Floats:
-        """The weight x of the race's first set, where that of the rest is total - c x."""
-        own, rival = race.weights[race.first], race.weights[~race.first]
+    def _against(self, arrivals: Arrivals, total: float, c: int, most: float) -> Floats:
+        """The weight x of the first set among the arrivals, where the rest weighs total - c x."""
+        own, rival = arrivals.weights[arrivals.first], arrivals.weights[~arrivals.first]
         seen = float(own.sum())
-        if not len(race.rows) or race.end == math.inf:
-            return np.full(3, seen if len(race.rows) else np.nan)
+        if not len(arrivals.rows) or arrivals.end == math.inf:
+            return np.full(3, seen if len(arrivals.rows) else np.nan)
         room = max(total - c * seen - float(rival.sum()), 0.0)
         most = max(min(most - seen, room / c), 0.0)
-        likelihood = Likelihood(to_come(own), most, (1 - c) * race.end, to_come(rival), room, c)
+        likelihood = Likelihood(to_come(own), most, (1 - c) * arrivals.end, to_come(rival), room, c)
         ends = likelihood.interval(self.confidence) if most else (0.0, 0.0)
         return np.array([seen + y for y in (likelihood.best(), *ends)])
 
@@ -167,15 +173,17 @@ class Solver:
         self, sample: Sample, total: float, slots: Indices, owner: Indices, index: int
     ) -> _Part:
         self.check()
-        race = Race.of([sample])
-        rows = slots[race.rows]
-        race = race._replace(first=owner[rows] == index)
+        arrivals = Arrivals.of([sample])
+        rows = slots[arrivals.rows]
+        arrivals = arrivals._replace(first=owner[rows] == index)
         if not total:
-            return _Part(np.zeros(3), rows, race.weights)
-        weight = self._against(race, total, 1, total)
-        chances = -np.expm1(-race.weights * race.end)
-        pulls = (race.first - weight[0] / total) * race.weights / chances * np.sqrt(1 - chances)
-        return _Part(weight, rows, pulls)
+            return _Part(np.zeros(3), rows, arrivals.weights)
+        weight = self._against(arrivals, total, 1, total)
+        chances = -np.expm1(-arrivals.weights * arrivals.end)
+        errors = (
+            (arrivals.first - weight[0] / total) * arrivals.weights / chances * np.sqrt(1 - chances)
+        )
+        return _Part(weight, rows, errors)
 
     def _operands(self, of: Expression) -> list[tuple[Evidence, float]] | None:
         """The sets that are united, if every one has a known total."""
@@ -198,8 +206,8 @@ class Solver:
             return math.nan
         sample = Sample(evidence, self.sampling)
         weights = evidence.candidates.weights
-        span = sample.total(weights, Groups(), sample.missed(True), _BEYOND_DOUBT).span
-        estimate, lower, upper = (float(column[0]) for column in span)
+        interval = sample.total(weights, Groups(), sample.missed(True), _BEYOND_DOUBT).interval
+        estimate, lower, upper = (float(column[0]) for column in interval)
         if not isinstance(of, WithTotal):
             return estimate
         if not lower * (1 - _ROUNDING) <= of.total <= upper * (1 + _ROUNDING):
@@ -218,9 +226,9 @@ def _added(parts: Sequence[_Part]) -> Floats:
     if not parts:
         return np.zeros(3)
     estimates, lowers, uppers = np.transpose([part.weight for part in parts])
-    pulls = np.concatenate([part.pulls for part in parts])
-    together = np.bincount(np.concatenate([part.rows for part in parts]), pulls)
-    widening = np.sqrt(np.fmax((together**2).sum() / (pulls**2).sum(), 1))
+    errors = np.concatenate([part.errors for part in parts])
+    together = np.bincount(np.concatenate([part.rows for part in parts]), errors)
+    widening = np.sqrt(np.fmax((together**2).sum() / (errors**2).sum(), 1))
     down = min(widening * math.hypot(*estimates - lowers), (estimates - lowers).sum())
     up = min(widening * math.hypot(*uppers - estimates), (uppers - estimates).sum())
     numbers: Floats = estimates.sum() + np.array([0, -down, up])

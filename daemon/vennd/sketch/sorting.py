@@ -1,0 +1,51 @@
+"""Stable orders of rows, found by sorting packed words.
+
+NumPy sorts plain numbers several times faster than `argsort` sorts indices. So each row becomes
+one word, which holds the leading bits of its sort key and then its row number.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Indices = NDArray[np.intp]
+Words = NDArray[np.uint64]
+
+# Words from 2^61 to 2^62 keep their order when they are read as floats, which sort faster still.
+_BITS = 61
+
+
+def order_by_group(groups: NDArray[np.integer[Any]]) -> Indices:
+    """The rows in order of group. Groups and rows must both be numbered below 2^30."""
+    return _order(groups.astype(np.uint64) << np.uint64(len(groups).bit_length()))
+
+
+def order_by_hash(hashes: Words, groups: Indices | None = None) -> tuple[Indices, Words]:
+    """The rows in order of group and then of hash, and their hashes in that order."""
+    hash_bits = _BITS - (0 if groups is None else int(groups.max(initial=0)).bit_length())
+    spare = hash_bits - int(hashes.max(initial=0)).bit_length()
+    words = hashes << np.uint64(spare) if spare > 0 else hashes >> np.uint64(-spare)
+    if groups is not None:
+        words |= groups.view(np.uint64) << np.uint64(hash_bits)
+    rows = _order(words)
+    hashes = hashes.take(rows)
+
+    # Hashes that agree in all their leading bits are still in order of row. That is rare.
+    falls = np.flatnonzero(hashes[1:] < hashes[:-1])
+    row_bits = np.uint64(len(rows).bit_length())
+    if len(tied := falls[words[falls] >> row_bits == words[falls + 1] >> row_bits]):
+        words >>= row_bits
+        runs = np.flatnonzero(np.isin(words, words[tied]))
+        mended = runs[np.lexsort((hashes[runs], words[runs]))]
+        rows[runs], hashes[runs] = rows[mended], hashes[mended]
+    return rows, hashes
+
+
+def _order(words: Words) -> Indices:
+    """Overwrites each word's last bits with its row number, and sorts the words in place."""
+    row_mask = np.uint64(2 ** len(words).bit_length() - 1)
+    words &= ~row_mask
+    words |= np.arange(2**_BITS, 2**_BITS + len(words), dtype=np.uint64)
+    words.view(np.float64).sort()
+    return (words & row_mask).view(np.intp)
