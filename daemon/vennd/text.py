@@ -4,7 +4,9 @@ import difflib
 from collections.abc import Iterable
 from itertools import islice
 
-_CANDIDATES = 20_000  # difflib takes about a second for 100,000
+_CANDIDATES = 20_000  # difflib takes about a second for 100,000 short names
+_LONGEST = 200  # characters of the wrong name that are compared
+_COMPARISONS = 10**7  # of characters, since difflib's time grows as the product of two lengths
 
 
 def printable(text: str) -> str:
@@ -16,6 +18,10 @@ def printable(text: str) -> str:
 
 def suggestion(wrong: str, known: Iterable[str]) -> str:
     """A clause like "; did you mean 'x'?" to end a message with, or "" if nothing is near."""
-    by_folded = {name.casefold(): name for name in islice(known, _CANDIDATES)}
-    near = difflib.get_close_matches(wrong.casefold()[:200], by_folded, n=1)
+    wrong, by_folded, left = wrong[:_LONGEST].casefold(), {}, _COMPARISONS
+    for name in islice(known, _CANDIDATES):
+        if (left := left - len(wrong) * len(name)) < 0:
+            break
+        by_folded[name.casefold()] = name
+    near = difflib.get_close_matches(wrong, by_folded, n=1)
     return f"; did you mean {by_folded[near[0]]!r}?" if near else ""

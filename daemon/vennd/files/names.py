@@ -1,19 +1,19 @@
 """Matching the fields that were asked for to those of a file, whatever their case or padding."""
 
-import unicodedata
 from collections.abc import Sequence
 
 from vennd.errors import ConfigError
 from vennd.events.reasons import shown
 from vennd.files.characters import is_text
 from vennd.files.job import Job
+from vennd.sketch.nfc import nfc
 from vennd.text import suggestion
 
 _LISTED = 20
 
 
 def folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).replace("\ufeff", "").casefold().split())
+    return " ".join(nfc(name).replace("\ufeff", "").casefold().split())
 
 
 def place(wanted: str, names: Sequence[str], job: Job) -> int | None:

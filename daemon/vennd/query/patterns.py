@@ -1,12 +1,14 @@
 """Globs and `like` patterns, matched in time proportional to text times pattern."""
 
 import re
-import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+from vennd.sketch.nfc import nfc
+
 _ESCAPED = re.compile(r"\\(.)", re.DOTALL)
+_LONG_PATTERN = 32  # characters
 
 
 def unescape(written: str) -> str:
@@ -57,7 +59,12 @@ class Pattern:
         first, *rest = map("".join, fixed)
         middle = "".join(f"(?>.*?{part})" for part in rest[:-1] if part)
         last = f".*{rest[-1]}" if rest else ""
-        return re.compile(first + middle + last, re.DOTALL).fullmatch
+        match = re.compile(first + middle + last, re.DOTALL).fullmatch
+        if len(self.text) < _LONG_PATTERN:
+            return match
+        # A long pattern can take a millisecond a text. Other threads get a turn only within
+        # Python code, and `filter` or `map` over a built-in method would run none.
+        return lambda text: match(text)
 
 
 def _pieces(written: str, wildcards: str) -> list[str]:
@@ -67,4 +74,4 @@ def _pieces(written: str, wildcards: str) -> list[str]:
             pieces += [written[start : found.start()], found[0]]
             start = found.end()
     pieces.append(written[start:])
-    return [unicodedata.normalize("NFC", unescape(piece)) for piece in pieces]
+    return [nfc(unescape(piece)) for piece in pieces]

@@ -2,9 +2,9 @@
 
 import math
 import re
-import unicodedata
 from typing import TypeAlias
 
+from vennd.sketch.nfc import nfc
 from vennd.sketch.sampling import KeyType
 
 AttrValue: TypeAlias = bool | int | float | str
@@ -24,7 +24,7 @@ def normal_text(value: object) -> str:
         if value.isascii():
             return value.strip()
         value.encode()  # refuses lone surrogates
-        return unicodedata.normalize("NFC", value.strip())
+        return nfc(value.strip())
     if value is None:
         return ""
     if isinstance(value, int) and not isinstance(value, bool):
