@@ -23,6 +23,7 @@ class Limits(Section, frozen=True):
     query_entries: Count = 20_000_000  # held at once
     query_time: Span = Span(30)
     connections: Count = 256
+    event_sets: Count = 5000  # that one event feeds
 
     def __post_init__(self) -> None:
         if self.key_size > 65535:

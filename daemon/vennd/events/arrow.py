@@ -194,7 +194,8 @@ def _coded(values: Column, codes: Array, nulls: Mask | None) -> Column:
     codes = codes.astype(np.intp, copy=False)
     # Later work follows the dictionary's size, and many small batches may share a large one.
     if len(values) > len(codes) or isinstance(values, Coded):
-        values, codes = take(values, codes), np.arange(len(codes))
+        used, codes = np.unique(codes, return_inverse=True)
+        values = take(values, used)
     if nulls is None:
         return Coded(values, codes)
     return Coded([*to_list(values), None], np.where(nulls, len(values), codes))

@@ -4,8 +4,9 @@ They are kept sparse until the names that a batch may hold have been chosen, sin
 may bring names of its own.
 """
 
+import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from vennd.events import rules
 from vennd.events.columns import Column, Indexes, factorise, spread, take, to_list, value_at
 from vennd.events.mapping import flatten
 from vennd.events.reasons import Faults, shown
-from vennd.events.texts import sized_text
+from vennd.events.texts import is_blank, refuse_overlong, sized_text
 from vennd.sketch import Attribute, AttrValue, normal_attribute
 from vennd.sketch.entries import code_type
 
@@ -39,23 +40,20 @@ def read_attributes(
     attrs: dict[Any, Column] | list[Any], limits: Limits, faults: Faults
 ) -> list[Cells]:
     """The valid attributes of a table. Rows with any other are added to the faults."""
-    count = len(faults.codes)
+    if isinstance(attrs, dict) and len(attrs) > _SPELLINGS * limits.attribute_names:
+        attrs = _as_maps(attrs, len(faults.codes))
+    columns: Iterable[tuple[Any, Indexes | None, Column]]
     if isinstance(attrs, dict):
-        sent = [(name, None, column) for name, column in attrs.items()]
-        sizes = np.broadcast_to(len(attrs), count)
-        if len(attrs) <= limits.attributes:
-            sizes = sizes[:0]
+        if len(attrs) > limits.attributes:
+            _limit_each_event(sum(map(_has_value, attrs.values())), limits, faults)
+        columns = [(name, None, column) for name, column in attrs.items()]
     else:
         maps = _maps(attrs, faults)
-        sizes = np.fromiter(map(len, maps), np.intp, count)
-    faults.add(
-        "too_many_attributes",
-        np.flatnonzero(sizes > limits.attributes),
-        lambda row: f"{sizes[row]:,} is more than limits.attributes ({limits.attributes:,})",
-    )
+        maps = [_with_values(sent) if len(sent) > limits.attributes else sent for sent in maps]
+        _limit_each_event(np.fromiter(map(len, maps), np.intp, len(maps)), limits, faults)
+        columns = _by_name(maps, limits, faults)
     if faults.kinds and faults.codes.all():
         return []
-    columns = sent if isinstance(attrs, dict) else _by_name(maps, limits, faults)
     cells, refused = [], []
     for name, rows, column in columns:
         found, bad = _read(name, rows, column, limits)
@@ -64,6 +62,40 @@ def read_attributes(
     if refused:
         faults.add("bad_attribute", np.concatenate(refused), partial(_complaint, attrs, limits))
     return cells
+
+
+def _limit_each_event(counts: Any, limits: Limits, faults: Faults) -> None:
+    """`counts` leave out missing values, since columns cannot help but spell those out."""
+    faults.add(
+        "too_many_attributes",
+        np.flatnonzero(counts > limits.attributes),
+        lambda row: f"{counts[row]:,} is more than limits.attributes ({limits.attributes:,})",
+    )
+
+
+def _is_missing(value: object) -> bool:
+    return is_blank(value) or (isinstance(value, float) and math.isnan(value))
+
+
+def _has_value(column: Column) -> Indexes:
+    """1 for each row whose value is not missing, and otherwise 0."""
+    coded = factorise(column)
+    missing = np.fromiter(map(_is_missing, to_list(coded.values)), np.bool_)
+    return spread((~missing).astype(np.int32), coded.codes)
+
+
+def _with_values(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    return {name: value for name, value in attrs.items() if not _is_missing(value)}
+
+
+def _as_maps(columns: dict[Any, Column], count: int) -> list[Any]:
+    """Each row's attributes, less the missing ones."""
+    maps: list[dict[Any, Any]] = [{} for _ in range(count)]
+    for name, column in columns.items():
+        rows = np.flatnonzero(_has_value(column))
+        for row, value in zip(rows.tolist(), to_list(take(column, rows)), strict=True):
+            maps[row][name] = value
+    return maps
 
 
 def _maps(attrs: list[Any], faults: Faults) -> list[dict[Any, Any]]:
@@ -82,13 +114,18 @@ def _by_name(
     maps: list[dict[Any, Any]], limits: Limits, faults: Faults
 ) -> Iterator[tuple[Any, Indexes, Column]]:
     maps = [attrs if len(attrs) <= limits.attributes else {} for attrs in maps]
+    most = _SPELLINGS * limits.attribute_names  # each name that is read costs calls to NumPy
     owners, sent_names = flatten(maps, map(len, maps))
+    if len(set(sent_names)) > most:  # a name with no value must not cost its event
+        maps = list(map(_with_values, maps))
+        owners, sent_names = flatten(maps, map(len, maps))
+    if not sent_names:
+        return
     values = [value for attrs in maps for value in attrs.values()]
     names = factorise(sent_names)
     order = np.argsort(names.codes.astype(code_type(len(names.values))), kind="stable")
     uses = np.bincount(names.codes)
     ends, commonest = np.cumsum(uses), np.argsort(-uses, kind="stable")
-    most = _SPELLINGS * limits.attribute_names  # each name that is read costs calls to NumPy
     flood = owners[rules.rows_with(names, commonest[most:])]
     faults.add("too_many_attributes", flood, lambda _: _too_many_names(limits.attribute_names))
     for code in np.sort(commonest[:most]).tolist():
@@ -123,6 +160,7 @@ def _name(name: object, limit: int) -> str:
 
 
 def _value(value: object, limit: int) -> AttrValue | None:
+    refuse_overlong(value, "value_size", limit)
     normal = normal_attribute(value)
     if isinstance(normal, str) and 4 * len(normal) > limit:
         sized_text(normal, "value_size", limit)

@@ -45,6 +45,10 @@ def is_masked(column: Column) -> bool:
     return isinstance(column, np.ma.MaskedArray)
 
 
+def holds_lists(values: Flat) -> bool:
+    return isinstance(values, list) and list in set(map(type, values))
+
+
 def zeros(count: int) -> Indexes:
     """`count` zeros in the memory of one."""
     return np.ndarray((count,), np.intp, _ZERO, 0, (0,))
@@ -63,6 +67,14 @@ def take(column: Column, rows: Indexes) -> Flat:
     if isinstance(column, Coded):
         return take(column.values, column.codes[rows])
     return [column[row] for row in rows.tolist()] if isinstance(column, list) else column[rows]
+
+
+def pruned(column: Coded) -> Coded:
+    """The column without the values that no row uses, if there are more values than rows."""
+    if len(column.values) <= len(column):
+        return column
+    used, codes = np.unique(column.codes, return_inverse=True)
+    return Coded(take(column.values, used), codes)
 
 
 def to_list(column: Column) -> list[Any]:

@@ -1,22 +1,58 @@
 """Messages to a batch of valid events, plus rejections."""
 
 import math
+import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby, islice
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vennd.config import Config, Fields
+from vennd.config import Config, Fields, Limits
+from vennd.events import steps
 from vennd.events.attributes import limit_names
 from vennd.events.batch import Decoded, Rejection
+from vennd.events.cost import ROW_BYTES, Cost, limit_events
 from vennd.events.mapping import FieldMap
 from vennd.events.reading import EXAMPLES, Reading
 from vennd.events.reasons import Faults
-from vennd.events.tables import Placed, join_batches
-from vennd.events.validation import Validator
+from vennd.events.tables import NO_EVENTS, Placed, join_batches, sections
+from vennd.events.validation import Checked, Validator
+
+_EXPANSION = 8  # how many times limits.message_size a message may come to in the store
+
+
+class Step(NamedTuple):
+    """Parts of a message that may be added to the store with no checkpoint between them."""
+
+    parts: list[Decoded]
+    last: bool
+
+
+class _Section(NamedTuple):
+    """The rows of a table from `start` on, checked."""
+
+    placed: Placed
+    start: int
+    checked: Checked
+
+
+class _Run(NamedTuple):
+    """Messages that have been read and checked. `refused` is as in `Reading`."""
+
+    sections: list[_Section]
+    refused: list[tuple[Rejection, int]]
+    cost: Cost
+
+
+class _TooCostlyError(Exception):
+    """The events would take too much of the store: about `size` bytes, or more."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
 
 
 class Decoder:
@@ -29,7 +65,10 @@ class Decoder:
         fields: Fields | None = None,
         format: Literal["auto", "json", "msgpack", "arrow"] = "auto",
     ) -> None:
-        self._limits = config.limits
+        self._limits, self._grid = config.limits, config.grid
+        # A low message_size bounds what is sent, and does not make ordinary events too costly.
+        self._event_bytes = max(self._limits.message_size, Limits().message_size)
+        self._message_bytes = _EXPANSION * self._event_bytes
         self._fields = FieldMap(fields or Fields())
         self._format = None if format == "auto" else format
         self._validator = Validator(config)
@@ -45,26 +84,115 @@ class Decoder:
         An event without a time gets its message's entry in `record_times` (milliseconds since
         the epoch; negative for none), or else `now`.
         """
+        run = self._affordable(messages, now, record_times)
+        batch = join_batches([section.checked.batch() for section in run.sections])
+        return replace(_outcome(run), batch=batch)
+
+    def decode_in_steps(self, message: bytes, now: float) -> Iterator[Step]:
+        """What `decode` gives, in parts, and those in steps that each deserve a checkpoint.
+
+        Most messages are one part in one step. The first part has all the rejections. Later
+        steps are computed on demand, so a caller on an event loop takes them in a thread.
+        """
+        run = self._affordable([message], now, None)
+        parts = [section.checked for section in run.sections]
+        batches = [(part.batch(), int(np.count_nonzero(part.faults.codes == 0))) for part in parts]
+        batches = [(batch, events) for batch, events in batches if events] or [(NO_EVENTS, 0)]
+        return _with_rejections(steps.cut(batches, run.cost, self._grid), _outcome(run))
+
+    def _affordable(
+        self, messages: Sequence[bytes | None], now: float, record_times: NDArray[np.int64] | None
+    ) -> _Run:
+        """The run, with each message refused that alone would take too much of the store."""
+        try:
+            return self._check(messages, now, record_times, self._message_bytes)
+        except _TooCostlyError as error:
+            sizes = {0: error.size}
+        if len(messages) > 1:
+            sizes = dict(self._too_costly(messages, range(len(messages)), now, record_times))
+        others = [None if index in sizes else message for index, message in enumerate(messages)]
+        run = self._check(others, now, record_times, sys.maxsize)
+        run.refused[:] = [each for each in run.refused if each[0].message not in sizes]
+        for index, size in sizes.items():
+            detail = (
+                f"stored in each of their sets and panes, the events come to {size:,} bytes or "
+                f"more, past {_EXPANSION} times limits.message_size ({self._event_bytes:,}); "
+                "send them in several messages"
+            )
+            run.refused.append((Rejection("too_large", detail, index, None), 1))
+        return run
+
+    def _too_costly(
+        self,
+        messages: Sequence[bytes | None],
+        among: range,
+        now: float,
+        record_times: NDArray[np.int64] | None,
+    ) -> Iterator[tuple[int, int]]:
+        """The index and cost of each such message, found by halving a range that costs too much."""
+        for half in (among[: len(among) // 2], among[len(among) // 2 :]):
+            rows = slice(half.start, half.stop)
+            times = None if record_times is None else record_times[rows]
+            try:
+                self._check(messages[rows], now, times, self._message_bytes)
+                continue
+            except _TooCostlyError as error:
+                size = error.size
+            if len(half) == 1:
+                yield half[0], size
+            else:
+                yield from self._too_costly(messages, half, now, record_times)
+
+    def _check(
+        self,
+        messages: Sequence[bytes | None],
+        now: float,
+        record_times: NDArray[np.int64] | None,
+        most_bytes: int,
+    ) -> _Run:
+        """Raises _TooCostlyError if the messages together take more than `most_bytes`."""
         reading = Reading(self._fields, self._format, self._limits.message_size)
-        tables = reading.read(messages)
-        with np.errstate(all="ignore"):  # NaN and overflow occur only in rows that are refused
-            checked = [
-                self._validator.check(placed.table, now, _default_times(placed, now, record_times))
-                for placed in tables
-            ]
-        limit_names([(part.cells, part.faults) for part in checked], self._limits.attribute_names)
-        rejected = Counter[str]()
-        for rejection, count in reading.refused:
-            rejected[rejection.reason] += count
-        rejections = [rejection for rejection, _ in reading.refused]
-        accepted = 0
-        for placed, part in zip(tables, checked, strict=True):
-            faults = _count(part.faults)
-            rejected.update(faults)
-            accepted += len(placed.table) - faults.total()
-            rejections += _describe(placed, part.faults)
-        batch = join_batches([part.batch() for part in checked])
-        return Decoded(batch, accepted, dict(rejected), _first_few(rejections))
+        found, rows = [], 0
+        for placed in reading.read(messages):
+            defaults = _default_times(placed, now, record_times)
+            for start, table in sections(placed.table):
+                with np.errstate(all="ignore"):  # NaN and overflow occur only in refused rows
+                    part = self._validator.check(table, now, defaults[start : start + len(table)])
+                limit_events(part, self._event_bytes)
+                found.append(_Section(placed, start, part))
+                if (rows := rows + len(part.memberships.sets)) * ROW_BYTES > most_bytes:
+                    raise _TooCostlyError(rows * ROW_BYTES)
+        parts = [section.checked for section in found]
+        limit_names([(part.cells, part.faults) for part in parts], self._limits.attribute_names)
+        cost = Cost(parts, self._grid, now)
+        if cost.exceeds(most_bytes):
+            raise _TooCostlyError(cost.nbytes)
+        return _Run(found, reading.refused, cost)
+
+
+def _outcome(run: _Run) -> Decoded:
+    """The counts and the rejections, without the events."""
+    rejected = Counter[str]()
+    for rejection, count in run.refused:
+        rejected[rejection.reason] += count
+    rejections = [rejection for rejection, _ in run.refused]
+    accepted = 0
+    for placed, start, part in run.sections:
+        faults = _count(part.faults)
+        rejected.update(faults)
+        accepted += len(part.faults.codes) - faults.total()
+        rejections += _describe(placed, start, part.faults)
+    return Decoded(NO_EVENTS, accepted, dict(rejected), _first_few(rejections))
+
+
+def _with_rejections(found: Iterator[steps.Batches], outcome: Decoded) -> Iterator[Step]:
+    left = outcome.accepted
+    for batches in found:
+        parts = []
+        for batch, events in batches:
+            parts.append(replace(outcome, batch=batch, accepted=events))
+            outcome, left = replace(outcome, rejected={}, rejections=[]), left - events
+        yield Step(parts, last=not left)
 
 
 def _default_times(
@@ -86,11 +214,11 @@ def _count(faults: Faults) -> Counter[str]:
     return +counts
 
 
-def _describe(placed: Placed, faults: Faults) -> Iterator[Rejection]:
+def _describe(placed: Placed, start: int, faults: Faults) -> Iterator[Rejection]:
     """The first few faults of each reason in each message."""
     for code, (reason, detail) in enumerate(faults.kinds, 1):
         rows = np.flatnonzero(faults.codes == code)
-        messages, events = placed.origins(rows)
+        messages, events = placed.origins(start + rows)
         early = np.ones(len(rows), np.bool_)
         early[EXAMPLES:] = messages[EXAMPLES:] != messages[:-EXAMPLES]
         for row, message, event in np.stack([rows, messages, events])[:, early].T.tolist():

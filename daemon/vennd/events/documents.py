@@ -5,7 +5,9 @@ UTF-8 and the like through as values, so that they cost only the event that hold
 """
 
 import codecs
+import itertools
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal, TypeAlias
 
@@ -18,12 +20,14 @@ Format: TypeAlias = Literal["json", "msgpack", "arrow"]
 
 ARROW_STARTS = (b"\xff\xff\xff\xff", b"ARROW1")
 MSGPACK_STARTS = frozenset([*range(0x80, 0xA0), *range(0xDC, 0xE0)])  # maps and arrays
+MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 
 _json = msgspec.json.Decoder().decode
 _msgpack = msgspec.msgpack.Decoder().decode
 _skip_msgpack = msgspec.msgpack.Decoder(msgspec.Raw).decode
 _LONG = 4096
 _GROUPS = 2**20
+_SMALL_NEGATIVES = bytes(range(0xE0, 0xFB))  # -32 to -6; Python shares the objects from -5 up
 
 
 def detect(message: bytes) -> Format:
@@ -32,18 +36,57 @@ def detect(message: bytes) -> Format:
     return "arrow" if message.startswith(ARROW_STARTS) else "json"
 
 
+class FieldName(str):
+    """As the type of a map's keys, it has msgspec call a hook from `at_most_names` for each."""
+
+
+class TooManyNamesError(Exception):
+    """Not a ValueError, which msgspec would turn into an error of its own."""
+
+
+def at_most_names(most: int) -> Callable[[type, Any], FieldName]:
+    """A `dec_hook` for one decoding, which stops it after this many keys.
+
+    Building a map of millions would take seconds, with no turn for any other thread.
+    """
+    numbers = itertools.count(1)
+
+    def name(_: type, key: Any) -> FieldName:
+        if next(numbers) > most:
+            raise TooManyNamesError
+        if not isinstance(key, str):
+            raise TypeError("Expected `str`")
+        return FieldName(key)
+
+    return name
+
+
 def check_groups(message: bytes, format: Format, limit: int) -> None:
-    """An empty list or map is sent in a byte, and takes 64 to hold."""
+    """An empty list or map is sent in a byte, and takes 64 to hold.
+
+    So is a small negative number in msgpack, and it takes 40. No other kind of value makes up
+    half of a message with the bytes that stand for those.
+    """
     most = max(limit // 16, _GROUPS)
     if len(message) <= most:
         return
+    if format == "msgpack" and len(message) > 8 * most:
+        negatives = len(message) - len(message.translate(None, _SMALL_NEGATIVES))
+        if negatives > 8 * most:
+            raise MessageError(
+                f"more than {8 * most:,} small negative numbers, half of limits.message_size; "
+                "send them in several messages",
+                "too_large",
+            )
     if format == "json":
         count = message.count(b"{") + message.count(b"[")
     elif (count := len(message) - len(message.translate(None, bytes(MSGPACK_STARTS)))) > most:
         count = _msgpack_groups(message, most)  # numbers and texts hold such bytes too
     if count > most:
         raise MessageError(
-            f"more than {most:,} lists and maps; send columns, or several messages", "too_large"
+            f"more than {most:,} lists and maps, for limits.message_size ({limit:,}); "
+            "send columns, or several messages",
+            "too_large",
         )
 
 

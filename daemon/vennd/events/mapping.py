@@ -25,6 +25,7 @@ from vennd.events.texts import Unnamed
 from vennd.sketch import normal_text
 
 _COLUMNS = (list, np.ndarray, Coded)
+MOST_COLUMNS = 2**14  # each costs calls to NumPy, even if it is all null
 # A template repeats a field in each name that it makes. Once the names of a table have taken
 # _NAMES_ROOM characters, those of a further event may take only _EVENT_ROOM.
 _NAMES_ROOM = 2**25
@@ -90,6 +91,12 @@ class FieldMap:
         count = len(keys)
         attrs = document.get("attrs") if self.attrs is None else None
         if isinstance(attrs, dict):
+            if len(attrs) > MOST_COLUMNS:
+                raise MessageError(
+                    f"{len(attrs):,} columns of attributes are far more than "
+                    "limits.attribute_names; send only those that have values",
+                    "too_many_attributes",
+                )
             attrs = {name: _column(value, name, count) for name, value in attrs.items()}
         elif attrs is not None:
             attrs = to_list(_column(attrs, "attrs", count))

@@ -10,18 +10,24 @@ import msgspec
 import numpy as np
 
 from vennd.events.columns import Flat, cut, padded, windows
-from vennd.events.documents import Format, load_json, load_msgpack
-from vennd.events.mapping import FieldMap
+from vennd.events.documents import (
+    MSGPACK_MAPS,
+    FieldName,
+    Format,
+    TooManyNamesError,
+    at_most_names,
+    load_json,
+    load_msgpack,
+)
+from vennd.events.mapping import MOST_COLUMNS, FieldMap
 from vennd.events.reasons import MessageError
 from vennd.events.scan_values import NUMBER_TYPES, native
 from vennd.sketch.keys import WIDEST
 
 SHORTEST = 2048  # bytes; below this, the calls to NumPy cost more than they save
 
-_FIELDS = {
-    "json": msgspec.json.Decoder(dict[str, msgspec.Raw]).decode,
-    "msgpack": msgspec.msgpack.Decoder(dict[str, msgspec.Raw]).decode,
-}
+_MOST_PADDED = 2**26  # bytes of a fixed-width column, where one long text pads all the others
+_Fields = dict[FieldName, msgspec.Raw]
 _ARRAY_HEADS = {0xDC: 3, 0xDD: 5}
 
 
@@ -30,11 +36,23 @@ def scan_columns(message: bytes, fields: FieldMap, format: Format) -> dict[str, 
     if len(message) < SHORTEST:
         return None
     try:
-        raw = _FIELDS[format](message)
+        raw = _fields(message, format)
         document = {name: _value(raw[name], format) for name in raw if name in fields.roots}
+    except TooManyNamesError:
+        raise MessageError(
+            f"a map has more than {MOST_COLUMNS:,} fields, far more than limits.attribute_names; "
+            "send only those that are used",
+            "too_large",
+        ) from None
     except (ValueError, RecursionError, MessageError):
         return None
     return document if fields.holds_columns(document) else None
+
+
+def _fields(data: bytes | msgspec.Raw, format: Format) -> dict[str, msgspec.Raw]:
+    decode = msgspec.json.decode if format == "json" else msgspec.msgpack.decode
+    raw = decode(data, type=_Fields, dec_hook=at_most_names(MOST_COLUMNS))
+    return {str(name): value for name, value in raw.items()}
 
 
 def _value(raw: msgspec.Raw, format: Format, nested: bool = False) -> Any:
@@ -43,8 +61,8 @@ def _value(raw: msgspec.Raw, format: Format, nested: bool = False) -> Any:
         column = _json_list(data) if format == "json" else _msgpack_list(data)
         if column is not None:
             return column
-        if not nested and (data[0] == ord("{") or 0x80 <= data[0] < 0x90):
-            return {name: _value(item, format, True) for name, item in _FIELDS[format](raw).items()}
+        if not nested and (data[0] == ord("{") or data[0] in MSGPACK_MAPS):
+            return {name: _value(item, format, True) for name, item in _fields(raw, format).items()}
     return (load_json if format == "json" else load_msgpack)(bytes(data))
 
 
@@ -60,7 +78,7 @@ def _json_list(view: memoryview) -> Flat | None:
     starts, ends = quotes[::2] + 1, quotes[1::2]
     lengths = ends - starts
     separator = data[ends[0] + 1 : starts[1] - 1] if len(starts) > 1 else b""
-    if lengths.max() > WIDEST or separator not in (b",", b", "):
+    if lengths.max() > min(WIDEST, _MOST_PADDED // len(lengths)) or separator not in (b",", b", "):
         return None
     gap = b'%b"' % separator
     if (
@@ -88,6 +106,9 @@ def _msgpack_list(view: memoryview) -> Flat | None:
         return None
     sizes = items.take(heads) - np.uint8(0xA0)
     starts, lengths = heads + 1, sizes.astype(np.intp)
-    if sizes.max() > 31 or (starts + lengths)[:-1].tobytes() != heads[1:].tobytes():
+    if (
+        sizes.max() > min(31, _MOST_PADDED // count)
+        or (starts + lengths)[:-1].tobytes() != heads[1:].tobytes()
+    ):
         return None
     return cut(data, starts, lengths)

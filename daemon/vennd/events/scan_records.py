@@ -15,7 +15,14 @@ import numpy as np
 
 from vennd.events import scan_values
 from vennd.events.columns import Flat, Indexes, Mask, cut, take, windows
-from vennd.events.documents import MSGPACK_STARTS, Format, detect, load_json, load_msgpack
+from vennd.events.documents import (
+    MSGPACK_MAPS,
+    MSGPACK_STARTS,
+    Format,
+    detect,
+    load_json,
+    load_msgpack,
+)
 from vennd.events.mapping import FieldMap, Table
 from vennd.events.reasons import MessageError
 from vennd.sketch.keys import WIDEST
@@ -26,7 +33,6 @@ _LAYOUTS = 8
 _MISSES = 3
 
 _JSON_TOKEN = re.compile(rb'"[^"]*"(\s*:)?|[^\s"\[\]{},:]+')
-_MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 
 
 class _Slot(NamedTuple):
@@ -112,7 +118,7 @@ def _msgpack_slots(sample: bytes) -> list[_Slot]:
 
 def _next_slots(reader: msgpack.Unpacker, sample: bytes) -> Iterator[_Slot]:
     start = reader.tell()
-    if sample[start] in _MSGPACK_MAPS:
+    if sample[start] in MSGPACK_MAPS:
         for _ in range(reader.read_map_header()):
             reader.skip()
             yield from _next_slots(reader, sample)

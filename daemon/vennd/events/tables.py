@@ -1,17 +1,34 @@
-"""Joining the tables of many messages, so that NumPy is called once for all of them."""
+"""Joining the tables of many messages, so that NumPy is called once for all of them.
+
+A very long table is cut instead. That bounds the scratch memory of checking it, and the time for
+which any one built-in call keeps the interpreter from other threads.
+"""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from vennd.events.batch import Batch
-from vennd.events.columns import NO_ROWS, Coded, Indexes, concatenate, form, zeros
+from vennd.events.columns import (
+    NO_ROWS,
+    Coded,
+    Column,
+    Indexes,
+    concatenate,
+    form,
+    holds_lists,
+    pruned,
+    zeros,
+)
 from vennd.events.mapping import Table
 from vennd.sketch import NO_ENTRIES, Entries
 
 NO_EVENTS = Batch(np.empty(0, "S1"), NO_ROWS, np.empty(0, np.int64), NO_ENTRIES)
+
+_SECTION = 2**17  # events, names in their lists of sets, and attributes in their maps
 
 
 class Placed(NamedTuple):
@@ -67,6 +84,46 @@ def _join(group: list[Placed]) -> Placed:
     else:
         attrs = concatenate([table.attrs for table in tables])
     return Placed(Table(sets, keys, weights, times, attrs), *map(np.concatenate, places))
+
+
+def sections(table: Table) -> Iterator[tuple[int, Table]]:
+    """The table in consecutive parts, each with the number of its first row."""
+    sizes = _sizes(table.set)
+    if isinstance(table.attrs, list):
+        maps = (len(attrs) if type(attrs) is dict else 0 for attrs in table.attrs)
+        sizes = sizes + np.fromiter(maps, np.intp, len(table))
+    if sizes.strides == (0,):
+        edges = [*range(0, len(table), _SECTION), len(table)]
+    else:
+        cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - 1) // _SECTION)) + 1
+        edges = [0, *cuts.tolist(), len(table)]
+    if len(edges) == 2:
+        yield 0, table
+        return
+    for start, end in pairwise(edges):
+        rows, attrs = slice(start, end), table.attrs
+        parts = (_slice(c, rows) for c in (table.set, table.key, table.weight, table.time))
+        sets, keys, weights, times = parts
+        if isinstance(attrs, dict):
+            attrs = {name: _slice(column, rows) for name, column in attrs.items()}
+        else:
+            attrs = attrs[rows]
+        yield start, Table(sets, keys, weights, times, attrs)
+
+
+def _sizes(sets: Column) -> Indexes:
+    """How many sets each event names, and at least 1."""
+    values = sets.values if isinstance(sets, Coded) else sets
+    if not holds_lists(values):
+        return np.broadcast_to(1, len(sets))
+    sizes = np.fromiter((len(v) or 1 if type(v) is list else 1 for v in values), np.intp)
+    return sizes[sets.codes] if isinstance(sets, Coded) else sizes
+
+
+def _slice(column: Any, rows: slice) -> Any:
+    if isinstance(column, Coded):
+        return pruned(Coded(column.values, column.codes[rows]))
+    return column[rows]
 
 
 def join_batches(batches: Sequence[Batch]) -> Batch:

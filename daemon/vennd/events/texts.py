@@ -7,8 +7,10 @@ import numpy as np
 from vennd.events.columns import Array, Flat, Mask, characters, cut, fixed_width, padded
 from vennd.events.rules import digits, numbers
 from vennd.sketch import normal_key, normal_text
+from vennd.sketch.nfc import LONGEST_DECOMPOSITION
 
 _POWERS = 10 ** np.arange(1, 19)
+_LONG_INTEGER = 64  # characters
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,10 +27,27 @@ def sized_text(value: object, setting: str, limit: int) -> bytes:
     """Normalised UTF-8 within the limit that `setting` names; empty for null."""
     if isinstance(value, Unnamed):
         raise ValueError(value.problem)
+    refuse_overlong(value, setting, limit)
     text = normal_text(value).encode()
     if len(text) > limit:
         raise ValueError(f"{len(text):,} bytes is more than limits.{setting} ({limit:,})")
     return text
+
+
+def refuse_overlong(value: object, setting: str, limit: int) -> None:
+    """Refuses text that normalising could not bring within the limit, without normalising it."""
+    if isinstance(value, str | bytes) and len(value) > LONGEST_DECOMPOSITION * limit:
+        text = (value.decode() if isinstance(value, bytes) else value).strip()
+        if len(text) > LONGEST_DECOMPOSITION * limit:
+            size = len(text.encode())
+            raise ValueError(f"{size:,} bytes is more than limits.{setting} ({limit:,})")
+
+
+def is_blank(value: object) -> bool:
+    """Whether a value is null, or text that trimming leaves empty."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return value is None or (isinstance(value, str) and not value.strip())
 
 
 def plain_texts(column: Flat, limit: int) -> tuple[Array, Mask | None]:
@@ -77,6 +96,10 @@ class NoKeyError(ValueError):
 
 
 def integer_key(value: object) -> int:
+    if isinstance(value, str | bytes) and len(value) > _LONG_INTEGER:
+        value = (value.decode() if isinstance(value, bytes) else value).strip()
+        if len(value) > _LONG_INTEGER:  # refused here, to spare normalising it
+            raise ValueError("expected an integer that fits 64 bits, as key_type is 'integer'")
     key = normal_key(value, "integer")
     if not isinstance(key, int):
         raise NoKeyError

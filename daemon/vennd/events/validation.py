@@ -20,6 +20,7 @@ from vennd.events.columns import (
     characters,
     constant,
     factorise,
+    holds_lists,
     spread,
     take,
     to_list,
@@ -27,11 +28,11 @@ from vennd.events.columns import (
 )
 from vennd.events.mapping import Table, flatten
 from vennd.events.reasons import Faults
-from vennd.events.texts import integer_key, plain_integers, plain_texts, sized_text
+from vennd.events.texts import integer_key, is_blank, plain_integers, plain_texts, sized_text
 from vennd.events.times import NO_TIME, instant, plain_instants
 from vennd.events.weights import plain_weights, weight
 from vennd.grid import EARLIEST, LATEST
-from vennd.sketch import Entries, Keys, hash_keys, normal_text, repeated
+from vennd.sketch import Entries, Keys, hash_keys, repeated
 from vennd.units import format_span
 
 
@@ -55,12 +56,17 @@ class Checked:
     seconds: NDArray[np.int64]
     cells: list[Cells]
 
-    def batch(self) -> Batch:
-        names, sets, rows = self.memberships
+    def valid_memberships(self) -> tuple[Indexes, Indexes | None]:
+        """`sets` and `rows` of the memberships, less those of rows with a fault."""
+        _, sets, rows = self.memberships
         if self.faults.kinds:
             valid = self.faults.codes == 0
             kept = np.flatnonzero(valid if rows is None else valid[rows])
             sets, rows = sets[kept], kept if rows is None else rows[kept]
+        return sets, rows
+
+    def batch(self) -> Batch:
+        names, (sets, rows) = self.memberships.names, self.valid_memberships()
         attrs = dense(self.cells, len(self.hashes))
         entries = Entries(self.hashes, self.weights, self.keys, attrs)
         if rows is None:
@@ -104,8 +110,7 @@ class Validator:
         keys, refused = rules.apply(sent, self._key_rule, self._key_shortcut)
         hashes = hash_keys(keys, self._config.sketch.seed)
         if keys.dtype.kind == "i":
-            texts, _ = rules.each(to_list(take(sent, refused)), normal_text)
-            empty = refused[np.array([text == "" for text in texts], np.bool_)]
+            empty = refused[np.fromiter(map(is_blank, to_list(take(sent, refused))), np.bool_)]
         else:
             empty = _empty(keys, refused)
         if isinstance(column, Coded):
@@ -116,7 +121,7 @@ class Validator:
         return keys, hashes
 
     def _sets(self, column: Column, faults: Faults) -> Memberships:
-        coded, rows = _one_name_a_row(factorise(column))
+        coded, rows = _one_name_a_row(self._short_lists(factorise(column), faults))
         shortcut = partial(plain_texts, limit=self._config.limits.name_size)
         texts, refused = rules.apply(coded.values, self._name_rule, shortcut)
         unnamed = rules.rows_with(coded, _empty(texts, refused))
@@ -133,6 +138,20 @@ class Validator:
             unnamed = np.flatnonzero(np.bincount(rows, minlength=len(column)) == 0)
         faults.add("no_set", unnamed, lambda _: "the set is absent, null or empty")
         return Memberships(texts, sets, rows)
+
+    def _short_lists(self, column: Coded, faults: Faults) -> Coded:
+        """The column of sets, with null for each list that is too long to be read at all."""
+        most, sent = self._config.limits.event_sets, column.values
+        if not holds_lists(sent):
+            return column
+        sizes = np.array([len(value) if type(value) is list else 1 for value in sent])
+        faults.add(
+            "too_many_sets",
+            rules.rows_with(column, np.flatnonzero(sizes > most)),
+            lambda row: f"{sizes[column.codes[row]]:,} is more than limits.event_sets ({most:,})",
+        )
+        kept = [None if size > most else v for v, size in zip(sent, sizes.tolist(), strict=True)]
+        return Coded(kept, column.codes)
 
     def _times(
         self, column: Column, now: float, defaults: NDArray[np.int64], faults: Faults
@@ -183,7 +202,7 @@ def _empty(texts: Array, refused: Indexes) -> Indexes:
 
 def _one_name_a_row(column: Coded) -> tuple[Coded, Indexes | None]:
     """The column with its lists spelled out, and the row from which each name came."""
-    if not isinstance(column.values, list) or list not in set(map(type, column.values)):
+    if not holds_lists(column.values):
         return column, None
     groups = [value if type(value) is list else [value] for value in column.values]
     sizes = np.fromiter(map(len, groups), np.intp, len(groups))

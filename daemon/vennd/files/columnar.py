@@ -3,6 +3,7 @@
 import io
 import sys
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -239,9 +240,14 @@ def _fitted(batch: Any, rows: range, job: Job) -> Iterator[Message]:
     data = _stream_of(batch)
     values = len(rows) * sum(1 + 8 * field.type.num_fields for field in batch.schema)
     if len(data) + 2 * values <= job.limit:  # the daemon counts values too, however they are sent
-        yield Message(job, data, rows)
+        yield Message(job, data, rows, partial(_halves, data, rows, job))
     elif len(rows) == 1:
         too_large(rows[0], job)
     else:
-        for half in (slice(len(rows) // 2), slice(len(rows) // 2, None)):
-            yield from _fitted(batch[half], rows[half], job)
+        yield from _halves(data, rows, job)
+
+
+def _halves(data: bytes, rows: range, job: Job) -> Iterator[Message]:
+    batch = pa.ipc.open_stream(data).read_next_batch()
+    for half in (slice(len(rows) // 2), slice(len(rows) // 2, None)):
+        yield from _fitted(batch[half], rows[half], job)

@@ -1,6 +1,6 @@
 """What the reader of one file is given, and what it gives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -80,8 +80,13 @@ class Job:
 
 
 class Message(NamedTuple):
-    """Columns, or Arrow IPC bytes, and the line on which each event began."""
+    """Columns, or Arrow IPC bytes, and the line on which each event began.
+
+    Only the daemon can tell what a message will take in its store. If it refuses one as too
+    large, `halves` gives the same events in smaller messages.
+    """
 
     job: Job
     events: dict[str, Any] | bytes
     lines: Sequence[int]
+    halves: Callable[[], Iterator["Message"]]

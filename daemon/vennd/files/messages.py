@@ -1,6 +1,5 @@
 """A table of events to column messages that are within the daemon's limit."""
 
-import math
 import shlex
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -13,6 +12,7 @@ import numpy as np
 
 from vennd.events import rules
 from vennd.events.columns import Coded, Column, factorise, to_list
+from vennd.events.documents import LENIENT_MSGPACK
 from vennd.events.mapping import Table
 from vennd.events.texts import Unnamed
 from vennd.files.job import Job, Message
@@ -105,24 +105,36 @@ def _formatted_times(
 
 
 def _fitted(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[Message]:
-    if _size(events, lines) <= job.limit:
+    packed = _packed(events)
+    # At least what the daemon will count, with room for the line numbers.
+    spelled_out = len(events["attrs"]) if isinstance(events["attrs"], dict) else 0
+    if packed and len(packed) + len(lines) * (9 + spelled_out) <= job.limit:
         if lines:
-            yield Message(job, events, lines)
+            yield Message(job, events, lines, partial(_unpacked_halves, packed, lines, job))
     elif len(lines) == 1:
         too_large(lines[0], job)
     else:
-        for half in (slice(len(lines) // 2), slice(len(lines) // 2, None)):
-            yield from _fitted(_select(events, itemgetter(half)), lines[half], job)
+        yield from _halves(events, lines, job)
 
 
-def _size(events: dict[str, Any], lines: Sequence[int]) -> float:
-    """At least what the daemon will count, with room for the line numbers."""
+def _halves(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[Message]:
+    for half in (slice(len(lines) // 2), slice(len(lines) // 2, None)):
+        yield from _fitted(_select(events, itemgetter(half)), lines[half], job)
+
+
+def _unpacked_halves(packed: bytes, lines: Sequence[int], job: Job) -> Iterator[Message]:
+    """Messages wait for their receipts packed, which takes a tenth of the memory."""
+    options: dict[str, Any] = {**LENIENT_MSGPACK, "unicode_errors": "surrogatepass"}
+    [[events]] = msgpack.unpackb(packed, **options)
+    return _halves(events, lines, job)
+
+
+def _packed(events: dict[str, Any]) -> bytes | None:
+    """The events as deep in msgpack as a request holds them, or None if it cannot."""
     try:
-        size = len(msgpack.packb([[events]], default=str, unicode_errors="surrogatepass"))
+        return msgpack.packb([[events]], default=str, unicode_errors="surrogatepass")
     except ValueError:  # nested more deeply than msgpack allows
-        return math.inf
-    spelled_out = len(events["attrs"]) if isinstance(events["attrs"], dict) else 0
-    return size + len(lines) * (9 + spelled_out)
+        return None
 
 
 def too_large(line: int, job: Job) -> None:

@@ -15,9 +15,13 @@ from vennd.files.sources import Source
 def send(source: Source, job: Job, client: Client, progressed: Callable[[], None]) -> None:
     """Returns once all is durable. If reading fails, what was read before is seen through first."""
     feed = _Feed(_messages(source, job), progressed)
-    while not feed.ended:
+    while not feed.ended or feed.too_large:
         for receipt in pipeline(client, "ingest", feed.until_quiet()):
-            _count(receipt, feed.unanswered.popleft())
+            message = feed.unanswered.popleft()
+            if len(message.lines) > 1 and _refused_whole(receipt) == "too_large":
+                feed.too_large.append(message)
+            else:
+                _count(receipt, message)
         progressed()
     if feed.failure:
         raise feed.failure
@@ -38,16 +42,17 @@ class _Feed:
     def __init__(self, messages: Iterator[Message | None], progressed: Callable[[], None]) -> None:
         self._messages, self._progressed = messages, progressed
         self.unanswered: deque[Message] = deque()
+        self.too_large: list[Message] = []  # refused, and to be sent again in halves
         self.ended = False
         self.failure: BaseException | None = None
 
     def until_quiet(self) -> Iterator[dict[str, Any]]:
         try:
-            for message in self._messages:
+            for message in self._pending():
                 if message is None:
                     return
                 self.unanswered.append(message._replace(events=b""))
-                job, events, lines = message
+                job, events, lines, _ = message
                 yield {
                     "events": events,
                     "source": job.name.encode(errors="replace").decode(),
@@ -59,14 +64,33 @@ class _Feed:
             self.failure = failure
         self.ended = True
 
+    def _pending(self) -> Iterator[Message | None]:
+        while True:
+            while self.too_large:
+                yield from self.too_large.pop().halves()
+            if self.ended:
+                return
+            try:
+                message = next(self._messages)
+            except StopIteration:
+                return
+            yield message
+
+
+def _refused_whole(receipt: dict[str, Any]) -> str | None:
+    """The reason, if the daemon took no event of a message and counted it as one rejection."""
+    if receipt["accepted"] or sum(receipt["rejected"].values()) != 1:
+        return None
+    [reason] = receipt["rejected"]
+    return str(reason)
+
 
 def _count(receipt: dict[str, Any], message: Message) -> None:
-    job, _, lines = message
+    job, lines = message.job, message.lines
     job.report.accepted += receipt["accepted"]
     job.report.rejected.update(receipt["rejected"])
-    if not receipt["accepted"] and sum(receipt["rejected"].values()) == 1:
-        [reason] = receipt["rejected"]
-        job.report.rejected[reason] += len(lines) - 1  # a message that is refused whole counts once
+    if reason := _refused_whole(receipt):
+        job.report.rejected[reason] += len(lines) - 1
     for example in receipt["examples"]:
         where = job.name if example["event"] is None else job.at(lines[example["event"]])
         job.report.example(example["reason"], where, example["detail"])
