@@ -13,7 +13,7 @@ from typing import Any, cast
 from vennd.config import Limits
 from vennd.errors import VenndError
 from vennd.service import rpc
-from vennd.service.framing import Framer, opens_map
+from vennd.service.framing import Budget, Framer, opens_map
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,8 @@ Call = Callable[[rpc.Request], Awaitable[Any]]
 Reply = Coroutine[Any, Any, bytes | None]
 
 _ENVELOPE = 2**16  # bytes allowed beside a message of limits.message_size
-_LARGE_AT_ONCE = 4
+_LARGEST_AT_ONCE = 4  # the budget for arriving messages has room for this many of the largest
+_BATCH_BUFFER = 2**20  # bytes of a batch's reply that are gathered before they are written
 _UNANSWERED = 32
 _PARSED_IN_PLACE = 2**20
 _UNREAD = 60.0  # seconds for which a client may leave a full buffer unread
@@ -41,7 +42,7 @@ class ControlSocket:
         session: Callable[[], AbstractAsyncContextManager[Call]],
     ) -> None:
         self._path, self._mode, self._limits, self._session = path, mode, limits, session
-        self._permits = asyncio.Semaphore(_LARGE_AT_ONCE)
+        self._budget = Budget(_LARGEST_AT_ONCE * max(limits.message_size, Limits().message_size))
         self._readers: set[asyncio.Task[None]] = set()
         self._connections: set[asyncio.Task[None]] = set()
 
@@ -76,7 +77,7 @@ class ControlSocket:
         _track(self._connections, self._serve(reader, writer))
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        framer = Framer(reader, self._limits.message_size + _ENVELOPE, self._permits)
+        framer = Framer(reader, self._limits.message_size + _ENVELOPE, self._budget)
         replies = _Replies(writer, framer)
         # Held by `replies`, a cancelled task would keep all the buffers alive in a cycle.
         writing = asyncio.create_task(replies.write())
@@ -106,12 +107,17 @@ class ControlSocket:
             try:
                 while message := await framer.next():
                     if framer.binary or not message.isspace():
-                        await replies.send(await _begin(call, message, framer.binary))
+                        await _answer(call, message, framer.binary, replies)
+                        del message  # which an idle connection would otherwise keep
                         await asyncio.sleep(0)
             except VenndError as error:
                 await replies.send(rpc.Request(framer.binary).error(error))
             except OSError:
                 return
+
+
+class _Unfinished(bytes):
+    """The first part of a line of reply."""
 
 
 class _Replies:
@@ -143,25 +149,40 @@ class _Replies:
                 reply = await self._queue.get()
                 data = await reply if isinstance(reply, asyncio.Task) else reply
                 if data:
-                    self._writer.write(data if self._framer.binary else data + b"\n")
+                    ends_line = not (self._framer.binary or isinstance(data, _Unfinished))
+                    self._writer.write(data + b"\n" if ends_line else data)
                     async with asyncio.timeout(_UNREAD):
                         await self._writer.drain()
+                del reply, data
                 self._queue.task_done()
 
 
-async def _begin(call: Call, message: bytes, binary: bool) -> Reply | bytes | None:
+async def _answer(call: Call, message: bytes, binary: bool, replies: _Replies) -> None:
     if len(message) <= _PARSED_IN_PLACE:
         parsed = rpc.parse(message, binary=binary)
     else:
         parsed = await asyncio.to_thread(rpc.parse, message, binary=binary)
     if isinstance(parsed, rpc.Request):
-        return await _respond(parsed, call(parsed))
-    replies = []
-    for request in parsed:
-        reply = await _respond(request, call(request))
-        replies.append(await reply if inspect.iscoroutine(reply) else reply)
-    answered = [reply for reply in replies if isinstance(reply, bytes)]
-    return b"[%s]" % b",".join(answered) if answered else None
+        await replies.send(await _respond(parsed, call(parsed)))
+    else:
+        await _answer_batch(call, parsed, replies)
+
+
+async def _answer_batch(call: Call, requests: list[rpc.Request], replies: _Replies) -> None:
+    """Writes the list of replies as it grows, since together they may come to gigabytes."""
+    unwritten, separator = bytearray(), b"["
+    for request in requests:
+        outcome = await _respond(request, call(request))
+        reply = await outcome if inspect.iscoroutine(outcome) else outcome
+        if isinstance(reply, bytes):
+            unwritten += separator + reply
+            separator = b","
+        if len(unwritten) > _BATCH_BUFFER:
+            await replies.send(_Unfinished(unwritten))
+            unwritten.clear()
+        await asyncio.sleep(0)  # a call like `status` never waits, so others would get no turn
+    if separator == b",":
+        await replies.send(bytes(unwritten + b"]"))
 
 
 async def _respond(request: rpc.Request, outcome: Awaitable[Any]) -> Reply | bytes | None:

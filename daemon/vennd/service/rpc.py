@@ -1,18 +1,20 @@
 """JSON-RPC 2.0 requests and responses, in JSON or msgpack (docs/protocol.md). No I/O."""
 
-import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
-from msgspec import UNSET, Raw, UnsetType
+import numpy as np
+from msgspec import UNSET, Meta, Raw, UnsetType
 
 from vennd.errors import QueryError, VenndError
+from vennd.events.documents import FieldName, TooManyNamesError, at_most_names
 from vennd.text import suggestion
 
-Id = int | float | str | None | UnsetType
+# An id is kept until its reply is written, and a connection may have many replies pending.
+Id = int | float | Annotated[str, Meta(max_length=2**16)] | None | UnsetType
 
 _Params = TypeVar("_Params", bound=msgspec.Struct)
 
@@ -27,14 +29,33 @@ _QUERY_FAULT, _OTHER_FAULT = -32001, -32000
 _MALFORMED = (msgspec.DecodeError, ValueError, RecursionError)
 _JSON_SCALAR = re.compile(rb'-?[0-9][0-9.eE+-]*|true|false|null|"(?:[^"\\]|\\.)*+"')
 _MOST_IN_BATCH = 1000
+_MOST_PARAMS = 100
 _SHAPE = 'a request is like {"jsonrpc": "2.0", "id": 1, "method": "query", "params": {"q": "..."}}'
+
+
+# Structs that are read from lists. Items beyond their fields are skipped, where `list[Raw]`
+# would take 60 bytes of memory for each two bytes of a message like [0,0,0,...].
+_Batch = msgspec.defstruct(
+    "_Batch", [(f"item{n}", Raw, Raw()) for n in range(_MOST_IN_BATCH + 1)], array_like=True
+)
+
+
+class _Positional(msgspec.Struct, array_like=True):
+    first: Raw = Raw()
 
 
 class _Envelope(msgspec.Struct):
     method: str
     jsonrpc: Literal["2.0"] = "2.0"
     id: Id = UNSET
-    params: dict[str, Raw] | list[Raw] | None = None
+    params: dict[FieldName, Raw] | _Positional | None = None
+
+
+class _Fields(msgspec.Struct):
+    method: Raw = Raw()
+    jsonrpc: Raw = Raw()
+    id: Raw = Raw()
+    params: dict[FieldName, Raw] | _Positional | None = None
 
 
 class _JustId(msgspec.Struct):
@@ -112,9 +133,10 @@ def parse(message: bytes, *, binary: bool) -> Request | list[Request]:
 
 def _batch(message: bytes) -> Request | list[Request]:
     try:
-        items = msgspec.json.decode(message, type=list[Raw])
+        batch = msgspec.json.decode(message, type=_Batch)
     except _MALFORMED as error:
         return Request(False, fault=VenndError(f"{error}; {_SHAPE}", code="parse_error"))
+    items = [item for item in msgspec.structs.astuple(batch) if len(item)]
     if not 1 <= len(items) <= _MOST_IN_BATCH:
         fault = f"a batch has from 1 to {_MOST_IN_BATCH} requests"
         return Request(False, fault=VenndError(fault, code="bad_request"))
@@ -125,13 +147,15 @@ def _request(message: bytes, binary: bool) -> Request:
     decode = msgspec.msgpack.decode if binary else msgspec.json.decode
     try:
         try:
-            envelope = decode(message, type=_Envelope)
+            envelope = decode(message, type=_Envelope, dec_hook=at_most_names(_MOST_PARAMS))
         except msgspec.DecodeError as error:
             if binary or isinstance(error, msgspec.ValidationError):
                 raise
             envelope = _lenient(message)
-    except msgspec.ValidationError as error:
+    except (msgspec.ValidationError, TooManyNamesError) as error:
         fault = VenndError(f"{error}; {_SHAPE}", code="bad_request")
+        if isinstance(error, TooManyNamesError):
+            fault = _bad_params(f"no method takes more than {_MOST_PARAMS} parameters")
         try:
             return Request(binary, decode(message, type=_JustId).id, fault=fault)
         except _MALFORMED:
@@ -139,19 +163,45 @@ def _request(message: bytes, binary: bool) -> Request:
     except _MALFORMED as error:
         return Request(binary, fault=VenndError(f"{error}; {_SHAPE}", code="parse_error"))
     params = envelope.params or {}
-    if isinstance(params, list):
-        return Request(binary, envelope.id, fault=_bad_params("params must be an object"))
-    return Request(binary, envelope.id, envelope.method, params)
+    if isinstance(params, _Positional):
+        if len(params.first):
+            return Request(binary, envelope.id, fault=_bad_params("params must be an object"))
+        params = {}
+    encoded = {str(name): raw for name, raw in params.items()}
+    return Request(binary, envelope.id, envelope.method, encoded)
 
 
 def _lenient(message: bytes) -> _Envelope:
-    """Python's json writes NaN and Infinity. One such weight must not cost a whole request."""
-    document = json.loads(message)
-    params = document.pop("params", None) if isinstance(document, dict) else None
-    envelope = msgspec.json.decode(json.dumps(document), type=_Envelope)
-    if isinstance(params, dict):
-        envelope.params = {name: Raw(json.dumps(value).encode()) for name, value in params.items()}
+    """Python's json writes NaN and Infinity. One such weight must not cost a whole request.
+
+    They are masked with valid JSON of the same length, as are escaped surrogates, so that
+    msgspec can find where each field lies without decoding it. The fields are then cut from
+    the message as it was sent.
+    """
+    masked = message.replace(b"NaN", b"111").replace(b"Infinity", b"11111111")
+    masked = masked.replace(b"\\ud", b"\\u0").replace(b"\\uD", b"\\u0")
+
+    def as_sent(field: Raw) -> bytes:
+        start = _address(field) - _address(masked)
+        return message[start : start + len(field)]
+
+    fields = msgspec.json.decode(masked, type=_Fields, dec_hook=at_most_names(_MOST_PARAMS))
+    head = (
+        b'"%b":%b' % (name.encode(), as_sent(field))
+        for name in ("method", "jsonrpc", "id")
+        if len(field := getattr(fields, name))
+    )
+    envelope = msgspec.json.decode(b"{%b}" % b",".join(head), type=_Envelope)
+    if isinstance(fields.params, dict):
+        envelope.params = {name: Raw(as_sent(field)) for name, field in fields.params.items()}
+    else:
+        envelope.params = fields.params
     return envelope
+
+
+def _address(data: bytes | Raw) -> int:
+    """Where a buffer begins. A `Raw` that msgspec decoded is a view of the bytes that it read."""
+    return int(np.frombuffer(memoryview(data), np.uint8).ctypes.data)
 
 
 def _bad_params(message: str) -> VenndError:
