@@ -8,6 +8,7 @@ with Broker() as broker:
 import argparse
 import asyncio
 import contextlib
+import datetime
 import json
 import logging
 import random
@@ -27,16 +28,20 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic, RecordsToDelete
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.errors import KafkaError, for_code
-from cryptography.hazmat.primitives import serialization
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from tests.support import kafka_jars
 
 USER = "reader"
 PASSWORD = "correct-horse-9f3b"
+SESSION_SECONDS = 2  # of the listener EXPIRING
 
 # The security protocol of each listener. MUTUAL also demands a client certificate.
 _PLAIN = {"PLAIN": "PLAINTEXT", "CONTROLLER": "PLAINTEXT"}
 _SECURE = {"TLS": "SSL", "MUTUAL": "SSL", "SASL": "SASL_PLAINTEXT", "SASLTLS": "SASL_SSL"}
+_SECURE["EXPIRING"] = "SASL_PLAINTEXT"
 _SCRAM = ("SCRAM-SHA-256", "SCRAM-SHA-512")
 _SETTINGS = {
     "process.roles": "broker,controller",
@@ -68,12 +73,15 @@ _PATIENCE = 120
 class Broker:
     """One KRaft node, whose data lasts from `__enter__` to `__exit__`.
 
-    `secure` adds the listeners TLS, MUTUAL, SASL and SASLTLS (see `addresses`), for which
-    `folder` holds ca.pem and client.pem. `settings` are laid over the broker's properties.
+    `secure` adds the listeners TLS, MUTUAL, SASL, SASLTLS and EXPIRING (see `addresses`), for
+    which `folder` holds ca.pem and client.pem. `settings` are laid over the broker's properties.
     `joining` makes it the second node of another's cluster.
     """
 
-    def __init__(self, port=None, *, secure=False, settings=None, joining=None):
+    def __init__(
+        self, port=None, *, secure=False, settings=None, joining=None, version=kafka_jars.CURRENT
+    ):
+        self._version = version
         self._protocols = _PLAIN | (_SECURE if secure else {})
         ports = dict(zip(self._protocols, free_ports(len(self._protocols)), strict=True))
         ports["PLAIN"] = port or ports["PLAIN"]
@@ -85,11 +93,11 @@ class Broker:
         self._cluster_id = uuid.uuid4().hex[:21] + "A"
         if joining:
             self._cluster_id = joining._cluster_id
-            self._settings |= {
+            self._settings = {
                 "node.id": 2,
                 "process.roles": "broker",
                 "controller.quorum.voters": f"1@{joining.addresses['CONTROLLER']}",
-            }
+            } | self._settings
             del self.addresses["CONTROLLER"]
 
     def __enter__(self):
@@ -234,7 +242,7 @@ class Broker:
 
     def _java(self, *arguments):
         quiet = "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
-        return ["java", *_JVM, quiet, "-cp", kafka_jars.class_path(), *arguments]
+        return ["java", *_JVM, quiet, "-cp", kafka_jars.class_path(self._version), *arguments]
 
     def _format(self):
         listeners = [f"{name}://{address}" for name, address in self.addresses.items()]
@@ -306,7 +314,7 @@ async def _produce(topic, values, partition, per_batch, time_ms, options):
 
 
 def _security(folder):
-    authority = trustme.CA()
+    authority = _plain_authority()
     authority.cert_pem.write_to_path(folder / "ca.pem")
     authority.issue_cert(USER).private_key_and_cert_chain_pem.write_to_path(folder / "client.pem")
     server = authority.issue_cert("127.0.0.1")
@@ -325,11 +333,29 @@ def _security(folder):
     }
     logins = {"plain": f'plain.PlainLoginModule required user_{USER}="{PASSWORD}"'}
     logins |= {mechanism.lower(): "scram.ScramLoginModule required" for mechanism in _SCRAM}
-    for listener in ("sasl", "sasltls"):
+    for listener in ("sasl", "sasltls", "expiring"):
         for mechanism, login in logins.items():
             name = f"listener.name.{listener}.{mechanism}.sasl.jaas.config"
             settings[name] = f"{modules}.{login};"
+    for mechanism in logins:
+        name = f"listener.name.expiring.{mechanism}.connections.max.reauth.ms"
+        settings[name] = SESSION_SECONDS * 1000
     return settings
+
+
+def _plain_authority():
+    """An authority like that of a plain `openssl req -x509`: it states no key usage."""
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    name, day = x509.Name.from_rfc4514_string("CN=Test authority"), datetime.timedelta(1)
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + 30 * day)
+        .add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    pem = serialization.Encoding.PEM
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    return trustme.CA.from_pem(certificate.public_bytes(pem), secret)
 
 
 def _pkcs8(pem):

@@ -2,6 +2,7 @@
 
 import gzip
 import struct
+import zlib
 
 import cramjam
 import zstandard
@@ -36,3 +37,25 @@ def batch(records, codec="none", *, first=0, time_ms=1593864000000):
     covered = struct.pack(">hiqqqhii", number, count - 1, time_ms, time_ms, -1, -1, -1, count)
     covered += compress(b"".join(records))
     return struct.pack(">qiibI", first, len(covered) + 9, 0, 2, calc_crc32c(covered)) + covered
+
+
+def message(magic, offset, value, *, key=None, time_ms=1593864000000, attributes=0):
+    """A message of format 0 or 1."""
+    covered = struct.pack(">bB", magic, attributes) + (struct.pack(">q", time_ms) if magic else b"")
+    for field in (key, value):
+        covered += struct.pack(">i", -1 if field is None else len(field)) + (field or b"")
+    return struct.pack(">qiI", offset, len(covered) + 4, zlib.crc32(covered)) + covered
+
+
+def messages(magic, values, codec="none", *, append_time=None):
+    """The log entries of format 0 or 1 for these values by offset: one, if they are compressed."""
+    number, compress = CODECS[codec]
+    base = min(values) if magic and number else 0
+    inner = b"".join(
+        message(magic, at - base, value, key=b"%d" % at, time_ms=1593864000000 + at)
+        for at, value in values.items()
+    )
+    if not number:
+        return inner
+    attributes, time_ms = number | (8 if append_time else 0), append_time or 1593864000000
+    return message(magic, max(values), compress(inner), time_ms=time_ms, attributes=attributes)
