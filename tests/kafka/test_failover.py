@@ -8,7 +8,8 @@ from aiokafka.errors import NodeNotReadyError
 from tests.kafka.fleet import Fleet
 from tests.support.broker import Broker, unique
 from tests.support.daemon import until
-from tests.support.streams import SMALL, source
+from tests.support.relay import Cable
+from tests.support.streams import SMALL, Stream, digest_of, gaps, reaches, source
 
 
 def placing(broker, topic):
@@ -44,3 +45,29 @@ def test_the_leader_of_half_the_partitions_is_killed(broker, new_daemon):
             fleet.send()
             fleet.agree(standalone, replica)
             fleet.drained()
+
+
+@pytest.mark.soak
+@pytest.mark.timeout(1800)
+def test_a_leader_cut_off_from_the_controller_is_not_believed(broker, new_daemon):
+    with Broker() as first, Cable(first.addresses["CONTROLLER"]) as cable:
+        through = {"controller.quorum.voters": f"1@{cable.address}"}
+        with Broker(joining=first, settings=through) as second:
+            stream = Stream(first)
+            stream.topic = first.create_topic(None, 2, replicas=2)
+            until(lambda: placing(first, stream.topic) == {(1, 2), (2, 2)})
+            daemon = new_daemon(SMALL + source(second, stream.topic))
+            stream.send(100)
+            reaches(daemon, digest_of(stream.sent))
+            cable.cut()
+            until(lambda: placing(first, stream.topic) == {(1, 1)})
+            stream.send(1000)
+            reaches(daemon, digest_of(stream.sent))
+            assert not gaps(daemon)
+
+            # The brokers' list now has one broker, but the cluster still has two.
+            letters = unique("letters")
+            new_daemon(source(first, unique("absent"), dead_letter_topic=letters))
+            until(lambda: first.topics().get(letters))
+            [found] = first.admin(lambda admin: admin.describe_topics([letters]))
+            assert sorted(found["partitions"][0]["replicas"]) == [1, 2]

@@ -14,11 +14,13 @@ import pytest
 
 from tests.support.broker import Broker, unique
 from tests.support.daemon import until
+from tests.support.record_batches import batch, record
 from tests.support.streams import (
     SMALL,
     Stream,
     digest_of,
     gaps,
+    produce_batch,
     reaches,
     read_to,
     reading,
@@ -110,12 +112,18 @@ def test_a_broker_that_stops_answering_is_noticed(broker, new_daemon):
 
 
 def test_a_log_that_lost_its_tail_is_a_gap_even_if_it_has_regrown(broker, new_daemon):
-    shorter, regrown = streams = Stream(broker), Stream(broker)
+    """`disguised` regrows with the very same last batch, so only its leader epoch differs."""
+    shorter, regrown, disguised = streams = [Stream(broker) for _ in range(3)]
+    heartbeat = {"set": "heartbeat", "key": "a", "time": 1593864000}
+    last_batch = batch([record(0, json.dumps(heartbeat).encode())])
     daemons = [new_daemon(SMALL + source(broker, stream.topic)) for stream in streams]
     for stream, daemon in zip(streams, daemons, strict=True):
-        stream.send(1000)
+        stream.send(999)
+        produce_batch(broker, stream.topic, last_batch)
+        stream.sent.append(heartbeat)
         read_to(daemon, {0: 1000})
         daemon.stop()
+    broker.delete_records(regrown.topic, before=100)
     broker.stop(signal.SIGKILL)
     for stream in streams:
         segment = broker.segment(stream.topic)
@@ -123,7 +131,10 @@ def test_a_log_that_lost_its_tail_is_a_gap_even_if_it_has_regrown(broker, new_da
     broker.start()
     shorter.send(100)
     regrown.send(2000)
-    for stream, daemon, why in zip(streams, daemons, ["now ends at", "are not those"], strict=True):
+    disguised.send(999 - broker.end_offsets(disguised.topic)[0])
+    produce_batch(broker, disguised.topic, last_batch)
+    causes = ["now ends at", "are not those", "are not those"]
+    for stream, daemon, why in zip(streams, daemons, causes, strict=True):
         reaches(daemon.start(), digest_of(stream.sent))
         [gap] = gaps(daemon)
         assert why in gap

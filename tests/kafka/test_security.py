@@ -1,12 +1,17 @@
 """TLS and SASL against the real broker."""
 
+import asyncio
 import json
+import ssl
+import time
 
 import pytest
 
-from tests.support.broker import PASSWORD, USER
+from tests.support.broker import PASSWORD, SESSION_SECONDS, USER
 from tests.support.daemon import until
 from tests.support.streams import SMALL, reading, source
+from vennd.config.kafka import KafkaConfig, TlsConfig
+from vennd.kafka.cluster import Cluster
 
 DEBUG = '[log]\nlevel = "debug"\n'
 
@@ -84,3 +89,45 @@ def test_each_refusal_is_explained_and_a_new_password_is_taken_up(
     assert not shows(daemon, "a-wrong-one")
     password_file.write_text(PASSWORD)
     until(lambda: daemon.metric("vennd_kafka_up") == 2)
+
+
+def test_sessions_that_expire_disturb_neither_reading_nor_the_group(fleet, password_file):
+    secure = {
+        "bootstrap_servers": fleet.broker.addresses["EXPIRING"],
+        "sasl": sasl("SCRAM-SHA-256", password_file=password_file),
+    }
+    worker = fleet.worker(**secure)
+    replica = fleet.query_daemon(**secure)
+    fleet.shared_by(worker)
+    until(lambda: reading(replica)["current"])
+    rebalances, logged = reading(worker)["rebalances"], len(worker.log)
+    with fleet.flowing():
+        time.sleep(2 * SESSION_SECONDS)
+    fleet.agree(replica)
+    assert reading(worker)["rebalances"] == rebalances
+    assert "warning" not in worker.log[logged:].lower()
+    assert "closed" not in worker.log + replica.log
+
+
+def test_an_authority_with_no_key_usage_is_trusted_under_the_defaults_of_python_3_13(
+    broker, monkeypatch
+):
+    def strict_context(default=ssl.create_default_context, **options):
+        context = default(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", strict_context)
+    authority, address = str(broker.folder / "ca.pem"), broker.addresses["TLS"]
+
+    async def brokers():
+        context = strict_context(cafile=authority)
+        with pytest.raises(ssl.SSLCertVerificationError, match="key usage"):
+            await asyncio.open_connection(*address.split(":"), ssl=context)
+        cluster = Cluster(KafkaConfig(address, ("t",), tls=TlsConfig(ca_file=authority)), [])
+        try:
+            return (await cluster.refresh()).brokers
+        finally:
+            cluster.close()
+
+    assert [f"{host}:{port}" for host, port in asyncio.run(brokers())] == [address]

@@ -1,7 +1,7 @@
 """Kafka's record batches (format 2): their headers, and cutting large ones into small ones."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import google_crc32c
@@ -14,16 +14,17 @@ CODEC = 0x07
 TRANSACTIONAL = 0x10
 CONTROL = 0x20
 SMALL = 2**20  # an uncompressed batch of up to this size is read whole
+PIECE = 2**17  # a larger one is cut into pieces of about this size
 
 _DELETE_HORIZON = 0x40
 _PREFIX = struct.Struct(">qI")  # the first offset, and the length of the rest
+_EPOCH_AT = 12
 _MAGIC_AT = 16
 _CHECKED_FROM = 21
 _ATTRIBUTES_AT = 22  # their low byte
 _COUNT_AT = 57
 _HEADER = 61
 _RECORD_HEAD = 32  # holds a record's length, attributes, time and offset
-_PIECE = 2**17
 
 
 class Oversized(NamedTuple):
@@ -43,7 +44,7 @@ def split(data: bytes) -> Iterator[bytes]:
 
 
 def header(batch: bytes) -> Any | None:
-    """aiokafka's view of a batch, or None if it is damaged or older than Kafka 0.11."""
+    """aiokafka's view of a batch, or None if it is damaged or of another format."""
     if len(batch) < _HEADER or batch[_MAGIC_AT] != 2:
         return None
     found = DefaultRecordBatch(batch)
@@ -56,6 +57,12 @@ def first_offset(batch: bytes) -> int:
     return offset
 
 
+def leader_epoch(batch: bytes) -> int | None:
+    """The leader epoch in which it was written, if it has one."""
+    epoch = int.from_bytes(batch[_EPOCH_AT:_MAGIC_AT], signed=True)
+    return epoch if batch[_MAGIC_AT] == 2 and epoch >= 0 else None
+
+
 def claimed_end(batch: bytes) -> int:
     """The offset after a damaged batch, if its header can be believed."""
     if len(batch) < _HEADER or batch[_MAGIC_AT] != 2:
@@ -64,7 +71,9 @@ def claimed_end(batch: bytes) -> int:
 
 
 def compacted(batch: bytes) -> bool:
-    """Whether Kafka's log cleaner has rewritten it."""
+    """Whether Kafka's log cleaner has rewritten it. Older formats do not show that."""
+    if batch[_MAGIC_AT] != 2:
+        return False
     whole = _count(batch) == claimed_end(batch) - first_offset(batch)
     return not whole or bool(batch[_ATTRIBUTES_AT] & _DELETE_HORIZON)
 
@@ -79,7 +88,7 @@ def pieces(batch: bytes, largest: int) -> Iterator[bytes | Oversized | None]:
     for block in blocks:
         held += block
         if len(held) > SMALL:
-            yield from _walk(batch, held, blocks, largest, _PIECE)
+            yield from _walk(batch, held, blocks, largest, PIECE)
             return
     yield _rebuilt(batch, held, _count(batch))
 
@@ -88,6 +97,14 @@ def singly(batch: bytes) -> Iterator[bytes]:
     """Each record of an uncompressed batch as a batch of its own."""
     walk = _walk(batch, bytearray(batch[_HEADER:]), iter(()), len(batch), 1)
     return (piece for piece in walk if isinstance(piece, bytes))
+
+
+def plain_batch(first: int, records: Sequence[bytes]) -> bytes:
+    """An uncompressed batch of encoded records, with only the fields that parsing it reads."""
+    head = bytearray(_HEADER)
+    _PREFIX.pack_into(head, 0, first, 0)
+    head[_MAGIC_AT] = 2
+    return _rebuilt(bytes(head), b"".join(records), len(records))
 
 
 def record_offset(batch: bytes) -> int:
@@ -100,16 +117,16 @@ def _walk(
 ) -> Iterator[bytes | Oversized | None]:
     left = _count(batch)
     while left > 0:
-        yield from _fill(held, blocks, piece + _RECORD_HEAD)
+        yield from fill(held, blocks, piece + _RECORD_HEAD)
         size, count = _whole_records(held, left, piece)
         if not count:
             size, count = _record_size(bytes(held[:_RECORD_HEAD])), 1
         if count == 1 and size > largest:
             offset = first_offset(batch) + _offset_delta(bytes(held[:_RECORD_HEAD]))
-            yield from _discard(held, blocks, size)
+            yield from discard(held, blocks, size)
             yield Oversized(offset, size)
         else:
-            yield from _fill(held, blocks, size)
+            yield from fill(held, blocks, size)
             if len(held) < size:
                 raise ValueError("it ends before its last record")
             yield _rebuilt(batch, held[:size], count)
@@ -144,14 +161,16 @@ def _offset_delta(head: bytes) -> int:
     return value
 
 
-def _fill(held: bytearray, blocks: Iterator[bytes], size: int) -> Iterator[None]:
+def fill(held: bytearray, blocks: Iterator[bytes], size: int) -> Iterator[None]:
+    """Adds blocks to `held` until it has `size` bytes or they run out. Yields to pause."""
     while len(held) < size and (block := next(blocks, None)) is not None:
         held += block
         if size > SMALL:
             yield None
 
 
-def _discard(held: bytearray, blocks: Iterator[bytes], size: int) -> Iterator[None]:
+def discard(held: bytearray, blocks: Iterator[bytes], size: int) -> Iterator[None]:
+    """Drops the next `size` bytes, holding one block at a time. Yields to pause."""
     while len(held) < size:
         size -= len(held)
         if (block := next(blocks, None)) is None:

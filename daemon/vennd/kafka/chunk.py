@@ -20,7 +20,19 @@ class Position(NamedTuple):
 
     offset: int
     topic_id: str
-    crc: int | None = None  # of the batch before it
+    crc: int | None = None  # of the batch before it; only in positions stored without the next two
+    fingerprint: int | None = None  # of the record before it
+    epoch: int | None = None  # the leader epoch in which that record was written
+
+
+class Ends(NamedTuple):
+    """A partition's last stable offset and high watermark.
+
+    The records between them cannot be read until an open transaction ends.
+    """
+
+    stable: int
+    high: int
 
 
 class Record(NamedTuple):
@@ -69,7 +81,7 @@ class Chunk:
         self.gaps: list[Gap] = []
         self.origins: list[Origin] = []
         self.positions: dict[Partition, Position] = {}
-        self.ends: dict[Partition, int] = {}  # how far each can be read
+        self.ends: dict[Partition, Ends] = {}
         self._times: list[int | None] = []
         self._batches: list[bytes] = []
         self._batch_ends: list[int] = []
@@ -82,9 +94,10 @@ class Chunk:
         vars(self).update(vars(Chunk(self.budget)))
         return taken
 
-    def add(self, partition: Partition, batch: bytes, skip_before: int | None) -> None:
-        """Takes the records of an uncompressed batch."""
+    def add(self, partition: Partition, batch: bytes, skip_before: int | None) -> Any | None:
+        """Takes the records of an uncompressed batch. Returns the last one taken, if any."""
         values, times, first = self.values, self._times, len(self.values)
+        record = None
         try:
             records = DefaultRecordBatch(batch)
             if skip_before is not None:
@@ -94,12 +107,12 @@ class Chunk:
                 times.append(record.timestamp)
         except (CorruptRecordException, ValueError):
             del values[first:], times[first:]
-            self._add_singly(partition, batch, skip_before)
-            return
+            return self._add_singly(partition, batch, skip_before)
         self.size += len(batch)
         self._batches.append(batch)
         self._batch_ends.append(len(values))
         self._batch_partitions.append(partition)
+        return record
 
     def times(self) -> NDArray[np.int64]:
         """Each record's time in milliseconds since the epoch, or -1."""
@@ -119,8 +132,9 @@ class Chunk:
         found = self._opened[1][index - self._batch_ends[number]]
         return Record(self.partition(index), found.offset, found.key, found.value, found.headers)
 
-    def _add_singly(self, partition: Partition, batch: bytes, skip_before: int | None) -> None:
+    def _add_singly(self, partition: Partition, batch: bytes, skip_before: int | None) -> Any:
         """Saves the neighbours of a malformed record, like one whose header is not UTF-8."""
+        last = None
         for single in batches.singly(batch):
             try:
                 list(DefaultRecordBatch(single))
@@ -130,4 +144,5 @@ class Chunk:
                     detail = f"the Kafka record is malformed: {error}"
                     self.refusals.append(Refusal(record, "bad_message", detail))
             else:
-                self.add(partition, single, skip_before)
+                last = self.add(partition, single, skip_before)
+        return last

@@ -9,6 +9,7 @@ from vennd.kafka.topics import batch_limit, ensure_topic, topic_settings
 from vennd.kafka.writer import Outgoing, Writer
 
 _LARGEST = 64 * 2**20  # brokers refuse requests of 100 MiB
+_COMMON_CAP = 8 * 2**20  # Hosted services often refuse a topic that allows more.
 _DETAIL = 500
 
 
@@ -20,10 +21,12 @@ class DeadLetters:
         self._writer: Writer | None = None
 
     async def open(self) -> Writer:
-        """Creates the topic if it is missing, with room for any record that can be read."""
+        """Creates the topic if it is missing, with as much room for a record as is of use."""
         if self._writer is None:
-            wanted = {"max.message.bytes": min(self._largest + self._largest // 8, _LARGEST)}
-            await ensure_topic(self._cluster, self._topic, 1, wanted)
+            wanted = min(self._largest + self._largest // 8, _LARGEST)
+            sizes = [wanted, _COMMON_CAP] if wanted > _COMMON_CAP else [wanted]
+            choices = [{"max.message.bytes": size} for size in sizes]
+            await ensure_topic(self._cluster, self._topic, 1, [*choices, {}])
             settings = await topic_settings(self._cluster, self._topic)
             self._writer = Writer(self._cluster, self._topic, batch_limit(settings))
         return self._writer

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aiokafka import AIOKafkaClient, ConsumerRebalanceListener
+from aiokafka.client import ConnectionGroup
 from aiokafka.consumer.group_coordinator import GroupCoordinator
 from aiokafka.consumer.subscription_state import SubscriptionState
 from aiokafka.errors import KafkaError
@@ -16,6 +17,7 @@ from aiokafka.errors import KafkaError
 from vennd.config.kafka import KafkaConfig
 from vennd.errors import ConfigError
 from vennd.kafka.cluster import Partition, UnavailableError
+from vennd.kafka.connection import Connection, connect
 from vennd.kafka.offsets import Member
 from vennd.kafka.security import connection_options
 
@@ -34,6 +36,42 @@ class Share:
     idle: asyncio.Event = field(default_factory=asyncio.Event)
 
 
+class _Client(AIOKafkaClient):  # type: ignore[misc]
+    """aiokafka's client, with connections that are replaced before their SASL sessions end."""
+
+    def __init__(self, settings: KafkaConfig, request_timeout_ms: int) -> None:
+        super().__init__(
+            bootstrap_servers=settings.servers,
+            request_timeout_ms=request_timeout_ms,
+            **connection_options(settings),
+        )
+        self._settings = settings
+
+    async def _get_conn(self, node_id: Any, *, group: Any = ConnectionGroup.DEFAULT) -> Any:
+        """A connection that is ready for a request, or None if the broker cannot be reached."""
+        key = node_id, group
+        if self._usable(key):
+            return self._conns[key]
+        async with self._get_conn_lock:
+            if self._usable(key):
+                return self._conns[key]
+            if old := self._conns.pop(key, None):
+                old.close()
+            if broker := self.cluster.broker_metadata(node_id):
+                with suppress(KafkaError, OSError, ConfigError):
+                    address = broker.host, broker.port
+                    opened = await connect(self._settings, address, self._request_timeout_ms)
+                    self._conns[key] = opened
+                    return opened
+        self.force_metadata_update()
+        return None
+
+    def _usable(self, key: Any) -> bool:
+        known = self._conns.get(key)
+        expiring = isinstance(known, Connection) and known.expiring
+        return bool(known and known.connected() and not expiring)
+
+
 class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(self, settings: KafkaConfig, session_timeout: float) -> None:
         self._settings, self._session_ms = settings, int(session_timeout * 1000)
@@ -45,11 +83,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def join(self) -> None:
         try:
-            self._client = AIOKafkaClient(
-                bootstrap_servers=self._settings.servers,
-                request_timeout_ms=_HANDOVER_MS + self._session_ms,
-                **connection_options(self._settings),
-            )
+            self._client = _Client(self._settings, _HANDOVER_MS + self._session_ms)
             await self._client.bootstrap()
         except (KafkaError, OSError, ConfigError) as error:
             raise self._failure(error) from None

@@ -33,6 +33,18 @@ class KafkaMetrics(Collector):
             ),
             (
                 Gauge,
+                "kafka_held_back_records",
+                "Records that cannot be read until an open transaction ends.",
+                lambda s: sum(s.progress.held_back().values()),
+            ),
+            (
+                Gauge,
+                "kafka_current",
+                "1 if it has read all that Kafka had at some time in the last 30 s.",
+                lambda s: s.progress.current,
+            ),
+            (
+                Gauge,
                 "kafka_partitions",
                 "Partitions that this daemon reads.",
                 lambda s: len(s.progress.partitions),

@@ -8,22 +8,24 @@ import asyncio
 import random
 import time
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from aiokafka.errors import OffsetOutOfRangeError
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest
 
-from vennd.kafka.chunk import Chunk, Position
+from vennd.kafka.chunk import Chunk, Ends, Position
 from vennd.kafka.cluster import (
     Cluster,
     Partition,
     UnavailableError,
+    UnsupportedError,
     by_partition,
     by_topic,
     error_name,
 )
 from vennd.kafka.cursor import Bounds, Cursor, Rules
+from vennd.kafka.epochs import EpochEndRequest, FencedFetch, read_epoch_ends
 from vennd.kafka.metadata import Address
 from vennd.store import Gap
 
@@ -36,7 +38,20 @@ _READ_WAIT = 0.1
 _READ_COMMITTED = 1
 _EARLIEST, _LATEST, _FIRST_TIME = -2, -1, 0
 
-_Asked = Mapping[Partition, tuple[Position, int]]  # and the offset fetched
+
+class _Asking(NamedTuple):
+    """A cursor's state when a request was sent. The answer is dropped if that has changed."""
+
+    position: Position
+    fetch_offset: int
+    leader_epoch: int
+
+    @classmethod
+    def of(cls, cursor: Cursor) -> "_Asking":
+        return cls(cursor.position, cursor.fetch_offset, cursor.leader_epoch)
+
+
+_Asked = Mapping[Partition, _Asking]
 
 
 class Reader:
@@ -93,6 +108,8 @@ class Reader:
             await self._cluster.refresh()
             self._doubt = False
         self._notice_new_topics()
+        for partition, cursor in self._cursors.items():
+            cursor.follow(self._cluster.leader_epoch(partition))
         now = time.monotonic()
         ready = {p: cursor for p, cursor in self._cursors.items() if cursor.ready_at <= now}
         for leader, cursors in self._cluster.by_leader(ready).items():
@@ -122,11 +139,15 @@ class Reader:
         """Gives the work of applying the answer, which is done in `read`'s own time."""
         if self._last_bytes.get(leader, _TRICKLE_BYTES) < _TRICKLE_BYTES:
             await asyncio.sleep(_TRICKLE_PAUSE)
-        adrift = {p: cursor for p, cursor in cursors.items() if cursor.needs_bounds}
-        asked = {p: (c.position, c.fetch_offset) for p, c in (adrift or cursors).items()}
+        unplaced = {p: cursor for p, cursor in cursors.items() if cursor.needs_bounds}
+        unchecked = {p: c for p, c in cursors.items() if c.epoch_to_check is not None}
+        chosen = unplaced or unchecked or cursors
+        asked = {p: _Asking.of(cursor) for p, cursor in chosen.items()}
         try:
-            if adrift:
+            if unplaced:
                 return self._settle(asked, await self._bounds(leader, asked))
+            if unchecked:
+                return self._check_epochs(asked, await self._epoch_ends(leader, asked))
             return self._unpack(asked, await self._fetch(leader, asked))
         except UnavailableError as error:
             for cursor in cursors.values():
@@ -137,10 +158,11 @@ class Reader:
     async def _fetch(self, leader: Address, asked: _Asked) -> dict[Partition, list[Any]]:
         # A broker fills its answer in the order asked, so no partition may always be last.
         order = random.sample(list(asked), len(asked))
-        rows = by_topic({p: (asked[p][1], _PARTITION_BYTES) for p in order})
+        rows = by_topic({p: (asked[p].fetch_offset, _PARTITION_BYTES) for p in order})
         wait = _FETCH_WAIT_MS if leader in self._last_bytes else 0  # the lag is wanted at once
         request = FetchRequest(wait, 1, _FETCH_BYTES, _READ_COMMITTED, rows)
-        response = await self._cluster.send(leader, request, "fetch")
+        epochs = {partition: asking.leader_epoch for partition, asking in asked.items()}
+        response = await self._cluster.send(leader, FencedFetch(request, epochs), "fetch")
         if code := getattr(response, "error_code", 0):
             raise UnavailableError(error_name(code))
         answers = by_partition(response)
@@ -148,20 +170,43 @@ class Reader:
         return answers
 
     def _unpack(self, asked: _Asked, answers: Mapping[Partition, list[Any]]) -> Iterator[None]:
-        for partition, (code, _, stable_end, *middle, data) in answers.items():
+        for partition, (code, high, stable, *middle, data) in answers.items():
             cursor = self._cursors[partition]
-            if (cursor.position, cursor.fetch_offset) != asked[partition]:
+            if _Asking.of(cursor) != asked[partition]:
                 continue
             if not code:
                 # Where the aborted transactions come differs between versions of the response.
                 aborted = next((field for field in middle if isinstance(field, list)), [])
-                yield from cursor.unpack(data or b"", stable_end, aborted)
+                # A service without transactions may give no last stable offset.
+                ends = Ends(high if stable < 0 else stable, high)
+                yield from cursor.unpack(data or b"", ends, aborted)
                 continue
             self._doubt = True
             if code == OffsetOutOfRangeError.errno:
                 cursor.needs_bounds = True
             else:
                 cursor.fail(error_name(code))
+
+    async def _epoch_ends(self, leader: Address, asked: _Asked) -> dict[Partition, tuple[int, int]]:
+        """Each partition's error code, and the end of the epoch of its last record read."""
+        epochs = {p: (at.leader_epoch, at.position.epoch or 0) for p, at in asked.items()}
+        try:
+            response = await self._cluster.send(leader, EpochEndRequest(epochs), "fetch")
+        except UnsupportedError:
+            return dict.fromkeys(asked, (0, -1))
+        return read_epoch_ends(response)
+
+    def _check_epochs(
+        self, asked: _Asked, found: Mapping[Partition, tuple[int, int]]
+    ) -> Iterator[None]:
+        for partition, (code, end) in found.items():
+            cursor = self._cursors[partition]
+            if code:
+                cursor.fail(error_name(code))
+                self._doubt = True
+            elif _Asking.of(cursor) == asked[partition]:
+                cursor.check_epoch(end if end >= 0 else None)
+        yield
 
     async def _bounds(self, leader: Address, asked: _Asked) -> dict[Partition, Bounds | str]:
         """Each partition's bounds, or why the broker gave none."""
@@ -185,6 +230,6 @@ class Reader:
             if isinstance(bounds, str):
                 cursor.fail(bounds)
                 self._doubt = True
-            elif cursor.position == asked[partition][0]:
+            elif _Asking.of(cursor) == asked[partition]:
                 cursor.settle(bounds)
         yield

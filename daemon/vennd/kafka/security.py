@@ -33,6 +33,9 @@ def _tls_context(tls: TlsConfig) -> ssl.SSLContext:
         raise ConfigError(
             f"kafka.tls.ca_file: {tls.ca_file} is not a readable PEM certificate: {error.strerror}"
         ) from None
+    # Python 3.13 turns on strict RFC 5280 checks, which refuse an authority made by a plain
+    # `openssl req -x509` for its lack of a key usage. Other Kafka clients accept it.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if tls.cert_file:
         # With None for a password, OpenSSL would ask for one on the terminal.
         secret = tls.key_password_file

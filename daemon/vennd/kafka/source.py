@@ -117,7 +117,7 @@ class Source(ABC):
                 trouble = f"cannot read topic {topic!r}: {metadata.errors[topic]}"
             elif topic not in metadata.topics:
                 absent = f"topic {topic!r} does not exist; waiting for it"
-        self.progress.report(not trouble, trouble or absent)
+        self.progress.report(not trouble, trouble or absent or self.progress.lasting_transaction())
 
     def _lose(self, gap: Gap) -> None:
         if gap in self._recent_gaps:

@@ -34,9 +34,13 @@ _CHECK_INTERVAL = 0.25
 
 
 class _Note(msgspec.Struct, frozen=True):
+    """Where the deltas went, and then the fields of a `Position` that follow its offset."""
+
     vennd_deltas: str
     topic_id: str
     crc: int | None
+    fingerprint: int | None = None
+    epoch: int | None = None
 
 
 class Worker(Source):
@@ -135,9 +139,9 @@ class Worker(Source):
     async def _checkpoint(self, share: Share, committed: dict[Partition, Committed]) -> None:
         await self.publisher.publish(reading=self.progress.up and bool(share.partitions))
         offsets = {}
-        for partition, (offset, topic_id, crc) in self.progress.positions.items():
-            self._topic_ids[partition.topic] = topic_id
-            note = msgspec.json.encode(_Note(self.publisher.destination, topic_id, crc)).decode()
+        for partition, position in self.progress.positions.items():
+            self._topic_ids[partition.topic], offset = position.topic_id, position.offset
+            note = msgspec.json.encode(_Note(self.publisher.destination, *position[1:])).decode()
             if Committed(offset, note) != committed.get(partition):
                 offsets[partition] = Committed(offset, note)
         try:
@@ -163,13 +167,13 @@ class Worker(Source):
             elif (note := _read_note(found.note)) is None:  # set by an operator
                 starts[partition] = Position(found.offset, "")
             elif note.vennd_deltas == self.publisher.destination:
-                starts[partition] = Position(found.offset, note.topic_id, note.crc)
+                starts[partition] = Position(found.offset, *msgspec.structs.astuple(note)[1:])
             else:
                 self._elsewhere.add(partition)
         return starts
 
     def _begin(self, origin: Origin) -> None:
-        partition, (offset, topic_id, _) = origin.partition, origin.position
+        partition, (offset, topic_id, *_) = origin.partition, origin.position
         log.info("reading %s from offset %d, its earliest", partition, offset)
         if offset and partition in self._elsewhere:
             detail = (
