@@ -2,11 +2,12 @@
 
 import os
 import random
+import shutil
 import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
@@ -138,40 +139,57 @@ def test_no_file_holds_dropped_keys(daemon):
     assert (stored.count(b"SECRET"), b"public-" in stored) == (0, True)
 
 
-@pytest.mark.parametrize("how", ["drop", "expiry"])
+@contextmanager
+def small_disk(daemon):
+    """Puts the data folder on a 48 MiB file system, and gives this process's path to it."""
+    daemon.data_dir.mkdir()
+    script = 'mount -t tmpfs -o size=48m tmpfs "$0" && echo mounted && exec cat'
+    command = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, daemon.data_dir]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        if not holder.stdout.readline():
+            pytest.skip("a small file system cannot be mounted in a private namespace")
+        daemon.wrapper = ["nsenter", f"-t{holder.pid}", "-U", "-m", "--preserve-credentials"]
+        yield Path(f"/proc/{holder.pid}/root{daemon.data_dir}")
+
+
+@pytest.mark.parametrize("how", ["drop", "expiry", "drop after a restart"])
 def test_deleting_is_the_way_out_of_a_full_disk(new_daemon, tmp_path, how):
     clock = FakeClock(tmp_path, monotonic=True)
     settings = '[time]\nretention = "9d"\n[store]\ncheckpoint_interval = "100ms"'
     daemon = new_daemon(settings, start=False, env=clock.env if how == "expiry" else {})
-    daemon.data_dir.mkdir()
-    mount = 'mount -t tmpfs -o size=48m tmpfs "$0" && exec "$@"'
-    daemon.wrapper = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, daemon.data_dir]
-    if subprocess.run([*daemon.wrapper, "true"]).returncode:
-        pytest.skip("a small file system cannot be mounted in a private namespace")
-    disk = Path(f"/proc/{daemon.start().process.pid}/root{daemon.data_dir}")
 
-    def free():
-        return (found := os.statvfs(disk)).f_bavail * found.f_frsize
+    earlier = {"time": time.time() - 5 * 86400}
+    with small_disk(daemon) as disk, Client(daemon.socket) as stalled:
+        daemon.start().client.ingest({"set": "kept", "key": [1, 2]})
+        with pytest.raises(VenndError, match="check that the disk has room"):
+            for step in range(100):
+                daemon.client.ingest(bulky(f"old/{step}/", 40) | earlier)
+        assert step > 8
+        if "restart" in how:
+            daemon.kill()
+            (disk / "store.sqlite-shm").unlink()  # as a clean stop does
+        with suppress(OSError), (disk / "another program's").open("wb", buffering=0) as file:
+            while file.write(bytes(MIB)):
+                pass
+        if "restart" in how:
+            daemon.start()
+        with pytest.raises(VenndError, match="check that the disk has room"):
+            daemon.client.ingest(bulky("old/more/", 200) | earlier)
+        assert daemon.fetch("/healthz")[0] == 503
 
-    daemon.client.ingest({"set": "kept", "key": [1, 2]})
-    with pytest.raises(VenndError, match="check that the disk has room"):
-        for step in range(100):
-            daemon.client.ingest(bulky(f"old/{step}/", 40) | {"time": time.time() - 5 * 86400})
-    with suppress(OSError), (disk / "another program's").open("wb", buffering=0) as file:
-        while file.write(bytes(MIB)):
-            pass
-    with pytest.raises(VenndError, match="check that the disk has room"):
-        daemon.client.ingest({"set": "kept", "key": 3})
-    assert step > 8 and daemon.fetch("/healthz")[0] == 503
-
-    if how == "drop":
-        assert daemon.client.drop("old/*")["panes"] == 40 * (step + 1)
-    else:
-        clock.set(6 * 86400)
-    until(lambda: daemon.client.status()["sets"] == 1 and daemon.fetch("/healthz")[0] == 200)
-    until(lambda: free() > 16 * MIB, "the space to be given back", 10)
-    assert daemon.client.ingest({"set": "kept", "key": 4})["accepted"] == 1
-    assert daemon.estimate("count(*)") == 4
+        stalled.call("export")
+        if how == "expiry":
+            clock.set(6 * 86400)
+        else:
+            unwritten = 200 if "restart" in how else 240
+            assert daemon.client.drop("old/*")["panes"] == 40 * step + unwritten
+        until(lambda: daemon.client.status()["sets"] == 1 and daemon.fetch("/healthz")[0] == 200)
+        until(lambda: shutil.disk_usage(disk).free > 16 * MIB, "the space to be given back", 10)
+        assert daemon.client.ingest({"set": "kept", "key": 4})["accepted"] == 1
+        assert daemon.estimate("count(*)") == 3
+        if how != "expiry":  # where six days have passed, the export has been abandoned
+            with pytest.raises(VenndError, match="lost its view of the store, so try again"):
+                export(stalled, 1)
 
 
 @pytest.mark.parametrize("how", ["drop", "expire"])

@@ -136,6 +136,14 @@ def test_forgeries_with_a_valid_checksum_are_refused_or_readable(whole, empty):
     absorb(whole, export(empty))
 
 
+def test_a_store_too_large_to_rebuild_opens_as_it_is(tmp_path, whole, monkeypatch, caplog):
+    monkeypatch.setattr("vennd.store.schema._LARGEST_REBUILT", 1000)
+    with opened(shutil.copytree(FORMATS / "1", tmp_path / "old"), **SETTINGS) as old:
+        assert old.digest() == whole.digest()
+    assert "will reuse freed space, but not give it back" in caplog.text
+    assert not [*(tmp_path / "old").glob("*.new*")]
+
+
 @pytest.mark.parametrize("version", sorted(path.name for path in FORMATS.iterdir()))
 def test_every_released_format_opens_whole(tmp_path, whole, empty, version):
     """The files in formats/ are never regenerated: a new format gets a new folder."""

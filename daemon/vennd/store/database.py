@@ -52,6 +52,7 @@ class Database:
         self._largest_size = 0
         with explained(self.path), ExitStack() as stack:
             stack.enter_context(schema.lock(folder))
+            self._reserve.spend_if_disk_is_full()
             if not self.path.exists():
                 schema.create(self.path, shape)
             connection = schema.connect(self.path, writable=True)
@@ -156,7 +157,12 @@ class Database:
                 raise
         with explained(self.path):
             self._reserve.spend()
-        self._empty_log()
+        try:
+            self._empty_log()
+        finally:
+            for reader in self._readers.copy():
+                if reader.has_copies_on_disk:
+                    reader.end("the disk is full, and its copies of deleted panes took up room")
         return deletion()
 
     def erase_deleted(self) -> None:

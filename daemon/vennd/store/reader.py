@@ -73,6 +73,10 @@ class Reader:
         self._file = SpooledTemporaryFile(_COPIES_IN_MEMORY, dir=str(shared.path.parent))  # noqa: SIM115
         self._ended: str | None = None
 
+    @property
+    def has_copies_on_disk(self) -> bool:
+        return self.copied_bytes > _COPIES_IN_MEMORY
+
     def periods(self, name: str, start: int | None, end: int | None) -> list[int]:
         """A set's periods in a window, in no order."""
         start, end = 2 * EARLIEST if start is None else start, 2 * LATEST if end is None else end

@@ -7,6 +7,7 @@ unless the reserve is whole.
 """
 
 import os
+import shutil
 from pathlib import Path
 
 _FOR_DELETING = 8 * 2**20
@@ -35,6 +36,11 @@ class Reserve:
         finally:
             os.close(descriptor)
         self._size = size
+
+    def spend_if_disk_is_full(self) -> None:
+        """SQLite needs a little room even to open the store."""
+        if shutil.disk_usage(self._path.parent).free < _STEP:
+            self.spend()
 
     def spend(self) -> None:
         self._size = None

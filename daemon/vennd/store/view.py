@@ -59,14 +59,16 @@ class StoreView:
         return self.ledger.attributes.keys()
 
     def panes(self, names: Sequence[str], start: int | None, end: int | None) -> list[Pane]:
-        wanted = set(names)
         if self._hidden:
             start = self._hidden.oldest if start is None else max(start, self._hidden.oldest)
         low, high = -math.inf if start is None else start, math.inf if end is None else end
-        found = {Pane(n, period) for n in wanted for period in self._reader.periods(n, start, end)}
-        pending = self._pending
-        found.update(pane for n in wanted for pane in pending.get(n, ()) if low <= pane[1] < high)
-        return sorted(found)
+        found: list[Pane] = []
+        # Each set is sorted alone: one sort of a million panes would stall every other thread.
+        for name in sorted(set(names)):
+            periods = set(self._reader.periods(name, start, end))
+            periods.update(at for _, at in self._pending.get(name, ()) if low <= at < high)
+            found += [Pane(name, period) for period in sorted(periods)]
+        return found
 
     @cached_property
     def _pending(self) -> Mapping[str, list[Pane]]:
