@@ -146,6 +146,13 @@ def test_steps_hold_each_event_once_and_few_panes_each(monkeypatch, sets):
     assert sum(map(len, panes)) < 1.3 * len(set().union(*panes))
 
 
+def test_a_message_with_much_to_store_in_few_panes_is_several_steps():
+    message = as_msgpack({"set": [*range(1500)], "key": [1] * 1500, "attrs": FAT})  # 96 MB
+    found = Decoder(DEFAULTS).decode_in_steps(message, NOW)
+    sizes = [sum(part.accepted for part in step.parts) for step in found]
+    assert sum(sizes) == 1500 and max(sizes) < 200
+
+
 def test_many_events_in_few_panes_are_one_step():
     columns = {"set": [n % 1000 for n in range(300_000)], "key": [*range(300_000)]}
     [step] = Decoder(DEFAULTS).decode_in_steps(as_msgpack(columns), NOW)

@@ -12,7 +12,7 @@ import pytest
 
 from tests.service.test_control import call, replies
 from tests.support.daemon import until
-from vennd import QueryError
+from vennd import QueryError, VenndError
 from vennd.service import rpc
 
 MIB = 2**20
@@ -160,3 +160,11 @@ def test_a_request_with_nan_keeps_its_text_as_sent(shared_daemon):
 def test_a_huge_id_is_refused(shared_daemon):
     [reply] = replies(shared_daemon, call("status", "x" * MIB))
     assert (reply["id"], reply["error"]["data"]["code"]) == (None, "bad_request")
+
+
+def test_huge_totals_are_refused_unread(shared_daemon):
+    totals = dict.fromkeys(map(str, range(300_000)), 1.5)
+    [reply] = replies(shared_daemon, call("query", q="count(*) using ml", totals=totals))
+    assert "a map of more than" in reply["error"]["message"]
+    with pytest.raises(VenndError, match="a map of more than"):
+        shared_daemon.client.query("count(*) using ml", totals=totals)

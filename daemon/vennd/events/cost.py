@@ -42,7 +42,6 @@ class Cost:
         self._parts = [each for each in self._parts if len(each[1])]
         self.rows = sum(len(sets) for _, sets, _ in self._parts)
         self.values = 0  # distinct values of attributes, counted afresh in each table
-        self._key_bytes = 0
         self._attributes: defaultdict[str, _AttributeSize] = defaultdict(_AttributeSize)
         for part, _, events in self._parts:
             self._measure(part, events)
@@ -65,7 +64,8 @@ class Cost:
     @cached_property
     def most_bytes(self) -> int:
         names = (_sizes(part.memberships.names).max() for part, _, _ in self._parts)
-        return self._bytes(self.most_panes, self.most_panes * int(max(names, default=0)))
+        name_bytes = self.most_panes * int(max(names, default=0))
+        return self._bytes(self.most_panes, name_bytes) + self._key_bytes(padded=True)
 
     @cached_property
     def nbytes(self) -> int:
@@ -75,7 +75,8 @@ class Cost:
         order = np.argsort(self.panes)
         firsts = order[changes(self.panes[order])]
         sizes = [_sizes(part.memberships.names)[sets] for part, sets, _ in self._parts]
-        return self._bytes(len(firsts), int(np.concatenate(sizes)[firsts].sum()))
+        name_bytes = int(np.concatenate(sizes)[firsts].sum())
+        return self._bytes(len(firsts), name_bytes) + self._key_bytes(padded=False)
 
     @cached_property
     def panes(self) -> NDArray[np.uint64]:
@@ -97,8 +98,6 @@ class Cost:
         return (seconds - self._anchor) // self._span
 
     def _measure(self, part: Checked, events: Indexes | None) -> None:
-        if part.keys is not None:
-            self._key_bytes += int(_at(_sizes(part.keys), events).sum())
         copies = None  # of each event
         if events is not None and part.cells:
             copies = np.bincount(events, minlength=len(part.hashes))
@@ -112,9 +111,22 @@ class Cost:
             size.distinct_text += int(text[uses > 0].sum())
             self.values += len(uses)
 
+    def _key_bytes(self, *, padded: bool) -> int:
+        """With `padded`, a fixed-width column counts its full width, which is quicker."""
+        total = 0
+        for part, sets, events in self._parts:
+            if part.keys is None:
+                continue
+            if padded and part.keys.dtype.kind != "O":
+                total += len(sets) * part.keys.itemsize
+            else:
+                total += int(_at(_sizes(part.keys), events).sum())
+        return total
+
     def _bytes(self, panes: int, name_bytes: int) -> int:
+        """All but the keys."""
         # Each row has a code for every attribute, including those that only other rows use.
-        total = self.rows * (ROW_BYTES + len(self._attributes)) + self._key_bytes
+        total = self.rows * (ROW_BYTES + len(self._attributes))
         total += panes * _PANE_BYTES + name_bytes
         for name, size in self._attributes.items():  # a pane holds a name, or a value, once
             total += min(size.rows, panes) * _text_size(name)

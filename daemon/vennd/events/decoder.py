@@ -98,7 +98,9 @@ class Decoder:
         parts = [section.checked for section in run.sections]
         batches = [(part.batch(), int(np.count_nonzero(part.faults.codes == 0))) for part in parts]
         batches = [(batch, events) for batch, events in batches if events] or [(NO_EVENTS, 0)]
-        return _with_rejections(steps.cut(batches, run.cost, self._grid), _outcome(run))
+        outcome, cost = _outcome(run), run.cost
+        del run  # and with it the values as they were sent, before cutting needs memory
+        return _with_rejections(steps.cut(batches, cost, self._grid), outcome)
 
     def _affordable(
         self, messages: Sequence[bytes | None], now: float, record_times: NDArray[np.int64] | None

@@ -20,7 +20,7 @@ from vennd.grid import DAY, Grid
 # Work is counted in panes. Merging and writing a small one takes about 0.1 ms.
 STEP = 2048
 UNCUT = 12_000  # a message of no more work is one step, and shares its checkpoint with others
-_BYTES_A_PANE = 16_384  # these take about as long as one pane does
+_BYTES_A_PANE = 4096  # these take about as long as one pane does
 _VALUES_A_PANE = 16  # distinct values of attributes, which a merge sorts in Python
 _EDGES_A_PANE = 200  # period starts that the grid computes, for each distinct day
 

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import UNSET, Meta, Raw, UnsetType
 
 from vennd.errors import QueryError, VenndError
-from vennd.events.documents import FieldName, TooManyNamesError, at_most_names
+from vennd.events.documents import MSGPACK_MAPS, FieldName, TooManyNamesError, at_most_names
 from vennd.text import suggestion
 
 # An id is kept until its reply is written, and a connection may have many replies pending.
@@ -30,6 +30,7 @@ _MALFORMED = (msgspec.DecodeError, ValueError, RecursionError)
 _JSON_SCALAR = re.compile(rb'-?[0-9][0-9.eE+-]*|true|false|null|"(?:[^"\\]|\\.)*+"')
 _MOST_IN_BATCH = 1000
 _MOST_PARAMS = 100
+_LARGEST_MAP = 2**21  # bytes of a parameter that is a map, which is decoded on the event loop
 _SHAPE = 'a request is like {"jsonrpc": "2.0", "id": 1, "method": "query", "params": {"q": "..."}}'
 
 
@@ -85,6 +86,11 @@ class Request:
             if name not in fields:
                 hint = suggestion(name, fields)
                 raise _bad_params(f"{self.method} has no parameter {name!r:.80}{hint}")
+            if fields[name] is not Raw and len(raw) > _LARGEST_MAP and self._is_map(raw):
+                raise _bad_params(
+                    f"parameter {name!r} of {self.method} is a map of more than "
+                    f"{_LARGEST_MAP:,} bytes: send only the entries that are needed"
+                )
             try:
                 values[name] = raw if fields[name] is Raw else decode(raw, type=fields[name])
             except _MALFORMED as error:
@@ -99,6 +105,9 @@ class Request:
 
     def error(self, error: VenndError) -> bytes | None:
         return self._respond({"error": describe(error)})
+
+    def _is_map(self, raw: Raw) -> bool:
+        return memoryview(raw)[0] in (MSGPACK_MAPS if self.binary else b"{")
 
     def _respond(self, body: Any) -> bytes | None:
         if self.id is UNSET:
