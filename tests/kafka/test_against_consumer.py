@@ -138,6 +138,7 @@ def test_both_read_the_same_records_of_every_format_on_each_version(version, new
         # A log that was written before an upgrade: no producer can now store these formats.
         # aiokafka cannot read a mix of formats, so each has a partition of its own.
         old = broker.create_topic(partitions=2)
+        assert broker.end_offsets(old) == {0: 0, 1: 0}  # so their files exist
         broker.stop(signal.SIGKILL)
         for magic in (0, 1):
             with broker.segment(old, partition=magic).open("wb") as log:
