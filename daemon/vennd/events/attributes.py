@@ -49,8 +49,9 @@ def read_attributes(
         columns = [(name, None, column) for name, column in attrs.items()]
     else:
         maps = _maps(attrs, faults)
-        maps = [_with_values(sent) if len(sent) > limits.attributes else sent for sent in maps]
-        _limit_each_event(np.fromiter(map(len, maps), np.intp, len(maps)), limits, faults)
+        if max(map(len, maps)) > limits.attributes:
+            maps = list(map(_with_values, maps))
+            _limit_each_event(np.fromiter(map(len, maps), np.intp, len(maps)), limits, faults)
         columns = _by_name(maps, limits, faults)
     if faults.kinds and faults.codes.all():
         return []
@@ -116,13 +117,12 @@ def _by_name(
     maps = [attrs if len(attrs) <= limits.attributes else {} for attrs in maps]
     most = _SPELLINGS * limits.attribute_names  # each name that is read costs calls to NumPy
     owners, sent_names = flatten(maps, map(len, maps))
-    if len(set(sent_names)) > most:  # a name with no value must not cost its event
+    names = factorise(sent_names)
+    if len(names.values) > most:  # a name with no value must not cost its event
         maps = list(map(_with_values, maps))
         owners, sent_names = flatten(maps, map(len, maps))
-    if not sent_names:
-        return
+        names = factorise(sent_names)
     values = [value for attrs in maps for value in attrs.values()]
-    names = factorise(sent_names)
     order = np.argsort(names.codes.astype(code_type(len(names.values))), kind="stable")
     uses = np.bincount(names.codes)
     ends, commonest = np.cumsum(uses), np.argsort(-uses, kind="stable")

@@ -27,7 +27,11 @@ from vennd.sketch.keys import WIDEST
 SHORTEST = 2048  # bytes; below this, the calls to NumPy cost more than they save
 
 _MOST_PADDED = 2**26  # bytes of a fixed-width column, where one long text pads all the others
-_Fields = dict[FieldName, msgspec.Raw]
+_UNCOUNTED = 2**18  # bytes; a shorter map is quicker to build and then measure
+_FIELDS = {
+    "json": msgspec.json.Decoder(dict[str, msgspec.Raw]).decode,
+    "msgpack": msgspec.msgpack.Decoder(dict[str, msgspec.Raw]).decode,
+}
 _ARRAY_HEADS = {0xDC: 3, 0xDD: 5}
 
 
@@ -50,8 +54,13 @@ def scan_columns(message: bytes, fields: FieldMap, format: Format) -> dict[str, 
 
 
 def _fields(data: bytes | msgspec.Raw, format: Format) -> dict[str, msgspec.Raw]:
+    if len(data) <= _UNCOUNTED:
+        fields = _FIELDS[format](data)
+        if len(fields) > MOST_COLUMNS:
+            raise TooManyNamesError
+        return fields
     decode = msgspec.json.decode if format == "json" else msgspec.msgpack.decode
-    raw = decode(data, type=_Fields, dec_hook=at_most_names(MOST_COLUMNS))
+    raw = decode(data, type=dict[FieldName, msgspec.Raw], dec_hook=at_most_names(MOST_COLUMNS))
     return {str(name): value for name, value in raw.items()}
 
 
