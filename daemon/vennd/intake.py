@@ -151,7 +151,11 @@ class Intake:
         # Otherwise a crash would make Kafka replay events from before the drop.
         await self.try_checkpoint()
         await self.upkeep(lambda: self.store.drop(panes))
-        while await self.upkeep(self.store.reclaim):
+        await self.reclaim()
+
+    async def reclaim(self) -> None:
+        """Waits until no file holds the panes that were dropped."""
+        while await self.upkeep(lambda: self.store.reclaim(scrub_now=True)):
             await asyncio.sleep(_DELETION_PAUSE)
 
     async def expire(self) -> int:
@@ -169,6 +173,7 @@ class Intake:
         count = await self.upkeep(release)
         while await self.upkeep(expire_some):
             await asyncio.sleep(_DELETION_PAUSE)
+        await self.reclaim()
         await self.try_checkpoint()
         return count
 

@@ -3,11 +3,12 @@
 import os
 import random
 import shutil
+import sqlite3
 import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
@@ -124,19 +125,28 @@ def test_queries_beside_drops_see_a_set_whole_or_not_at_all(daemon):
     assert seen and seen <= {1, 201}
 
 
-def test_no_file_holds_dropped_keys(daemon):
-    """Panes of many sizes grow side by side, so that SQLite moves them between pages."""
-    rng = random.Random(4)
-    for step in range(12):
-        numbers = [int(rng.paretovariate(0.3)) % 3000 for _ in range(3000)]
-        kinds = ["SECRET" if number % 2 else "public" for number in numbers]
-        names = [f"{kind.lower()}/{number}" for kind, number in zip(kinds, numbers, strict=True)]
-        keys = [f"{kind}-{step}-{at}" for at, kind in enumerate(kinds)]
+@pytest.mark.parametrize("seed", [6, pytest.param(5, marks=pytest.mark.soak)])
+def test_no_file_holds_dropped_keys(daemon, seed):
+    """Panes grow side by side, so SQLite moves them. With these seeds it leaves stray copies."""
+    rng, one_in = random.Random(seed), [2, 10, 3][seed % 3]
+    sets, width = rng.choice([100, 400, 1500]), rng.choice([5, 40, 300])
+    for step in range(25):
+        numbers = [rng.randrange(min(sets, (step + 1) * sets // 10)) for _ in range(sets // 2)]
+        kinds = ["public" if number % one_in else "SECRET" for number in numbers]
+        names = [f"{kind[0].lower()}{number}" for kind, number in zip(kinds, numbers, strict=True)]
+        keys = [f"{kind}{step}" + "x" * rng.randrange(width) for kind in kinds]
         daemon.client.ingest({"set": names, "key": keys})
     assert b"SECRET" in stored_bytes(daemon)
-    daemon.client.drop("secret/*")
+    daemon.client.drop("s*")
     stored = stored_bytes(daemon)
-    assert (stored.count(b"SECRET"), b"public-" in stored) == (0, True)
+    assert (stored.count(b"SECRET"), b"public" in stored) == (0, True)
+
+    daemon.client.ingest({"set": [f"p{i}" for i in range(sets)], "key": ["new"] * sets})
+    assert daemon.digest()  # which checks every pane against its checksum
+    assert daemon.stop() == 0
+    assert b"SECRET" not in (daemon.data_dir / "store.sqlite").read_bytes()
+    with closing(sqlite3.connect(daemon.data_dir / "store.sqlite")) as connection:
+        assert connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
 
 
 @contextmanager

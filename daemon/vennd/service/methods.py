@@ -110,6 +110,7 @@ class Session:
             gaps = len(store.ledger.gaps) if params.gaps else 0
         elif params.damaged:
             panes = await intake.upkeep(lambda: store.drop_damaged(now))
+            await intake.reclaim()
         else:
             gaps = store.clear_gaps()
             await intake.checkpoint()

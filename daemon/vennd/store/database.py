@@ -17,6 +17,7 @@ from vennd.store.ledger import Ledger
 from vennd.store.reader import Reader, Shared
 from vennd.store.reserve import Reserve
 from vennd.store.schema import Catalogue, checksum, damage, explained
+from vennd.store.scrubbing import Scrubber
 from vennd.store.shape import Shape, require_shape
 
 _LOG_LIMIT = 32 * 2**20
@@ -75,6 +76,8 @@ class Database:
             self.writer = Reader(self._shared, connection, frozenset())
             # A crash may have come between a deletion and the emptying of the log.
             self._log_has_deleted = self._log_size() > 0
+            self.needs_scrubbing = self._log_has_deleted
+            self.scrubber = Scrubber(self.path)
             self._resources = stack.pop_all()
 
     def close(self) -> None:
@@ -82,6 +85,7 @@ class Database:
         while self._idle:
             self._idle.pop().close()
         self._resources.close()
+        self.scrubber.close()
 
     def begin_reading(self) -> Reader:
         """A reader of this moment, to give back to `end_reading`."""
@@ -143,6 +147,7 @@ class Database:
                 connection.rollback()
             raise
         self._log_has_deleted |= deleting
+        self.needs_scrubbing |= deleting
         changes = sum(len(reader.changed) for reader in self._readers.copy())
         if self._log_size() > _LOG_LIMIT or changes > _MOST_CHANGES:
             with suppress(StoreError):  # the commit stands, and the next one tries again
@@ -166,11 +171,26 @@ class Database:
         return deletion()
 
     def erase_deleted(self) -> None:
-        """Leaves no trace of deleted panes in the files, and gives their space back."""
+        """Takes deleted panes out of the log and the main file, and gives their space back."""
         if self._log_has_deleted:
             self.with_reserve(self._empty_log)
             with suppress(OSError):
                 self._keep_reserve()
+
+    def scrub(self) -> bool:
+        """Scrubs the next part of the file. False if another program is in the way."""
+        connection = self.writer.connection
+        self.with_reserve(self._empty_log)
+        with explained(self.path):
+            connection.execute("BEGIN IMMEDIATE")
+            try:
+                if self._log_size():
+                    return False
+                self.scrubber.scrub_group()
+            finally:
+                connection.rollback()
+                connection.execute("PRAGMA shrink_memory")  # or cached pages restore the bytes
+        return True
 
     def _committed(self, change: "Transaction", first_period: int | None) -> None:
         with self.moment:

@@ -5,6 +5,8 @@ from the writer and from new readers. If new events rewrite the pane first, it l
 and is not deleted. The list is in memory only: a crash brings back the panes not yet deleted.
 """
 
+import math
+import time
 from collections.abc import Callable, Collection
 from functools import partial
 
@@ -14,6 +16,7 @@ from vennd.store.database import Database, Transaction
 
 _BATCH_PANES = 2000
 _BATCH_BYTES = 2 * 2**20  # deleting writes up to twice this to the log, which the reserve covers
+_SCRUB_INTERVAL = 3600  # seconds; scrubbing reads much of the file, and panes may expire often
 
 
 class Deletion:
@@ -22,6 +25,7 @@ class Deletion:
     def __init__(self, database: Database, publish: Callable[[Transaction], None]) -> None:
         self._database, self._publish = database, publish
         self._queue: list[Pane] = []
+        self._last_scrub = -math.inf
 
     @property
     def pending(self) -> bool:
@@ -31,8 +35,8 @@ class Deletion:
         self._database.writer.dropped = self._database.writer.dropped.union(panes)
         self._queue += panes
 
-    def step(self) -> bool:
-        """Deletes one batch. True if there are more; if not, no file holds the dropped panes."""
+    def step(self, *, scrub_now: bool) -> bool:
+        """Deletes one batch, or else scrubs part of the file. True if there is more to do."""
         database, most = self._database, _BATCH_PANES
         while self._queue:
             try:
@@ -45,10 +49,16 @@ class Deletion:
             else:
                 del self._queue[-done:]
                 break
-        if not self._queue:
-            database.writer.dropped = frozenset()
-            database.erase_deleted()
-        return self.pending
+        if self._queue:
+            return True
+        database.writer.dropped = frozenset()
+        database.erase_deleted()
+        due = scrub_now or time.monotonic() - self._last_scrub >= _SCRUB_INTERVAL
+        if database.needs_scrubbing and due:
+            database.scrubber.restart()
+            database.needs_scrubbing, self._last_scrub = False, time.monotonic()
+        scrubber = database.scrubber
+        return scrubber.groups_left > 0 and database.scrub() and scrubber.groups_left > 0
 
     def _delete(self, most: int) -> int:
         """Deletes panes from the end of the queue, and gives their count."""

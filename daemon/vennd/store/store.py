@@ -278,12 +278,18 @@ class Store:
                 self._damaged = self._damaged - doomed
                 self._forget_sets(names.difference(self._database.ids))
 
-    def reclaim(self) -> bool:
-        """Deletes a batch of dropped panes from the file. True if there are more."""
-        return self._deletion.step()
+    def reclaim(self, *, scrub_now: bool = False) -> bool:
+        """Takes a short step in deleting dropped panes from the file. True if there are more.
+
+        The last steps scrub the file of stray copies: at most hourly, unless `scrub_now`.
+        """
+        return self._deletion.step(scrub_now=scrub_now)
 
     def drop_damaged(self, now: float) -> list[Pane]:
-        """Gives up on damaged panes, and records the loss. Their newer events stay."""
+        """Gives up on damaged panes, and records the loss. Their newer events stay.
+
+        Call `reclaim` afterwards.
+        """
         panes = sorted(self._damaged)
         gaps = Ledger()
         for pane in panes:
@@ -307,7 +313,6 @@ class Store:
                 change.ledger.take_history(gaps)
 
         self._database.with_reserve(delete)
-        self._database.erase_deleted()
         return panes
 
     def absorb(self, sketches: Iterable[tuple[Pane, Sketch]], ledger: Ledger) -> None:
