@@ -1,9 +1,12 @@
 """Every role follows partitions from broker to broker."""
 
+import asyncio
 import signal
 
 import pytest
+from aiokafka.conn import create_conn
 from aiokafka.errors import NodeNotReadyError
+from aiokafka.protocol.metadata import MetadataRequest
 
 from tests.kafka.fleet import Fleet
 from tests.support.broker import Broker, unique
@@ -19,6 +22,14 @@ def placing(broker, topic):
     except NodeNotReadyError:  # it asked the dead one
         return None
     return {(partition["leader"], len(partition["isr"])) for partition in found["partitions"]}
+
+
+async def leaders_according_to(broker, topic):
+    host, port = broker.address.split(":")
+    connection = await create_conn(host, int(port))
+    [found] = (await connection.send(MetadataRequest([topic]))).to_object()["topics"]
+    await connection.close()
+    return {partition["leader"] for partition in found["partitions"]}
 
 
 @pytest.mark.soak
@@ -50,7 +61,12 @@ def test_the_leader_of_half_the_partitions_is_killed(broker, new_daemon):
 @pytest.mark.soak
 @pytest.mark.timeout(1800)
 def test_a_leader_cut_off_from_the_controller_is_not_believed(broker, new_daemon):
-    with Broker() as first, Cable(first.addresses["CONTROLLER"]) as cable:
+    # The second node reaches the controller both by its own setting and by the address that the
+    # controller advertises, so both must lead through the cable.
+    first = Broker()
+    cable = Cable(first.addresses["CONTROLLER"])
+    first.settings["advertised.listeners"] = f"PLAIN://{first.address},CONTROLLER://{cable.address}"
+    with cable, first:
         through = {"controller.quorum.voters": f"1@{cable.address}"}
         with Broker(joining=first, settings=through) as second:
             stream = Stream(first)
@@ -61,6 +77,7 @@ def test_a_leader_cut_off_from_the_controller_is_not_believed(broker, new_daemon
             reaches(daemon, digest_of(stream.sent))
             cable.cut()
             until(lambda: placing(first, stream.topic) == {(1, 1)})
+            assert asyncio.run(leaders_according_to(second, stream.topic)) == {1, 2}
             stream.send(1000)
             reaches(daemon, digest_of(stream.sent))
             assert not gaps(daemon)

@@ -89,15 +89,15 @@ class Broker:
         self.address = self.addresses["PLAIN"]
         self.process = None
         self._secure = secure
-        self._settings = settings or {}
+        self.settings = settings or {}
         self._cluster_id = uuid.uuid4().hex[:21] + "A"
         if joining:
             self._cluster_id = joining._cluster_id
-            self._settings = {
+            self.settings = {
                 "node.id": 2,
                 "process.roles": "broker",
                 "controller.quorum.voters": f"1@{joining.addresses['CONTROLLER']}",
-            } | self._settings
+            } | self.settings
             del self.addresses["CONTROLLER"]
 
     def __enter__(self):
@@ -253,7 +253,7 @@ class Broker:
             "advertised.listeners": ",".join(listeners),
             "listener.security.protocol.map": ",".join(map(":".join, self._protocols.items())),
         }
-        settings |= (_security(self.folder) if self._secure else {}) | self._settings
+        settings |= (_security(self.folder) if self._secure else {}) | self.settings
         properties = self.folder / "server.properties"
         properties.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
         arguments = ["format", "-t", self._cluster_id, "-c", properties]
