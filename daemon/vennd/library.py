@@ -20,9 +20,9 @@ from vennd.errors import ConfigError, FormatError, QueryError, VenndError
 from vennd.events import rules, texts
 from vennd.events.weights import plain_weights, weight
 from vennd.grid import Grid, Pane
-from vennd.query import tree
-from vennd.query.parsing import parse
-from vennd.query.vetting import walk
+from vennd.query.plan.checks import walk
+from vennd.query.syntax import ast as tree
+from vennd.query.syntax.parser import parse
 from vennd.sketch import Attribute, Entries, Sampling, normal_attribute, normal_text, theta
 from vennd.sketch.sampling import KeyType, Ranks
 

@@ -9,7 +9,7 @@ import pytest
 
 from tests.events.plain import as_msgpack, decode, keys_of
 from vennd.config import Fields, Limits
-from vennd.query.parsing import parse
+from vennd.query.syntax.parser import parse
 from vennd.sketch import normal_text
 from vennd.sketch.nfc import LONGEST_DECOMPOSITION
 

@@ -78,7 +78,7 @@ def test_listing_many_sets_can_be_stopped():
 
 
 def test_too_many_panes_are_refused_unread(year, monkeypatch):
-    monkeypatch.setattr("vennd.query.plan._MOST_PARTS", 36_499)
+    monkeypatch.setattr("vennd.query.plan.nodes._MOST_PARTS", 36_499)
     year.reads.clear()
     assert refusal("count(*)", year).code == "limit_exceeded"
     assert not year.reads

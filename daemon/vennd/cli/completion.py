@@ -10,8 +10,8 @@ from vennd.client import Client, quote
 from vennd.errors import VenndError
 from vennd.estimate import ESTIMATORS
 from vennd.query import KEYWORDS
-from vennd.query.names import spelled
-from vennd.query.patterns import unescape
+from vennd.query.plan.names import spelled
+from vennd.query.syntax.patterns import unescape
 from vennd.text import printable
 
 _MOST_SETS = 200

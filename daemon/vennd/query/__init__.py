@@ -1,6 +1,6 @@
 """The query language: grammar, windows, and evaluation over a view of panes. No I/O."""
 
-from vennd.query.answering import answer, check_syntax
-from vennd.query.parsing import KEYWORDS
+from vennd.query.engine import answer, check_syntax
+from vennd.query.syntax.parser import KEYWORDS
 
 __all__ = ["KEYWORDS", "answer", "check_syntax"]

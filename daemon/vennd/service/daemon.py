@@ -18,7 +18,7 @@ from vennd.config import Config
 from vennd.errors import ConfigError
 from vennd.intake import Intake
 from vennd.paths import default_data_dir, default_socket
-from vennd.query.parsing import prepare
+from vennd.query.syntax.parser import prepare
 from vennd.service import logs, memory, sources, watches, web
 from vennd.service.control import ControlSocket
 from vennd.service.ingesting import Ingesting

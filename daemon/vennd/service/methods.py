@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 from vennd.errors import StoreError, VenndError
-from vennd.query.selection import select
+from vennd.query.plan.selection import select
 from vennd.service.control import Call
 from vennd.service.ingesting import IngestParams
 from vennd.service.reading import QueryParams, SetsParams

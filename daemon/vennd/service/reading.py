@@ -15,7 +15,7 @@ from vennd.config import Limits
 from vennd.errors import QueryError, VenndError
 from vennd.grid import EARLIEST, LATEST, Grid
 from vennd.intake import Intake
-from vennd.query.patterns import Pattern
+from vennd.query.syntax.patterns import Pattern
 from vennd.service.metrics import Metrics
 from vennd.store import StoreView
 from vennd.units import format_span

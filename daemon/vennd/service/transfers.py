@@ -15,7 +15,7 @@ from vennd.config import Limits
 from vennd.errors import VenndError
 from vennd.grid import Pane
 from vennd.intake import Intake
-from vennd.query.selection import select
+from vennd.query.plan.selection import select
 from vennd.service.reading import Check, Reading
 from vennd.sketch import Sketch, merge
 from vennd.sketch.theta import from_theta, to_theta

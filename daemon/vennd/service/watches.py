@@ -15,7 +15,7 @@ from prometheus_client.registry import Collector
 
 from vennd.config import Config
 from vennd.errors import ConfigError, QueryError, VenndError
-from vennd.query.parsing import parse
+from vennd.query.syntax.parser import parse
 from vennd.service.reading import QueryParams
 from vennd.service.state import Service
 

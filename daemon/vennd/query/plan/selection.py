@@ -5,11 +5,11 @@ from typing import NamedTuple
 from vennd.config import Limits
 from vennd.errors import QueryError
 from vennd.grid import Grid, Pane
-from vennd.query import tree
-from vennd.query.parsing import parse
-from vennd.query.patterns import Pattern
+from vennd.query.plan.windows import Calendar, Stretch
+from vennd.query.syntax import ast as tree
+from vennd.query.syntax.parser import parse
+from vennd.query.syntax.patterns import Pattern
 from vennd.query.view import View
-from vennd.query.windows import Calendar, Stretch
 from vennd.text import suggestion
 
 _OPENING = "count("

@@ -14,8 +14,8 @@ from tests.query.memory import MemoryView
 from vennd.client import quote
 from vennd.grid import DAY
 from vennd.query import answer
-from vennd.query.names import spelled
-from vennd.query.patterns import Pattern
+from vennd.query.plan.names import spelled
+from vennd.query.syntax.patterns import Pattern
 from vennd.sketch import normal_text
 
 NAMES = ["a/1", "a/2", "b/1", "count", "by"]

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from vennd.config import Limits
-from vennd.query.catalogue import Catalogue
-from vennd.query.tree import Query
+from vennd.query.plan.catalogue import Catalogue
+from vennd.query.plan.windows import Calendar
+from vennd.query.syntax.ast import Query
 from vennd.query.view import View
-from vennd.query.windows import Calendar
 
 _MOST_WARNINGS = 50
 

@@ -13,11 +13,11 @@ from vennd import estimate
 from vennd.errors import QueryError
 from vennd.estimate import Expression, Folded, Leaf, Needs
 from vennd.grid import Pane
-from vennd.query.conditions import Conditions, tests
-from vennd.query.fields import attribute_name, has_keys, with_fields
-from vennd.query.plan import Node, Row, unseen
-from vennd.query.run import Run
-from vennd.query.vetting import fields_read
+from vennd.query.context import Run
+from vennd.query.execute.conditions import Conditions, tests
+from vennd.query.execute.fields import attribute_name, has_keys, with_fields
+from vennd.query.plan.checks import fields_read
+from vennd.query.plan.nodes import Node, Row, unseen
 from vennd.sketch import Sketch
 
 # Operators' results take memory too. Those of two unions, intersected, have twice the entries.

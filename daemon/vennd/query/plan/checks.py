@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 
 from vennd.errors import QueryError
-from vennd.query import tree
-from vennd.query.conditions import tests
-from vennd.query.names import require_attribute
-from vennd.query.run import Run
-from vennd.query.tree import Expression, Field, Query
+from vennd.query.context import Run
+from vennd.query.execute.conditions import tests
+from vennd.query.plan.names import require_attribute
+from vennd.query.syntax import ast as tree
+from vennd.query.syntax.ast import Expression, Field, Query
 
 
 def walk(expressions: tuple[Expression, ...]) -> Iterator[Expression]:

@@ -9,13 +9,13 @@ from math import prod
 from typing import NamedTuple
 
 from vennd.errors import QueryError
-from vennd.query import tree
-from vennd.query.names import spelled
-from vennd.query.plan import Node, Row, require_parts
-from vennd.query.run import Run
-from vennd.query.totals import Totals
-from vennd.query.tree import Condition, Expression, Span
-from vennd.query.windows import ALWAYS, Stretch, least_spans
+from vennd.query.context import Run
+from vennd.query.plan.names import spelled
+from vennd.query.plan.nodes import Node, Row, require_parts
+from vennd.query.plan.totals import Totals
+from vennd.query.plan.windows import ALWAYS, Stretch, least_spans
+from vennd.query.syntax import ast as tree
+from vennd.query.syntax.ast import Condition, Expression, Span
 
 _PANES_A_PART = 16
 _LONGEST_LABEL = 200  # of an expression, which is copied for each span

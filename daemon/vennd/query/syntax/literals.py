@@ -8,8 +8,8 @@ from lark import Token
 
 from vennd.errors import QueryError
 from vennd.grid import DAY
-from vennd.query.patterns import unescape
-from vennd.query.tree import Moment, Span, Whole
+from vennd.query.syntax.ast import Moment, Span, Whole
+from vennd.query.syntax.patterns import unescape
 from vennd.sketch import AttrValue, normal_text
 
 _UNITS = {  # months, seconds

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from vennd.errors import QueryError
 from vennd.grid import Pane
-from vennd.query.tree import Condition
+from vennd.query.syntax.ast import Condition
 
 _MOST_PARTS = 3_000_000  # about half a gigabyte; enough for one `each` over a million sets
 

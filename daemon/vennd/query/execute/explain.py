@@ -4,8 +4,8 @@ from typing import Any
 
 from vennd.estimate import Leaf, limiting_leaf
 from vennd.grid import Grid, Pane
-from vennd.query.plan import Row, unseen
-from vennd.query.run import Run
+from vennd.query.context import Run
+from vennd.query.plan.nodes import Row, unseen
 from vennd.sketch import Sketch
 
 _LISTED = 100

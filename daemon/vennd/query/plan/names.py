@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
 from vennd.errors import QueryError
-from vennd.query.fields import checked
-from vennd.query.literals import shown
-from vennd.query.tree import Field, Name
+from vennd.query.execute.fields import checked
+from vennd.query.syntax.ast import Field, Name
+from vennd.query.syntax.literals import shown
 from vennd.query.view import View
 from vennd.text import suggestion
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from vennd.errors import QueryError
 from vennd.grid import DAY, EARLIEST, LATEST, Grid
-from vennd.query.tree import Last, Moment, Span, Window
+from vennd.query.syntax.ast import Last, Moment, Span, Window
 from vennd.units import format_span
 
 _SECOND = timedelta(seconds=1)

@@ -9,17 +9,17 @@ from vennd.config import Limits
 from vennd.errors import QueryError
 from vennd.estimate import MOST_OVERLAP_ITEMS, Estimator, Expression
 from vennd.grid import DAY, EARLIEST, LATEST
-from vennd.query.conditions import Conditions
-from vennd.query.explaining import explained
-from vennd.query.fields import require_kept
-from vennd.query.measuring import Measurer, Result, measure_of
-from vennd.query.parsing import parse
-from vennd.query.plan import Node, Row, unseen
-from vennd.query.planning import Planner, require_rows
-from vennd.query.reading import Reader, combined
-from vennd.query.run import Run
-from vennd.query.totals import Totals
-from vennd.query.vetting import fields_read, has_rows, refuse_keys, vet_words
+from vennd.query.context import Run
+from vennd.query.execute.conditions import Conditions
+from vennd.query.execute.explain import explained
+from vennd.query.execute.fields import require_kept
+from vennd.query.execute.loader import Reader, combined
+from vennd.query.execute.measures import Measurer, Result, measure_of
+from vennd.query.plan.checks import fields_read, has_rows, refuse_keys, vet_words
+from vennd.query.plan.nodes import Node, Row, unseen
+from vennd.query.plan.planner import Planner, require_rows
+from vennd.query.plan.totals import Totals
+from vennd.query.syntax.parser import parse
 from vennd.query.view import View
 
 _DEFAULT_LIMITS = Limits()

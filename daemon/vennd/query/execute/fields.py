@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from vennd.errors import QueryError
-from vennd.query.tree import Field
+from vennd.query.syntax.ast import Field
 from vennd.sketch import Attribute, AttrValue, Entries, Sketch, is_kept
 
 T = TypeVar("T")

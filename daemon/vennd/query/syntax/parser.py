@@ -10,13 +10,14 @@ from lark import Lark, Token, UnexpectedToken
 from vennd.config import Limits
 from vennd.errors import QueryError
 from vennd.estimate import ESTIMATORS
-from vennd.query import advice, tree
-from vennd.query.building import Builder
-from vennd.query.literals import place, shown
-from vennd.query.tokens import END, Tokens
-from vennd.query.vetting import vet_form
+from vennd.query.plan.checks import vet_form
+from vennd.query.syntax import ast as tree
+from vennd.query.syntax import hints as advice
+from vennd.query.syntax.lexer import END, Tokens
+from vennd.query.syntax.literals import place, shown
+from vennd.query.syntax.tree_builder import Builder
 
-_GRAMMAR = files("vennd.query").joinpath("grammar.lark").read_text("utf-8")
+_GRAMMAR = files("vennd.query.syntax").joinpath("grammar.lark").read_text("utf-8")
 _OTHER_WORDS = ("today", "yesterday", "key", "true", "false", *ESTIMATORS)
 KEYWORDS = tuple(sorted({*re.findall(r'"([a-z]+)"', _GRAMMAR), *_OTHER_WORDS}))
 

@@ -5,7 +5,7 @@ from datetime import datetime
 from ipaddress import IPv4Network, IPv6Network
 from typing import Literal, NamedTuple, TypeAlias
 
-from vennd.query.patterns import Pattern
+from vennd.query.syntax.patterns import Pattern
 from vennd.sketch import AttrValue
 
 

@@ -4,9 +4,9 @@ import sys
 from collections.abc import Mapping
 
 from vennd.errors import QueryError
-from vennd.query.literals import shown
-from vennd.query.plan import Node
-from vennd.query.tree import EachSet, Expression, Name, Query
+from vennd.query.plan.nodes import Node
+from vennd.query.syntax.ast import EachSet, Expression, Name, Query
+from vennd.query.syntax.literals import shown
 from vennd.text import suggestion
 
 

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vennd.errors import QueryError
-from vennd.query.fields import checked, column, kind
-from vennd.query.literals import shown
-from vennd.query.tree import Condition, Field, Test
+from vennd.query.execute.fields import checked, column, kind
+from vennd.query.syntax.ast import Condition, Field, Test
+from vennd.query.syntax.literals import shown
 from vennd.sketch import Attribute, AttrValue, Entries, Sampling, normal_key
 
 FALSE, UNKNOWN, TRUE = 0, 1, 2

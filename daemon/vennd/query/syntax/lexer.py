@@ -11,7 +11,7 @@ from collections.abc import Container, Mapping
 from lark import Token
 
 from vennd.errors import QueryError
-from vennd.query import advice
+from vennd.query.syntax import hints as advice
 
 END = "$END"
 

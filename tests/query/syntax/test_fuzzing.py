@@ -71,5 +71,5 @@ def test_mutated_queries(sampling, grid):
 
 
 def test_the_manual_mentions_every_keyword():
-    manual = (Path(__file__).parents[2] / "docs/queries.md").read_text("utf-8")
+    manual = (Path(__file__).parents[3] / "docs/queries.md").read_text("utf-8")
     assert not [word for word in KEYWORDS if not re.search(rf"\b{word}\b", manual)]

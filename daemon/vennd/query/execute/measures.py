@@ -8,10 +8,10 @@ import numpy as np
 
 from vennd import estimate
 from vennd.estimate import Answer, Estimator, Expression
-from vennd.query.fields import attribute_name, checked, key_value
-from vennd.query.planning import require_rows
-from vennd.query.run import Run
-from vennd.query.tree import Measure
+from vennd.query.context import Run
+from vennd.query.execute.fields import attribute_name, checked, key_value
+from vennd.query.plan.planner import require_rows
+from vennd.query.syntax.ast import Measure
 from vennd.sketch import AttrValue, Entries
 from vennd.sketch.values import attribute_order
 

@@ -9,10 +9,11 @@ from lark import Token, Transformer, v_args
 
 from vennd.errors import QueryError
 from vennd.estimate import ESTIMATORS
-from vennd.query import literals, tree
-from vennd.query.literals import after, expected, place, shown, written
-from vennd.query.patterns import Pattern, unescape
-from vennd.query.tree import Condition, Expression, Field
+from vennd.query.syntax import ast as tree
+from vennd.query.syntax import literals
+from vennd.query.syntax.ast import Condition, Expression, Field
+from vennd.query.syntax.literals import after, expected, place, shown, written
+from vennd.query.syntax.patterns import Pattern, unescape
 from vennd.sketch import normal_text
 
 

@@ -5,8 +5,8 @@ import pytest
 
 from vennd.config import Limits
 from vennd.grid import DAY, Grid
-from vennd.query.parsing import parse
-from vennd.query.windows import Calendar, least_spans
+from vennd.query.plan.windows import Calendar, least_spans
+from vennd.query.syntax.parser import parse
 
 CHANGES = [
     ("America/New_York", "2013-03-09..2013-03-11"),

@@ -6,12 +6,12 @@ from functools import cached_property
 from operator import attrgetter
 
 from vennd.grid import Pane
-from vennd.query.names import matching_sets
-from vennd.query.patterns import Pattern
-from vennd.query.plan import require_parts
-from vennd.query.tree import Name
+from vennd.query.plan.names import matching_sets
+from vennd.query.plan.nodes import require_parts
+from vennd.query.plan.windows import Stretch
+from vennd.query.syntax.ast import Name
+from vennd.query.syntax.patterns import Pattern
 from vennd.query.view import View
-from vennd.query.windows import Stretch
 
 _PERIOD = attrgetter("period")
 _FIRST_STEP, _FULL_STEP = 128, 8192
