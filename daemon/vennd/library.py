@@ -17,8 +17,8 @@ import numpy as np
 from vennd import query, sketch
 from vennd.config import Limits
 from vennd.errors import ConfigError, FormatError, QueryError, VenndError
-from vennd.events import rules, texts
-from vennd.events.weights import plain_weights, weight
+from vennd.events.validate import rules, texts
+from vennd.events.validate.weights import plain_weights, weight
 from vennd.grid import Grid, Pane
 from vennd.query.plan.checks import walk
 from vennd.query.syntax import ast as tree

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vennd.events.columns import Array, Indexes
-from vennd.events.validation import Checked
+from vennd.events.validate.validator import Checked
 from vennd.grid import DAY, EARLIEST, Grid
 from vennd.sketch import AttrValue, hash_keys
 

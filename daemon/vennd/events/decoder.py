@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 
 from vennd.config import Config, Fields, Limits
 from vennd.events import steps
-from vennd.events.attributes import limit_names
 from vennd.events.batch import Decoded, Rejection
 from vennd.events.cost import ROW_BYTES, Cost, limit_events
+from vennd.events.formats.messages import EXAMPLES, Reading
 from vennd.events.mapping import FieldMap
-from vennd.events.reading import EXAMPLES, Reading
 from vennd.events.reasons import Faults
 from vennd.events.tables import NO_EVENTS, Placed, join_batches, sections
-from vennd.events.validation import Checked, Validator
+from vennd.events.validate.attributes import limit_names
+from vennd.events.validate.validator import Checked, Validator
 
 _EXPANSION = 8  # how many times limits.message_size a message may come to in the store
 

@@ -21,7 +21,7 @@ from vennd.events.columns import (
     zeros,
 )
 from vennd.events.reasons import MessageError, shown
-from vennd.events.texts import Unnamed
+from vennd.events.validate.texts import Unnamed
 from vennd.sketch import normal_text
 
 _COLUMNS = (list, np.ndarray, Coded)

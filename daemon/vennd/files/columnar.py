@@ -9,8 +9,8 @@ from typing import Any
 import pyarrow as pa
 
 from vennd.errors import FormatError
-from vennd.events.arrow import load_arrow
 from vennd.events.columns import Coded, to_list
+from vennd.events.formats.arrow.columns import load_arrow
 from vennd.events.reasons import MessageError
 from vennd.files.job import Job, Message
 from vennd.files.messages import NULL_WORDS, messages, too_large

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import msgpack
 
-from vennd.events.documents import LENIENT_JSON, LENIENT_MSGPACK, load_json
+from vennd.events.formats.documents import LENIENT_JSON, LENIENT_MSGPACK, load_json
 from vennd.events.reasons import MessageError, shown
 from vennd.files.characters import LONGEST, is_text
 from vennd.files.job import Job, Message

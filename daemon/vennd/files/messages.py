@@ -10,11 +10,11 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from vennd.events import rules
 from vennd.events.columns import Coded, Column, factorise, to_list
-from vennd.events.documents import LENIENT_MSGPACK
+from vennd.events.formats.documents import LENIENT_MSGPACK
 from vennd.events.mapping import Table
-from vennd.events.texts import Unnamed
+from vennd.events.validate import rules
+from vennd.events.validate.texts import Unnamed
 from vennd.files.job import Job, Message
 from vennd.files.time_formats import EPOCH, iso_time
 

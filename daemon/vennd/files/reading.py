@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import chain
 
 from vennd.errors import VenndError
-from vennd.events.documents import detect
+from vennd.events.formats.documents import detect
 from vennd.files import characters
 from vennd.files.delimited import read_delimited
 from vennd.files.documents import JsonValues, json_lines, msgpack_values, read_values

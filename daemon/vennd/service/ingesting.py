@@ -11,7 +11,7 @@ import msgspec
 from vennd.config import Config
 from vennd.events import Decoded, Decoder, Rejection
 from vennd.events.decoder import Step
-from vennd.events.reading import EXAMPLES
+from vennd.events.formats.messages import EXAMPLES
 from vennd.intake import Intake
 
 _DECODED_IN_PLACE = 2**16  # bytes; a larger message could hold up the event loop

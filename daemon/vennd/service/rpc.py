@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import UNSET, Meta, Raw, UnsetType
 
 from vennd.errors import QueryError, VenndError
-from vennd.events.documents import MSGPACK_MAPS, FieldName, TooManyNamesError, at_most_names
+from vennd.events.formats.documents import MSGPACK_MAPS, FieldName, TooManyNamesError, at_most_names
 from vennd.text import suggestion
 
 # An id is kept until its reply is written, and a connection may have many replies pending.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vennd.events.columns import Array, Flat, Mask, characters, cut, fixed_width, padded
-from vennd.events.rules import digits, numbers
+from vennd.events.validate.rules import digits, numbers
 from vennd.sketch import normal_key, normal_text
 from vennd.sketch.nfc import LONGEST_DECOMPOSITION
 

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vennd.config import Limits
-from vennd.events import rules
 from vennd.events.columns import Column, Indexes, factorise, spread, take, to_list, value_at
 from vennd.events.mapping import flatten
 from vennd.events.reasons import Faults, shown
-from vennd.events.texts import is_blank, refuse_overlong, sized_text
+from vennd.events.validate import rules
+from vennd.events.validate.texts import is_blank, refuse_overlong, sized_text
 from vennd.sketch import Attribute, AttrValue, normal_attribute
 from vennd.sketch.entries import code_type
 

@@ -10,8 +10,8 @@ import cramjam
 import numpy as np
 import zstandard
 
-from vennd.events.arrow_headers import Field, Header, Kind
 from vennd.events.columns import Array, Mask
+from vennd.events.formats.arrow.headers import Field, Header, Kind
 from vennd.events.reasons import MessageError
 
 _LZ4, _ZSTD = 0, 1

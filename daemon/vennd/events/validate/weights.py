@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from vennd.events.columns import Array, Flat, Mask
-from vennd.events.rules import numbers
+from vennd.events.validate.rules import numbers
 from vennd.sketch import MAX_WEIGHT, MIN_WEIGHT
 
 _NUMBER = re.compile(r"\+?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")

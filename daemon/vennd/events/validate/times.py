@@ -8,7 +8,7 @@ import numpy as np
 from msgpack import Timestamp
 
 from vennd.events.columns import Array, Flat, Mask, characters, factorise, fixed_width
-from vennd.events.rules import digits, numbers
+from vennd.events.validate.rules import digits, numbers
 from vennd.grid import DAY, EARLIEST, LATEST, Grid
 
 NO_TIME = -(2**63)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.events.plain import as_arrow, as_json, as_msgpack, decode, rows_of
-from vennd.events.times import instant, plain_instants
+from vennd.events.validate.times import instant, plain_instants
 from vennd.grid import Grid
 
 NEW_YORK = "America/New_York"

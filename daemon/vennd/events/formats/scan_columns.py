@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from vennd.events.columns import Flat, cut, padded, windows
-from vennd.events.documents import (
+from vennd.events.formats.documents import (
     MSGPACK_MAPS,
     FieldName,
     Format,
@@ -19,9 +19,9 @@ from vennd.events.documents import (
     load_json,
     load_msgpack,
 )
+from vennd.events.formats.scan_values import NUMBER_TYPES, native
 from vennd.events.mapping import MOST_COLUMNS, FieldMap
 from vennd.events.reasons import MessageError
-from vennd.events.scan_values import NUMBER_TYPES, native
 from vennd.sketch.keys import WIDEST
 
 SHORTEST = 2048  # bytes; below this, the calls to NumPy cost more than they save

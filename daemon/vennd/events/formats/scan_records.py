@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, cast
 import msgpack
 import numpy as np
 
-from vennd.events import scan_values
 from vennd.events.columns import Flat, Indexes, Mask, cut, take, windows
-from vennd.events.documents import (
+from vennd.events.formats import scan_values
+from vennd.events.formats.documents import (
     MSGPACK_MAPS,
     MSGPACK_STARTS,
     Format,

@@ -8,8 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vennd.config import Config
-from vennd.events import rules
-from vennd.events.attributes import Cells, dense, read_attributes
 from vennd.events.batch import Batch
 from vennd.events.columns import (
     NO_ROWS,
@@ -28,9 +26,17 @@ from vennd.events.columns import (
 )
 from vennd.events.mapping import Table, flatten
 from vennd.events.reasons import Faults
-from vennd.events.texts import integer_key, is_blank, plain_integers, plain_texts, sized_text
-from vennd.events.times import NO_TIME, instant, plain_instants
-from vennd.events.weights import plain_weights, weight
+from vennd.events.validate import rules
+from vennd.events.validate.attributes import Cells, dense, read_attributes
+from vennd.events.validate.texts import (
+    integer_key,
+    is_blank,
+    plain_integers,
+    plain_texts,
+    sized_text,
+)
+from vennd.events.validate.times import NO_TIME, instant, plain_instants
+from vennd.events.validate.weights import plain_weights, weight
 from vennd.grid import EARLIEST, LATEST
 from vennd.sketch import Entries, Keys, hash_keys, repeated
 from vennd.units import format_span

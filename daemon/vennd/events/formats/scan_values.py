@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from vennd.events.columns import Array, Flat, Indexes, Mask, characters, cut, factorise, windows
-from vennd.events.documents import load_json, load_msgpack
+from vennd.events.formats.documents import load_json, load_msgpack
 from vennd.events.reasons import MessageError
 from vennd.sketch.keys import WIDEST
 

@@ -14,8 +14,9 @@ from uuid import UUID
 import numpy as np
 from msgpack import Timestamp
 
-from vennd.events.arrow_buffers import TEXTS, VIEWS, Allowance, Node, nodes_of
-from vennd.events.arrow_headers import (
+from vennd.events.columns import Array, Coded, Column, Mask, constant, cut, padded, take, to_list
+from vennd.events.formats.arrow.buffers import TEXTS, VIEWS, Allowance, Node, nodes_of
+from vennd.events.formats.arrow.headers import (
     DICTIONARY,
     RECORD_BATCH,
     SCHEMA,
@@ -25,9 +26,8 @@ from vennd.events.arrow_headers import (
     fields_of,
     parts,
 )
-from vennd.events.columns import Array, Coded, Column, Mask, constant, cut, padded, take, to_list
 from vennd.events.reasons import MessageError, shown
-from vennd.events.times import FIRST_PLAIN_EPOCH
+from vennd.events.validate.times import FIRST_PLAIN_EPOCH
 from vennd.grid import DAY, EARLIEST, LATEST
 from vennd.sketch.keys import WIDEST
 from vennd.text import printable

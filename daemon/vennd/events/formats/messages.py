@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from vennd.events.arrow import load_arrow
 from vennd.events.batch import Rejection
-from vennd.events.documents import Format, check_groups, detect, load_json, load_msgpack
+from vennd.events.formats.arrow.columns import load_arrow
+from vennd.events.formats.documents import Format, check_groups, detect, load_json, load_msgpack
+from vennd.events.formats.scan_columns import scan_columns
+from vennd.events.formats.scan_records import FEWEST, scan_records
 from vennd.events.mapping import FieldMap, Table
 from vennd.events.reasons import MessageError, shown
-from vennd.events.scan_columns import scan_columns
-from vennd.events.scan_records import FEWEST, scan_records
 from vennd.events.tables import Placed, join_alike
 
 EXAMPLES = 5  # rejections that are described, for each message

@@ -23,11 +23,12 @@ from tests.events.plain import (
     rows_of,
 )
 from vennd.config import Fields, parse
-from vennd.events import REASONS, Decoder, reading
+from vennd.events import REASONS, Decoder
 from vennd.events.columns import factorise, to_list
+from vennd.events.formats import messages as reading
+from vennd.events.formats.scan_columns import scan_columns
+from vennd.events.formats.scan_records import scan_records
 from vennd.events.mapping import FieldMap
-from vennd.events.scan_columns import scan_columns
-from vennd.events.scan_records import scan_records
 
 ENCODERS = [as_json, as_tight_json, as_msgpack]
 CONFIGS = [

@@ -1,0 +1,1 @@
+"""From the bytes of messages to tables of values as they were sent."""

@@ -1,0 +1,1 @@
+"""Arrow IPC messages, read in NumPy."""
