@@ -19,7 +19,7 @@ from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.protocol.types import Array, Int16, Int32, Int64, Schema, String
 
-from vennd.kafka.metadata import MetadataRequest
+from vennd.sources.kafka.client.metadata import MetadataRequest
 
 PRODUCE, FETCH, METADATA, FIND_COORDINATOR, API_VERSIONS, CREATE_TOPICS = 0, 1, 3, 10, 18, 19
 OFFSET_FOR_LEADER_EPOCH, DESCRIBE_CONFIGS = 23, 32

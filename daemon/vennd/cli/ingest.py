@@ -14,7 +14,7 @@ from vennd.cli.connection import socket_option
 from vennd.client import Client
 from vennd.config import Fields
 from vennd.errors import ConfigError, VenndError
-from vennd.files import FORMATS, Job, Options, Report, Source, send
+from vennd.sources.files import FORMATS, Job, Options, Report, Source, send
 from vennd.text import printable
 
 _MANY_NULL_KEYS = 2  # each spelling would be one false key; once might be a real one

@@ -10,7 +10,15 @@ from vennd.config.kafka import check_sources
 from vennd.errors import ConfigError
 from vennd.events import Decoder
 from vennd.intake import Intake
-from vennd.kafka import Claims, Consumer, KafkaMetrics, Merger, Source, Worker, connection_options
+from vennd.sources.kafka import (
+    Claims,
+    Consumer,
+    KafkaMetrics,
+    Merger,
+    Source,
+    Worker,
+    connection_options,
+)
 from vennd.tally import Tally
 
 

@@ -1,0 +1,86 @@
+"""Telling a file's format, and reading it."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+from vennd.errors import VenndError
+from vennd.events.formats.documents import detect
+from vennd.sources.files import characters
+from vennd.sources.files.formats.delimited import read_delimited
+from vennd.sources.files.formats.documents import (
+    JsonValues,
+    json_lines,
+    msgpack_values,
+    read_values,
+)
+from vennd.sources.files.job import Job, Message
+from vennd.sources.files.streams import BLOCK, Member
+
+FORMATS = ("csv", "json", "jsonl", "msgpack", "parquet", "arrow")
+
+_ENDING = re.compile(r"\.(csv|tsv|jsonl|ndjson)(?:\.gz|\.zst)?$", re.IGNORECASE)
+
+
+def read(member: Member, job: Job) -> Iterator[Message | None]:
+    """A file's messages, with None wherever a pipe goes quiet."""
+    ending = (found := _ENDING.search(member.name)) and found[1].lower()
+    format = job.options.format or _binary_format(member.head, bool(ending or job.options.encoding))
+    if format in ("parquet", "arrow"):
+        return _read_columnar(member, format, replace(job, unit="row"))
+    if format == "msgpack":
+        job = replace(job, unit="event")
+        return read_values(msgpack_values(member.blocks, job), job)
+    start, pieces = _start(characters.pieces(member, job))
+    format = format or _text_format(start, ending, job)
+    if format == "json":
+        return read_values(JsonValues(job).read(pieces), job)
+    lines = characters.lines(pieces, job)
+    return (
+        read_values(json_lines(lines, job), job)
+        if format == "jsonl"
+        else read_delimited(lines, job)
+    )
+
+
+def _binary_format(head: bytes, said_to_be_text: bool) -> str | None:
+    if head.startswith(b"PAR1\x15"):
+        return "parquet"
+    format = detect(head)
+    return format if format == "arrow" or (format == "msgpack" and not said_to_be_text) else None
+
+
+def _start(pieces: Iterator[str]) -> tuple[str, Iterator[str]]:
+    """The text to at least the end of its first line that is not blank, and all the pieces."""
+    start = ""
+    for piece in pieces:
+        start += piece
+        if "\n" in start.lstrip() or len(start) > BLOCK or start.rstrip().endswith(("}", "]")):
+            break
+    return start, chain([start], pieces)
+
+
+def _text_format(start: str, ending: str | None, job: Job) -> str:
+    if ending in ("csv", "tsv") or job.options.delimiter:
+        return "csv"
+    first, _, rest = start.lstrip().partition("\n")
+    if ending:  # a list over many lines is JSON, whatever the file is called
+        return "json" if first.startswith("[") and first.rstrip()[-1] in "[{," else "jsonl"
+    if re.match(r'\s*\[\s*(?:[{\[\]"0-9]|null|$)', start):
+        return "json"
+    if first.startswith("{"):
+        whole_lines = first.rstrip().endswith("}") and not re.match(r'\s*["}\],]', rest)
+        return "jsonl" if whole_lines or (rest.startswith("{") and "[" not in first) else "json"
+    if rest.lstrip().startswith('{"'):  # a first line that is broken, or is a heading
+        return "jsonl"
+    return "json" if job.name.lower().endswith(".json") else "csv"
+
+
+def _read_columnar(member: Member, format: str, job: Job) -> Iterator[Message | None]:
+    try:
+        from vennd.sources.files.formats.columnar import read_columnar
+    except ImportError:
+        advice = "pip install 'vennd[pyarrow]'"
+        raise VenndError(f"{job.name} is {format.title()}, which needs pyarrow: {advice}") from None
+    return read_columnar(member, format, job)

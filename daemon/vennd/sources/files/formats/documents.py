@@ -1,0 +1,187 @@
+"""JSON, JSON Lines and msgpack: files of messages, each an event, a list of events or columns."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeAlias
+
+import msgpack
+
+from vennd.events.formats.documents import LENIENT_JSON, LENIENT_MSGPACK, load_json
+from vennd.events.reasons import MessageError, shown
+from vennd.sources.files.characters import LONGEST, is_text
+from vennd.sources.files.job import Job, Message
+from vennd.sources.files.messages import messages
+from vennd.sources.files.names import folded
+from vennd.sources.files.streams import Blocks
+
+# Runs of values, each with its line. An empty run means a quiet pipe.
+Values: TypeAlias = Iterator[list[tuple[int, Any]]]
+
+_SPACE = re.compile(r"[\s\x1e\ufeff]*")  # and what begins a JSON text sequence, or a joined file
+_MSGPACK_LISTS = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])
+
+
+def read_values(runs: Values, job: Job) -> Iterator[Message | None]:
+    for run in runs:
+        yield from _messages(run, job) if run else [None]
+
+
+def _messages(run: list[tuple[int, Any]], job: Job) -> Iterator[Message]:
+    mapping = job.options.mapping
+    events = [(line, e) for line, value in run for e in (value if type(value) is list else [value])]
+    _respell([event for _, event in events if type(event) is dict], job)
+    records, lines = [], []
+    for line, event in events:
+        if type(event) is not dict:
+            job.report.reject("bad_event", job.at(line), f"expected a map, not {shown(event)}")
+        elif mapping.holds_columns(event):
+            try:
+                table = mapping.of_columns(event)
+            except MessageError as error:
+                job.report.reject(error.reason, job.at(line), str(error))
+            else:
+                yield from messages(table, [line] * len(table), job)
+        else:
+            records.append(event)
+            lines.append(line)
+    if records:
+        yield from messages(mapping.of_records(records), lines, job)
+
+
+def _respell(records: list[dict[Any, Any]], job: Job) -> None:
+    """Lets "Key" or "key " stand for "key", as in a table's header. Says if no record has a key."""
+    mapping = job.options.mapping
+    wanted = {folded(root): root for root in mapping.roots}
+    names = {name for name in set().union(*records) if type(name) is str}
+    for name in sorted(names - mapping.roots):
+        if root := wanted.get(folded(name)):
+            for record in records:
+                if name in record:
+                    record.setdefault(root, record[name])
+            names.add(root)
+    for path in job.options.required:
+        if records and not names & {path, path.partition(".")[0]}:
+            found = ", ".join(map(shown, sorted(names)[:20]))
+            job.report.warn_once(path, f"{job.name}: no field {path!r} so far, only {found}")
+
+
+def json_lines(runs: Iterable[list[str]], job: Job) -> Values:
+    number = 0
+    for lines in runs:
+        _check_encoding("".join(lines), job)
+        values = []
+        for line in lines:
+            number += 1
+            if text := line.strip().lstrip("\ufeff"):
+                try:
+                    values.append((number, load_json(text.encode(errors="surrogatepass"))))
+                except MessageError as error:
+                    job.report.reject(error.reason, job.at(number), str(error))
+        if values or not lines:
+            yield values
+
+
+def _check_encoding(text: str, job: Job) -> None:
+    if not is_text(text):
+        advice = "if it is in a code page, give its --encoding, like cp1252"
+        job.report.warn_once("encoding", f"{job.name} has bytes that are not UTF-8; {advice}")
+
+
+class JsonValues:
+    """The values of a JSON text, with a list at the top taken apart so that it may be any size."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._text, self._at, self._line = "", 0, 1
+        self._in_list = self._after_value = False
+
+    def read(self, pieces: Iterable[str]) -> Values:
+        retry_at = 0  # an unfinished value is parsed afresh only once it has doubled
+        for piece in pieces:
+            _check_encoding(piece, self._job)
+            self._text, self._at = self._text[self._at :] + piece, 0
+            if not piece or len(self._text) >= min(retry_at, LONGEST):
+                if values := list(self._values()):
+                    yield values
+                retry_at = 2 * (len(self._text) - self._at)
+            if not piece:
+                yield []
+            if len(self._text) - self._at > LONGEST:
+                raise self._fault(f"or a value is longer than {LONGEST:,} characters")
+        self._text += "\n"
+        if values := list(self._values()):
+            yield values
+        if self._at < len(self._text) or self._in_list:
+            raise self._fault("or the file is cut short")
+
+    def _values(self) -> Iterator[tuple[int, Any]]:
+        """Stops before anything that is not yet, or will never be, a value."""
+        text = self._text
+        while True:
+            self._advance(_SPACE.match(text, self._at).end())  # type: ignore[union-attr]
+            mark = text[self._at : self._at + 1]
+            if mark == ("]" if self._in_list else "["):
+                self._in_list, self._after_value = not self._in_list, False
+            elif mark == "," and self._after_value:
+                self._after_value = False
+            else:
+                try:
+                    value, end = LENIENT_JSON.raw_decode(text, self._at)
+                except (ValueError, RecursionError):
+                    return
+                if end == len(text) and mark != "{":  # a number may go on in the next piece
+                    return
+                yield self._line, value
+                self._after_value = True
+                self._advance(end)
+                continue
+            self._at += 1
+
+    def _advance(self, to: int) -> None:
+        self._line += self._text.count("\n", self._at, to)
+        self._at = to
+
+    def _fault(self, alternative: str) -> Exception:
+        problem = "nested too deeply"
+        try:
+            LENIENT_JSON.raw_decode(self._text, self._at)
+        except json.JSONDecodeError as error:
+            problem = error.msg.removesuffix(" at").lower()
+            self._advance(min(error.pos, len(self._text.rstrip())))
+        except RecursionError:
+            pass
+        advice = "if each line is a message, give --format jsonl"
+        return self._job.fault(self._line, f"not valid JSON ({problem}), {alternative}; {advice}")
+
+
+def msgpack_values(blocks: Blocks, job: Job) -> Values:
+    """Values, numbered, with a list at the top taken apart so that it may be any size."""
+    pending, number, listed = b"", 0, 0
+    for block in blocks:
+        pending += block
+        # Values are measured first, so that no room is made for a list that never comes.
+        scout, values, done = msgpack.Unpacker(), [], 0
+        scout.feed(pending)
+        try:
+            while done < len(pending):
+                if not listed and pending[done] in _MSGPACK_LISTS:
+                    listed = scout.read_array_header()
+                else:
+                    scout.skip()
+                    value = msgpack.unpackb(pending[done : scout.tell()], **LENIENT_MSGPACK)
+                    number, listed = number + 1, max(listed - 1, 0)
+                    values.append((number, value))
+                done = scout.tell()
+        except msgpack.OutOfData:
+            pass
+        except (ValueError, msgpack.UnpackException):
+            yield values
+            raise job.fault(number + 1, "not valid msgpack") from None
+        pending = pending[done:]
+        if values or not block:
+            yield values
+        if len(pending) > LONGEST:
+            raise job.fault(number + 1, f"a value is longer than {LONGEST:,} bytes")
+    if pending or listed:
+        raise job.fault(number + 1, "the file is cut short")

@@ -1,0 +1,92 @@
+"""What the reader of one file is given, and what it gives."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from vennd.config import Fields
+from vennd.errors import ConfigError, FormatError
+from vennd.events.columns import Coded, Column, factorise, to_list
+from vennd.events.mapping import FieldMap
+from vennd.sources.files.formats.time_formats import check_time_format
+from vennd.sources.files.report import Report
+
+
+@dataclass(frozen=True)
+class Options:
+    """The flags of `vennd ingest`. None means that the file is left to show it."""
+
+    fields: Fields = field(default_factory=Fields)
+    missing: frozenset[str] = frozenset()
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    time_format: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.encoding:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError):
+                message = f"--encoding {self.encoding!r} is unknown; try utf-8, cp1252 or gbk"
+                raise ConfigError(message) from None
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise ConfigError(f"--delimiter must be one character or 'tab', not {self.delimiter!r}")
+        if self.time_format is not None:
+            check_time_format(self.time_format)
+
+    @cached_property
+    def mapping(self) -> FieldMap:
+        return FieldMap(self.fields, self.without_missing)
+
+    @property
+    def required(self) -> list[str]:
+        """The fields that a table must have: those that were named, and the set's and key's."""
+        fields = self.fields
+        named = [fields.key, fields.weight, fields.time, *(fields.attrs or ())]
+        return list(dict.fromkeys([*self.mapping.set_paths, *filter(None, named)]))
+
+    def is_missing(self, value: object) -> bool:
+        if isinstance(value, bytes):
+            value = value.decode(errors="replace")
+        return type(value) in (str, int, float) and str(value).strip() in self.missing
+
+    def without_missing(self, column: Column) -> Column:
+        if not self.missing:
+            return column
+        coded = factorise(column)
+        values = [None if self.is_missing(value) else value for value in to_list(coded.values)]
+        return Coded(values, coded.codes)
+
+
+@dataclass(frozen=True)
+class Job:
+    """The reading of one file. `limit` is the daemon's limits.message_size."""
+
+    name: str
+    options: Options
+    report: Report
+    limit: int
+    unit: str = "line"
+
+    def at(self, line: int) -> str:
+        return f"{self.name} {self.unit} {line}"
+
+    def fault(self, line: int, problem: str) -> FormatError:
+        """An error after which the rest of the file cannot be trusted."""
+        return FormatError(f"{self.at(line)}: {problem}")
+
+
+class Message(NamedTuple):
+    """Columns, or Arrow IPC bytes, and the line on which each event began.
+
+    Only the daemon can tell what a message will take in its store. If it refuses one as too
+    large, `halves` gives the same events in smaller messages.
+    """
+
+    job: Job
+    events: dict[str, Any] | bytes
+    lines: Sequence[int]
+    halves: Callable[[], Iterator["Message"]]

@@ -1,0 +1,142 @@
+"""A table of events to column messages that are within the daemon's limit."""
+
+import shlex
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import compress
+from operator import itemgetter
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from vennd.events.columns import Coded, Column, factorise, to_list
+from vennd.events.formats.documents import LENIENT_MSGPACK
+from vennd.events.mapping import Table
+from vennd.events.validate import rules
+from vennd.events.validate.texts import Unnamed
+from vennd.sources.files.formats.time_formats import EPOCH, iso_time
+from vennd.sources.files.job import Job, Message
+
+NULL_WORDS = frozenset(
+    ["NA", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "Null", "None", "NaN", "nan", "\\N", "-"]
+)
+
+
+def messages(table: Table, lines: Sequence[int], job: Job) -> Iterator[Message]:
+    events: dict[str, Any] = {"key": to_list(table.key), "set": _sent(table.set)}
+    events |= {"weight": _sent(table.weight), "time": _sent(table.time)}
+    if isinstance(table.attrs, dict):
+        events["attrs"] = {name: _sent(column) for name, column in table.attrs.items()}
+    else:
+        events["attrs"] = [_present(attrs, job) for attrs in table.attrs]
+    job.report.null_keys.update(_null_words(events["key"]))
+    for part in ("weight", "time"):
+        values = events[part] if type(events[part]) is list else [events[part]]
+        if word := next(_null_words(values), None):
+            advice = f"if that means that there is none, give --missing {shlex.quote(word)}"
+            job.report.warn_once(
+                part, f"{job.name}: rows whose {part} is {word} are rejected; {advice}"
+            )
+    kept = [True] * len(lines)
+    for row, problem in _unnamed(table.set):
+        job.report.reject("bad_set", job.at(lines[row]), problem)
+        kept[row] = False
+    if (pattern := job.options.time_format) and pattern != EPOCH:
+        events["time"] = _formatted_times(table.time, pattern, lines, kept, job)
+    if not all(kept):
+        events = _select(events, lambda column: list(compress(column, kept)))
+        lines = list(compress(lines, kept))
+    return _fitted(events, lines, job)
+
+
+def _null_words(values: list[Any]) -> Iterator[str]:
+    return (value for value in values if type(value) is str and value in NULL_WORDS)
+
+
+def _sent(column: Column) -> Any:
+    """A list, or one value for all where that cannot be mistaken for a list."""
+    if isinstance(column, Coded) and len(column.values) == 1:
+        [value] = to_list(column.values)
+        if not isinstance(value, list | dict):
+            return value
+    return to_list(column)
+
+
+def _present(attrs: Any, job: Job) -> Any:
+    if not job.options.missing or type(attrs) is not dict:
+        return attrs
+    return {name: value for name, value in attrs.items() if not job.options.is_missing(value)}
+
+
+def _select(events: Any, rows: Any) -> Any:
+    if isinstance(events, dict):
+        return {name: _select(value, rows) for name, value in events.items()}
+    return rows(events) if isinstance(events, list) else events
+
+
+def _unnamed(sets: Column) -> Iterator[tuple[int, str]]:
+    """The rows for which a template gave no names, and why. The daemon cannot be told that."""
+    if not isinstance(sets, Coded) or not isinstance(sets.values, list):
+        return
+    problems = {
+        code: name.problem
+        for code, names in enumerate(sets.values)
+        if type(names) is list
+        for name in names
+        if isinstance(name, Unnamed)
+    }
+    for row in rules.rows_with(sets, np.array(list(problems), np.intp)).tolist():
+        yield row, problems[int(sets.codes[row])]
+
+
+def _formatted_times(
+    column: Column, pattern: str, lines: Sequence[int], kept: list[bool], job: Job
+) -> list[Any]:
+    """Times in ISO 8601. Clears `kept` for the rows that do not fit the pattern."""
+    coded, rule = factorise(column), partial(iso_time, pattern=pattern)
+    times, refused = rules.each(to_list(coded.values), rule)
+    complaints = rules.complaints("time", rule, coded)
+    for row in rules.rows_with(coded, refused).tolist():
+        if kept[row]:
+            job.report.reject("bad_time", job.at(lines[row]), complaints(row))
+            kept[row] = False
+    return to_list(Coded(times, coded.codes))
+
+
+def _fitted(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[Message]:
+    packed = _packed(events)
+    # At least what the daemon will count, with room for the line numbers.
+    spelled_out = len(events["attrs"]) if isinstance(events["attrs"], dict) else 0
+    if packed and len(packed) + len(lines) * (9 + spelled_out) <= job.limit:
+        if lines:
+            yield Message(job, events, lines, partial(_unpacked_halves, packed, lines, job))
+    elif len(lines) == 1:
+        too_large(lines[0], job)
+    else:
+        yield from _halves(events, lines, job)
+
+
+def _halves(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[Message]:
+    for half in (slice(len(lines) // 2), slice(len(lines) // 2, None)):
+        yield from _fitted(_select(events, itemgetter(half)), lines[half], job)
+
+
+def _unpacked_halves(packed: bytes, lines: Sequence[int], job: Job) -> Iterator[Message]:
+    """Messages wait for their receipts packed, which takes a tenth of the memory."""
+    options: dict[str, Any] = {**LENIENT_MSGPACK, "unicode_errors": "surrogatepass"}
+    [[events]] = msgpack.unpackb(packed, **options)
+    return _halves(events, lines, job)
+
+
+def _packed(events: dict[str, Any]) -> bytes | None:
+    """The events as deep in msgpack as a request holds them, or None if it cannot."""
+    try:
+        return msgpack.packb([[events]], default=str, unicode_errors="surrogatepass")
+    except ValueError:  # nested more deeply than msgpack allows
+        return None
+
+
+def too_large(line: int, job: Job) -> None:
+    limit = f"the daemon's limits.message_size ({job.limit:,})"
+    job.report.reject("too_large", job.at(line), f"the event is too deep, or larger than {limit}")

@@ -1,0 +1,43 @@
+"""Matching the fields that were asked for to those of a file, whatever their case or padding."""
+
+from collections.abc import Sequence
+
+from vennd.errors import ConfigError
+from vennd.events.reasons import shown
+from vennd.sketch.nfc import nfc
+from vennd.sources.files.characters import is_text
+from vennd.sources.files.job import Job
+from vennd.text import suggestion
+
+_LISTED = 20
+
+
+def folded(name: str) -> str:
+    return " ".join(nfc(name).replace("\ufeff", "").casefold().split())
+
+
+def place(wanted: str, names: Sequence[str], job: Job) -> int | None:
+    """The column with this name, or failing that with another spelling of it."""
+    found = [at for at, name in enumerate(names) if name.strip() == wanted]
+    found = found or [at for at, name in enumerate(names) if folded(name) == folded(wanted)]
+    if len(found) > 1:
+        raise ConfigError(
+            f"{job.name}: columns {found[0] + 1} and {found[1] + 1} are both called "
+            f"{wanted!r}; rename one"
+        )
+    return found[0] if found else None
+
+
+def no_column(wanted: str, names: Sequence[str], job: Job, advice: str = "") -> ConfigError:
+    fields = job.options.fields
+    flags = {fields.key: "--key", fields.weight: "--weight", fields.time: "--time"}
+    flag = "--set" if wanted in job.options.mapping.set_paths else flags.get(wanted, "--attr")
+    listed = ", ".join(map(shown, names[:_LISTED])) + ", ..." * (len(names) > _LISTED)
+    if not is_text("".join(names)):
+        advice = "; the header is not UTF-8, so give its --encoding, like cp1252"
+    elif flag == "--set":
+        advice += "; --set takes a name, or a template like '{column}'"
+    return ConfigError(
+        f"{job.name} has no column {wanted!r} for {flag}: found {listed}"
+        f"{advice}{suggestion(wanted, names)}"
+    )

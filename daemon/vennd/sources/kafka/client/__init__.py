@@ -1,0 +1,1 @@
+"""Speaking Kafka's protocol."""

@@ -1,0 +1,235 @@
+"""Fetching partitions from their leaders, with read_committed isolation.
+
+Each broker has at most one fetch in flight or waiting to be unpacked, and is asked for more
+only when `read` has handed all of it on. So a slow daemon leaves its backlog in Kafka.
+"""
+
+import asyncio
+import random
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from aiokafka.errors import OffsetOutOfRangeError
+from aiokafka.protocol.fetch import FetchRequest
+from aiokafka.protocol.offset import OffsetRequest
+
+from vennd.sources.kafka.client.cluster import (
+    Cluster,
+    Partition,
+    UnavailableError,
+    UnsupportedError,
+    by_partition,
+    by_topic,
+    error_name,
+)
+from vennd.sources.kafka.client.cursor import Bounds, Cursor, Rules
+from vennd.sources.kafka.client.epochs import EpochEndRequest, FencedFetch, read_epoch_ends
+from vennd.sources.kafka.client.metadata import Address
+from vennd.sources.kafka.client.records.chunk import Chunk, Ends, Position
+from vennd.store import Gap
+
+_FETCH_BYTES = 8 * 2**20
+_PARTITION_BYTES = 4 * 2**20
+_FETCH_WAIT_MS = 500
+_TRICKLE_BYTES = 2**16
+_TRICKLE_PAUSE = 0.02  # lets a trickle gather, since a chunk costs much more than a record
+_READ_WAIT = 0.1
+_READ_COMMITTED = 1
+_EARLIEST, _LATEST, _FIRST_TIME = -2, -1, 0
+
+
+class _Asking(NamedTuple):
+    """A cursor's state when a request was sent. The answer is dropped if that has changed."""
+
+    position: Position
+    fetch_offset: int
+    leader_epoch: int
+
+    @classmethod
+    def of(cls, cursor: Cursor) -> "_Asking":
+        return cls(cursor.position, cursor.fetch_offset, cursor.leader_epoch)
+
+
+_Asked = Mapping[Partition, _Asking]
+
+
+class Reader:
+    def __init__(self, cluster: Cluster, rules: Rules) -> None:
+        self._cluster, self._rules = cluster, rules
+        self._chunk = Chunk()
+        self._cursors: dict[Partition, Cursor] = {}
+        self._requests: dict[Address, asyncio.Task[Iterator[None]]] = {}
+        self._last_bytes: dict[Address, int] = {}  # of each broker's last fetch
+        self._work: Iterator[None] | None = None
+        self._doubt = True  # of the metadata
+
+    def __contains__(self, partition: Partition) -> bool:
+        return partition in self._cursors
+
+    @property
+    def trouble(self) -> str | None:
+        """Why a partition that exists cannot be read."""
+        for partition in self._cluster.partitions({p.topic for p in self._cursors}):
+            if cursor := self._cursors.get(partition):
+                if not self._cluster.leader(partition):
+                    return f"{partition} has no leader"
+                if cursor.trouble:
+                    return f"cannot read {partition}: {cursor.trouble}"
+        return None
+
+    def add(self, partition: Partition, position: Position | None) -> None:
+        """Without a position, reading begins at the earliest record that Kafka has."""
+        topic = self._cluster.metadata.topics.get(partition.topic)
+        start = position or Position(0, topic.id if topic else "")
+        self._cursors[partition] = Cursor(partition, start, not position, self._rules, self._chunk)
+        self._doubt = True
+
+    async def read(self, budget: int) -> Chunk:
+        """About `budget` bytes of records; or, after a moment with nothing to read, none."""
+        self._chunk.budget = budget
+        if self._work is None:
+            self._work = await self._next_response()
+        if self._work is not None:
+            began = time.thread_time()
+            try:
+                next(self._work)
+            except StopIteration:
+                self._work = None
+            self._chunk.cost = time.thread_time() - began
+        return self._chunk.take()
+
+    def close(self) -> None:
+        for request in self._requests.values():
+            request.cancel()
+
+    async def _next_response(self) -> Iterator[None] | None:
+        if self._doubt or self._cluster.stale:
+            await self._cluster.refresh()
+            self._doubt = False
+        self._notice_new_topics()
+        for partition, cursor in self._cursors.items():
+            cursor.follow(self._cluster.leader_epoch(partition))
+        now = time.monotonic()
+        ready = {p: cursor for p, cursor in self._cursors.items() if cursor.ready_at <= now}
+        for leader, cursors in self._cluster.by_leader(ready).items():
+            if leader not in self._requests:
+                self._requests[leader] = asyncio.create_task(self._ask(leader, cursors))
+        if not self._requests:
+            await asyncio.sleep(_READ_WAIT)
+            return None
+        requests = self._requests.values()
+        await asyncio.wait(requests, timeout=_READ_WAIT, return_when=asyncio.FIRST_COMPLETED)
+        oldest = next((leader for leader, task in self._requests.items() if task.done()), None)
+        return self._requests.pop(oldest).result() if oldest else None
+
+    def _notice_new_topics(self) -> None:
+        replaced = set()
+        for partition, cursor in self._cursors.items():
+            topic = self._cluster.metadata.topics.get(partition.topic)
+            if topic and topic.id and cursor.topic_id and topic.id != cursor.topic_id:
+                cursor.restart(topic.id)
+                replaced.add(partition.topic)
+            elif topic and topic.id:
+                cursor.topic_id = topic.id
+        detail = "the topic was deleted and created again, with whatever had not been read"
+        self._chunk.gaps += [Gap(topic, detail, time.time()) for topic in sorted(replaced)]
+
+    async def _ask(self, leader: Address, cursors: Mapping[Partition, Cursor]) -> Iterator[None]:
+        """Gives the work of applying the answer, which is done in `read`'s own time."""
+        if self._last_bytes.get(leader, _TRICKLE_BYTES) < _TRICKLE_BYTES:
+            await asyncio.sleep(_TRICKLE_PAUSE)
+        unplaced = {p: cursor for p, cursor in cursors.items() if cursor.needs_bounds}
+        unchecked = {p: c for p, c in cursors.items() if c.epoch_to_check is not None}
+        chosen = unplaced or unchecked or cursors
+        asked = {p: _Asking.of(cursor) for p, cursor in chosen.items()}
+        try:
+            if unplaced:
+                return self._settle(asked, await self._bounds(leader, asked))
+            if unchecked:
+                return self._check_epochs(asked, await self._epoch_ends(leader, asked))
+            return self._unpack(asked, await self._fetch(leader, asked))
+        except UnavailableError as error:
+            for cursor in cursors.values():
+                cursor.fail(error.message)
+            self._doubt = True
+            return iter(())
+
+    async def _fetch(self, leader: Address, asked: _Asked) -> dict[Partition, list[Any]]:
+        # A broker fills its answer in the order asked, so no partition may always be last.
+        order = random.sample(list(asked), len(asked))
+        rows = by_topic({p: (asked[p].fetch_offset, _PARTITION_BYTES) for p in order})
+        wait = _FETCH_WAIT_MS if leader in self._last_bytes else 0  # the lag is wanted at once
+        request = FetchRequest(wait, 1, _FETCH_BYTES, _READ_COMMITTED, rows)
+        epochs = {partition: asking.leader_epoch for partition, asking in asked.items()}
+        response = await self._cluster.send(leader, FencedFetch(request, epochs), "fetch")
+        if code := getattr(response, "error_code", 0):
+            raise UnavailableError(error_name(code))
+        answers = by_partition(response)
+        self._last_bytes[leader] = sum(len(answer[-1] or b"") for answer in answers.values())
+        return answers
+
+    def _unpack(self, asked: _Asked, answers: Mapping[Partition, list[Any]]) -> Iterator[None]:
+        for partition, (code, high, stable, *middle, data) in answers.items():
+            cursor = self._cursors[partition]
+            if _Asking.of(cursor) != asked[partition]:
+                continue
+            if not code:
+                # Where the aborted transactions come differs between versions of the response.
+                aborted = next((field for field in middle if isinstance(field, list)), [])
+                # A service without transactions may give no last stable offset.
+                ends = Ends(high if stable < 0 else stable, high)
+                yield from cursor.unpack(data or b"", ends, aborted)
+                continue
+            self._doubt = True
+            if code == OffsetOutOfRangeError.errno:
+                cursor.needs_bounds = True
+            else:
+                cursor.fail(error_name(code))
+
+    async def _epoch_ends(self, leader: Address, asked: _Asked) -> dict[Partition, tuple[int, int]]:
+        """Each partition's error code, and the end of the epoch of its last record read."""
+        epochs = {p: (at.leader_epoch, at.position.epoch or 0) for p, at in asked.items()}
+        try:
+            response = await self._cluster.send(leader, EpochEndRequest(epochs), "fetch")
+        except UnsupportedError:
+            return dict.fromkeys(asked, (0, -1))
+        return read_epoch_ends(response)
+
+    def _check_epochs(
+        self, asked: _Asked, found: Mapping[Partition, tuple[int, int]]
+    ) -> Iterator[None]:
+        for partition, (code, end) in found.items():
+            cursor = self._cursors[partition]
+            if code:
+                cursor.fail(error_name(code))
+                self._doubt = True
+            elif _Asking.of(cursor) == asked[partition]:
+                cursor.check_epoch(end if end >= 0 else None)
+        yield
+
+    async def _bounds(self, leader: Address, asked: _Asked) -> dict[Partition, Bounds | str]:
+        """Each partition's bounds, or why the broker gave none."""
+        answers = []
+        for when in (_EARLIEST, _LATEST, _FIRST_TIME):
+            request = OffsetRequest(-1, 0, by_topic(dict.fromkeys(asked, (when,))))
+            answers.append(by_partition(await self._cluster.send(leader, request, "fetch")))
+        found: dict[Partition, Bounds | str] = {}
+        for partition in asked:
+            codes, times, offsets = zip(*(answer[partition] for answer in answers), strict=True)
+            if code := codes[0] or codes[1]:
+                found[partition] = error_name(code)
+            else:
+                first_time = times[2] / 1000 if times[2] > 0 else None
+                found[partition] = Bounds(offsets[0], offsets[1], first_time)
+        return found
+
+    def _settle(self, asked: _Asked, found: Mapping[Partition, Bounds | str]) -> Iterator[None]:
+        for partition, bounds in found.items():
+            cursor = self._cursors[partition]
+            if isinstance(bounds, str):
+                cursor.fail(bounds)
+                self._doubt = True
+            elif _Asking.of(cursor) == asked[partition]:
+                cursor.settle(bounds)
+        yield

@@ -1,0 +1,78 @@
+"""A consumer group's committed offsets."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+from aiokafka.protocol.commit import OffsetCommitRequest, OffsetFetchRequest
+from aiokafka.protocol.coordination import FindCoordinatorRequest
+
+from vennd.sources.kafka.client.cluster import (
+    Cluster,
+    Partition,
+    UnavailableError,
+    by_partition,
+    by_topic,
+    require,
+)
+from vennd.sources.kafka.client.metadata import Address
+
+# The note beside offsets that only copy a daemon's own checkpoint. Workers do not resume there.
+MIRRORED = "vennd checkpoint"
+
+_LANE = "group"
+_BROKERS_RETENTION = -1
+
+
+class Committed(NamedTuple):
+    offset: int
+    note: str
+
+
+class Member(NamedTuple):
+    """Kafka refuses a commit from a member that has since lost its partitions."""
+
+    generation: int
+    id: str
+
+
+NO_MEMBER = Member(-1, "")
+
+
+class GroupOffsets:
+    def __init__(self, cluster: Cluster, group: str) -> None:
+        self._cluster, self._group = cluster, group
+        self._coordinator: Address | None = None
+
+    async def fetch(self, partitions: Collection[Partition]) -> dict[Partition, Committed]:
+        if not partitions:
+            return {}
+        nested = by_topic(dict.fromkeys(partitions, ()))
+        rows = [(topic, [number for (number,) in numbers]) for topic, numbers in nested]
+        answers = await self._ask(OffsetFetchRequest(self._group, rows), "read")
+        return {p: Committed(at, note or "") for p, (at, note, _) in answers.items() if at >= 0}
+
+    async def commit(self, offsets: Mapping[Partition, Committed], member: Member) -> None:
+        """Leaves out partitions that no longer exist."""
+        existing = self._cluster.partitions({partition.topic for partition in offsets})
+        if rows := by_topic({p: offsets[p] for p in existing if p in offsets}):
+            request = OffsetCommitRequest(self._group, *member, _BROKERS_RETENTION, rows)
+            await self._ask(request, "commit")
+
+    async def _ask(self, request: Any, verb: str) -> dict[Partition, list[Any]]:
+        action = f"{verb} the offsets of group {self._group!r}"
+        try:
+            self._coordinator = self._coordinator or await self._find(action)
+            response = await self._cluster.send(self._coordinator, request, _LANE)
+            answers = by_partition(response)
+            for code in (getattr(response, "error_code", 0), *(a[-1] for a in answers.values())):
+                require(code, action)
+        except UnavailableError:
+            self._coordinator = None
+            raise
+        return answers
+
+    async def _find(self, action: str) -> Address:
+        request = FindCoordinatorRequest(self._group, 0)
+        found = await self._cluster.send(self._cluster.contact, request, _LANE)
+        require(found.error_code, action)
+        return found.host, found.port

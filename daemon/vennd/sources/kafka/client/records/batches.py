@@ -1,0 +1,192 @@
+"""Kafka's record batches (format 2): their headers, and cutting large ones into small ones."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import google_crc32c
+from aiokafka.record.default_records import DefaultRecordBatch
+from aiokafka.record.util import decode_varint
+
+from vennd.sources.kafka.client.records.compression import expand
+
+CODEC = 0x07
+TRANSACTIONAL = 0x10
+CONTROL = 0x20
+SMALL = 2**20  # an uncompressed batch of up to this size is read whole
+PIECE = 2**17  # a larger one is cut into pieces of about this size
+
+_DELETE_HORIZON = 0x40
+_PREFIX = struct.Struct(">qI")  # the first offset, and the length of the rest
+_EPOCH_AT = 12
+_MAGIC_AT = 16
+_CHECKED_FROM = 21
+_ATTRIBUTES_AT = 22  # their low byte
+_COUNT_AT = 57
+_HEADER = 61
+_RECORD_HEAD = 32  # holds a record's length, attributes, time and offset
+
+
+class Oversized(NamedTuple):
+    """A record that was passed over without being held in memory."""
+
+    offset: int
+    size: int
+
+
+def split(data: bytes) -> Iterator[bytes]:
+    """The batches in a fetch, less the last if the broker cut it short."""
+    at, end = 0, len(data)
+    while at + _PREFIX.size <= end:
+        start, at = at, at + _PREFIX.size + _PREFIX.unpack_from(data, at)[1]
+        if at <= end:
+            yield data[start:at]
+
+
+def header(batch: bytes) -> Any | None:
+    """aiokafka's view of a batch, or None if it is damaged or of another format."""
+    if len(batch) < _HEADER or batch[_MAGIC_AT] != 2:
+        return None
+    found = DefaultRecordBatch(batch)
+    # aiokafka's own check takes twelve times as long.
+    return found if google_crc32c.value(batch[_CHECKED_FROM:]) == found.crc else None
+
+
+def first_offset(batch: bytes) -> int:
+    offset: int = _PREFIX.unpack_from(batch)[0]
+    return offset
+
+
+def leader_epoch(batch: bytes) -> int | None:
+    """The leader epoch in which it was written, if it has one."""
+    epoch = int.from_bytes(batch[_EPOCH_AT:_MAGIC_AT], signed=True)
+    return epoch if batch[_MAGIC_AT] == 2 and epoch >= 0 else None
+
+
+def claimed_end(batch: bytes) -> int:
+    """The offset after a damaged batch, if its header can be believed."""
+    if len(batch) < _HEADER or batch[_MAGIC_AT] != 2:
+        return first_offset(batch) + 1
+    return int(DefaultRecordBatch(batch).next_offset)
+
+
+def compacted(batch: bytes) -> bool:
+    """Whether Kafka's log cleaner has rewritten it. Older formats do not show that."""
+    if batch[_MAGIC_AT] != 2:
+        return False
+    whole = _count(batch) == claimed_end(batch) - first_offset(batch)
+    return not whole or bool(batch[_ATTRIBUTES_AT] & _DELETE_HORIZON)
+
+
+def pieces(batch: bytes, largest: int) -> Iterator[bytes | Oversized | None]:
+    """A batch as small uncompressed ones, without the records that are over `largest` bytes.
+
+    None is a pause in the work. Raises ValueError after the last record that can be found.
+    """
+    blocks = expand(batch[_ATTRIBUTES_AT] & CODEC, batch[_HEADER:])
+    held = bytearray()
+    for block in blocks:
+        held += block
+        if len(held) > SMALL:
+            yield from _walk(batch, held, blocks, largest, PIECE)
+            return
+    yield _rebuilt(batch, held, _count(batch))
+
+
+def singly(batch: bytes) -> Iterator[bytes]:
+    """Each record of an uncompressed batch as a batch of its own."""
+    walk = _walk(batch, bytearray(batch[_HEADER:]), iter(()), len(batch), 1)
+    return (piece for piece in walk if isinstance(piece, bytes))
+
+
+def plain_batch(first: int, records: Sequence[bytes]) -> bytes:
+    """An uncompressed batch of encoded records, with only the fields that parsing it reads."""
+    head = bytearray(_HEADER)
+    _PREFIX.pack_into(head, 0, first, 0)
+    head[_MAGIC_AT] = 2
+    return _rebuilt(bytes(head), b"".join(records), len(records))
+
+
+def record_offset(batch: bytes) -> int:
+    """The offset of the first record of an uncompressed batch."""
+    return first_offset(batch) + _offset_delta(batch[_HEADER : _HEADER + _RECORD_HEAD])
+
+
+def _walk(
+    batch: bytes, held: bytearray, blocks: Iterator[bytes], largest: int, piece: int
+) -> Iterator[bytes | Oversized | None]:
+    left = _count(batch)
+    while left > 0:
+        yield from fill(held, blocks, piece + _RECORD_HEAD)
+        size, count = _whole_records(held, left, piece)
+        if not count:
+            size, count = _record_size(bytes(held[:_RECORD_HEAD])), 1
+        if count == 1 and size > largest:
+            offset = first_offset(batch) + _offset_delta(bytes(held[:_RECORD_HEAD]))
+            yield from discard(held, blocks, size)
+            yield Oversized(offset, size)
+        else:
+            yield from fill(held, blocks, size)
+            if len(held) < size:
+                raise ValueError("it ends before its last record")
+            yield _rebuilt(batch, held[:size], count)
+            del held[:size]
+        left -= count
+
+
+def _whole_records(held: bytearray, most: int, limit: int) -> tuple[int, int]:
+    """The size and number of the leading records that end within `limit` bytes."""
+    at = count = 0
+    limit = min(limit, len(held) - _RECORD_HEAD)  # decode_varint checks no bounds
+    while count < most and at < limit:
+        length, start = decode_varint(held, at)
+        if length <= 0 or start + length > limit:
+            break
+        at, count = start + length, count + 1
+    return at, count
+
+
+def _record_size(head: bytes) -> int:
+    length, start = decode_varint(head + bytes(_RECORD_HEAD), 0)
+    if length <= 0:
+        raise ValueError("a record has no valid length")
+    return int(start + length)
+
+
+def _offset_delta(head: bytes) -> int:
+    padded = head + bytes(2 * _RECORD_HEAD)
+    value = at = 0
+    for _ in ("length", "attributes", "time", "offset"):
+        value, at = decode_varint(padded, at)
+    return value
+
+
+def fill(held: bytearray, blocks: Iterator[bytes], size: int) -> Iterator[None]:
+    """Adds blocks to `held` until it has `size` bytes or they run out. Yields to pause."""
+    while len(held) < size and (block := next(blocks, None)) is not None:
+        held += block
+        if size > SMALL:
+            yield None
+
+
+def discard(held: bytearray, blocks: Iterator[bytes], size: int) -> Iterator[None]:
+    """Drops the next `size` bytes, holding one block at a time. Yields to pause."""
+    while len(held) < size:
+        size -= len(held)
+        if (block := next(blocks, None)) is None:
+            raise ValueError("it ends before its last record")
+        held[:] = block
+        yield None
+    del held[:size]
+
+
+def _count(batch: bytes) -> int:
+    return int.from_bytes(batch[_COUNT_AT:_HEADER], signed=True)
+
+
+def _rebuilt(batch: bytes, records: bytes | bytearray, count: int) -> bytes:
+    """These records under the batch's header. Its length and CRC are not read again."""
+    attributes = bytes([batch[_ATTRIBUTES_AT] & ~CODEC])
+    middle = batch[_ATTRIBUTES_AT + 1 : _COUNT_AT]
+    number = count.to_bytes(4, signed=True)
+    return b"".join([batch[:_ATTRIBUTES_AT], attributes, middle, number, records])

@@ -1,0 +1,148 @@
+"""What one turn of reading gives: some records, where they end, and what could not be read."""
+
+import copy
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from aiokafka.errors import CorruptRecordException
+from aiokafka.record.default_records import DefaultRecordBatch
+from numpy.typing import NDArray
+
+from vennd.sources.kafka.client.cluster import Partition
+from vennd.sources.kafka.client.records import batches
+from vennd.store import Gap
+
+
+class Position(NamedTuple):
+    """The next offset to read, with what shows that it is still an offset in the same log."""
+
+    offset: int
+    topic_id: str
+    crc: int | None = None  # of the batch before it; only in positions stored without the next two
+    fingerprint: int | None = None  # of the record before it
+    epoch: int | None = None  # the leader epoch in which that record was written
+
+
+class Ends(NamedTuple):
+    """A partition's last stable offset and high watermark.
+
+    The records between them cannot be read until an open transaction ends.
+    """
+
+    stable: int
+    high: int
+
+
+class Record(NamedTuple):
+    partition: Partition
+    offset: int
+    key: bytes | None = None
+    value: bytes | None = None
+    headers: Sequence[tuple[str, bytes | None]] = ()
+
+    @property
+    def place(self) -> str:
+        return f"{self.partition} offset {self.offset}"
+
+
+class Refusal(NamedTuple):
+    """A record of which some or all events were rejected."""
+
+    record: Record
+    reason: str
+    detail: str
+
+
+class Origin(NamedTuple):
+    """Where reading began in a partition that had no position.
+
+    Whatever came before it was written by the time `until`.
+    """
+
+    partition: Partition
+    position: Position
+    until: float
+
+
+class Chunk:
+    """Only values and times are taken from records, since nearly all are never seen again.
+
+    Keeping an object for each record would wake the garbage collector, at five times the cost.
+    """
+
+    def __init__(self, budget: int = 0) -> None:
+        self.budget = budget
+        self.size = 0
+        self.cost = 0.0  # processor seconds spent in unpacking it
+        self.values: list[bytes | None] = []
+        self.refusals: list[Refusal] = []
+        self.gaps: list[Gap] = []
+        self.origins: list[Origin] = []
+        self.positions: dict[Partition, Position] = {}
+        self.ends: dict[Partition, Ends] = {}
+        self._times: list[int | None] = []
+        self._batches: list[bytes] = []
+        self._batch_ends: list[int] = []
+        self._batch_partitions: list[Partition] = []
+        self._opened: tuple[int, list[Any]] = (-1, [])
+
+    def take(self) -> "Chunk":
+        """Everything so far, leaving this one empty."""
+        taken = copy.copy(self)
+        vars(self).update(vars(Chunk(self.budget)))
+        return taken
+
+    def add(self, partition: Partition, batch: bytes, skip_before: int | None) -> Any | None:
+        """Takes the records of an uncompressed batch. Returns the last one taken, if any."""
+        values, times, first = self.values, self._times, len(self.values)
+        record = None
+        try:
+            records = DefaultRecordBatch(batch)
+            if skip_before is not None:
+                records = [record for record in records if record.offset >= skip_before]
+            for record in records:
+                values.append(record.value)
+                times.append(record.timestamp)
+        except (CorruptRecordException, ValueError):
+            del values[first:], times[first:]
+            return self._add_singly(partition, batch, skip_before)
+        self.size += len(batch)
+        self._batches.append(batch)
+        self._batch_ends.append(len(values))
+        self._batch_partitions.append(partition)
+        return record
+
+    def times(self) -> NDArray[np.int64]:
+        """Each record's time in milliseconds since the epoch, or -1."""
+        try:
+            return np.fromiter(self._times, np.int64, len(self._times))
+        except TypeError:
+            return np.array([-1 if time is None else time for time in self._times], np.int64)
+
+    def partition(self, index: int) -> Partition:
+        return self._batch_partitions[bisect_right(self._batch_ends, index)]
+
+    def record(self, index: int) -> Record:
+        """All of the record that `values[index]` came from."""
+        number = bisect_right(self._batch_ends, index)
+        if self._opened[0] != number:
+            self._opened = number, list(DefaultRecordBatch(self._batches[number]))
+        found = self._opened[1][index - self._batch_ends[number]]
+        return Record(self.partition(index), found.offset, found.key, found.value, found.headers)
+
+    def _add_singly(self, partition: Partition, batch: bytes, skip_before: int | None) -> Any:
+        """Saves the neighbours of a malformed record, like one whose header is not UTF-8."""
+        last = None
+        for single in batches.singly(batch):
+            try:
+                list(DefaultRecordBatch(single))
+            except (CorruptRecordException, ValueError) as error:
+                record = Record(partition, batches.record_offset(single))
+                if skip_before is None or record.offset >= skip_before:
+                    detail = f"the Kafka record is malformed: {error}"
+                    self.refusals.append(Refusal(record, "bad_message", detail))
+            else:
+                last = self.add(partition, single, skip_before)
+        return last

@@ -1,0 +1,141 @@
+"""A source of a daemon with a store: it reads every partition, from its own checkpoint."""
+
+import asyncio
+import logging
+from contextlib import closing
+from functools import partial
+
+from vennd.config import Config
+from vennd.config.kafka import KafkaConfig
+from vennd.errors import ConfigError
+from vennd.intake import Intake
+from vennd.sources.kafka.client.cluster import Partition, UnavailableError
+from vennd.sources.kafka.client.fetcher import Reader
+from vennd.sources.kafka.client.offsets import MIRRORED, NO_MEMBER, Committed, GroupOffsets
+from vennd.sources.kafka.client.records.chunk import Chunk, Origin
+from vennd.sources.kafka.positions import Bookmarks
+from vennd.sources.kafka.source import Source, locate
+from vennd.store import Gap
+
+log = logging.getLogger(__name__)
+
+_MIRROR_PAUSE = 0.2
+_MIRROR_TRIES = 10  # a group's coordinator takes a moment to be chosen
+_LAST_MIRROR_TIME = 3.0
+
+Claims = dict[tuple[str, str, str], "Consumer"]
+
+
+class Consumer(Source):
+    """`claims` is shared by a daemon's consumers, so that no two keep the same bookmark."""
+
+    def __init__(
+        self, config: Config, settings: KafkaConfig, intake: Intake, claims: Claims
+    ) -> None:
+        super().__init__(config, settings, intake.tally)
+        self._intake, self._claims = intake, claims
+        self._offsets = GroupOffsets(self._cluster, settings.group)
+        self._bookmarks: Bookmarks | None = None
+        self._furthest: dict[Partition, int] = {}
+
+    async def finish(self) -> None:
+        try:
+            if self._bookmarks and self.progress.up:
+                async with asyncio.timeout(_LAST_MIRROR_TIME):
+                    await self._mirror(self._bookmarks)
+        except TimeoutError:
+            log.warning("the last positions were not copied to group %s", self.settings.group)
+        finally:
+            self._cluster.close()
+
+    async def _session(self) -> None:
+        bookmarks = self._bookmarks = self._open_bookmarks()
+        self.progress.resume(bookmarks.latest())
+        mirroring = asyncio.create_task(self._keep_mirroring(bookmarks))
+        try:
+            with closing(Reader(self._cluster, self._rules)) as reader:
+                for partition, position in self.progress.positions.items():
+                    reader.add(partition, position)
+                await self._consume(reader, bookmarks)
+        finally:
+            mirroring.cancel()
+
+    async def _consume(self, reader: Reader, bookmarks: Bookmarks) -> None:
+        seen = None
+        while True:
+            if seen is not self._cluster.metadata:
+                seen = self._cluster.metadata
+                await self._adopt(reader)
+            chunk = await self._read(reader)
+            # Turns are scarce while checkpoints follow closely, so none is spent on fetching.
+            await (self._intake.turn() if chunk.values else asyncio.sleep(0))
+            for origin in chunk.origins:
+                self._begin(origin)
+            await self._apply(chunk)
+            bookmarks.save(chunk.positions)
+            self.progress.advance(chunk)
+
+    async def _adopt(self, reader: Reader) -> None:
+        """Takes on new partitions."""
+        self.progress.partitions = self._cluster.partitions(self.settings.topics)
+        known = {partition.topic for partition in self._furthest}
+        for partition in self.progress.partitions:
+            if partition not in reader:
+                reader.add(partition, None)
+                if partition.topic in known:
+                    self._furthest.setdefault(partition, 0)
+
+    def _begin(self, origin: Origin) -> None:
+        """A topic's old records are no loss to a daemon that is only now told to read it."""
+        partition, start = origin.partition, origin.position.offset
+        if start > (due := self._furthest.setdefault(partition, start)):
+            detail = f"Kafka deleted offsets {due} to {start - 1} before they were read"
+            self._lose(Gap(str(partition), detail, origin.until))
+        log.info("reading %s from offset %d, its earliest", partition, start)
+
+    async def _apply(self, chunk: Chunk) -> None:
+        if decoded := await self._decode(chunk):
+            self._intake.add(decoded, partial(locate, chunk))
+
+    def _record_gap(self, gap: Gap) -> None:
+        self._intake.store.add_gap(gap)
+
+    def _open_bookmarks(self) -> Bookmarks:
+        cluster_id, group = self._cluster.metadata.cluster_id, self.settings.group
+        for topic in self.settings.topics:
+            if self._claims.setdefault((cluster_id, group, topic), self) is not self:
+                raise ConfigError(
+                    f"two [[kafka]] sections read topic {topic!r} of one cluster as group "
+                    f"{group!r}: remove one, or give each its own group"
+                )
+        bookmarks = Bookmarks(self._intake.store, self.settings, cluster_id)
+        if gap := bookmarks.replacement():
+            self._lose(gap)
+        bookmarks.save_cluster()
+        self._furthest = bookmarks.furthest()
+        return bookmarks
+
+    async def _keep_mirroring(self, bookmarks: Bookmarks) -> None:
+        while True:
+            checkpointed = asyncio.ensure_future(self._intake.checkpointed())
+            try:
+                await self._mirror(bookmarks)
+                await asyncio.sleep(_MIRROR_PAUSE)
+                await checkpointed
+            finally:
+                checkpointed.cancel()
+
+    async def _mirror(self, bookmarks: Bookmarks) -> None:
+        """Copies durable positions to the group, for lag tools. Nothing reads them back."""
+        for tries_left in reversed(range(_MIRROR_TRIES)):
+            offsets = {p: Committed(at.offset, MIRRORED) for p, at in bookmarks.durable().items()}
+            try:
+                return await self._offsets.commit(offsets, NO_MEMBER)
+            except UnavailableError as error:
+                if not tries_left:
+                    self.progress.complain(
+                        f"{error.message}; only lag tools are affected. If the group has "
+                        "members, such as workers, give this daemon a group of its own"
+                    )
+                await asyncio.sleep(_MIRROR_PAUSE)
+        return None

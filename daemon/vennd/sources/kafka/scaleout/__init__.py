@@ -1,0 +1,1 @@
+"""Workers, their deltas, and query daemons."""

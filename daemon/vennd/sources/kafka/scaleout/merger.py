@@ -1,0 +1,141 @@
+"""A source of a query daemon: it merges the deltas that workers publish."""
+
+import asyncio
+import time
+from typing import Any
+
+from vennd.config import Config
+from vennd.config.kafka import KafkaConfig
+from vennd.errors import FormatError, MismatchError
+from vennd.grid import Pane
+from vennd.intake import Intake
+from vennd.sketch import Sketch
+from vennd.sources.kafka.client.cluster import Partition
+from vennd.sources.kafka.client.cursor import next_minute
+from vennd.sources.kafka.client.fetcher import Reader
+from vennd.sources.kafka.client.records.chunk import Chunk, Origin, Record, Refusal
+from vennd.sources.kafka.client.topics import check_sketch_topic, topic_settings
+from vennd.sources.kafka.consumer import Claims, Consumer
+from vennd.sources.kafka.scaleout.deltas import Began, Codec, Lost
+from vennd.store import Gap
+
+_TURN = 0.005
+_BYTES_ON_LOOP = 2**17  # a larger delta is checked in a thread
+_CHUNK_BYTES = 2**18
+_STALE = 300.0  # seconds without a word from the workers
+
+
+class Merger(Consumer):
+    def __init__(
+        self, config: Config, settings: KafkaConfig, intake: Intake, claims: Claims
+    ) -> None:
+        super().__init__(config, settings, intake, claims)
+        self.deltas = 0
+        self._codec = Codec(config)
+        self._advice: dict[tuple[str, str], str | None] = {}  # by topic and id
+        self._published: dict[Partition, float] = {}  # when its last merged record was
+        self._started = time.time()
+
+    def freshness(self) -> float:
+        """The age of the newest record merged or, if behind, of the most delayed partition's."""
+        behind = [p for p in self.progress.partitions if self.progress.lag(p)]
+        newest = max(self._published.values(), default=self._started)
+        reached = min((self._published.get(p, self._started) for p in behind), default=newest)
+        return max(time.time() - reached, 0.0)
+
+    def caveat(self) -> str | None:
+        if (behind := super().caveat()) or (age := self.freshness()) < _STALE:
+            return behind
+        return f"newer events may be missing, as workers last published {age // 60:.0f} minutes ago"
+
+    def status(self) -> dict[str, Any]:
+        advice = [text for text in self._advice.values() if text]
+        merged = {"deltas": self.deltas, "freshness": self.freshness(), "advice": advice}
+        return super().status() | merged
+
+    def _budget(self) -> int:
+        return _CHUNK_BYTES
+
+    async def _adopt(self, reader: Reader) -> None:
+        for name, topic in self._cluster.metadata.topics.items():
+            if name in self.settings.topics and (name, topic.id) not in self._advice:
+                settings = await topic_settings(self._cluster, name)
+                self._advice[name, topic.id] = check_sketch_topic(name, settings, self._config)
+        await super()._adopt(reader)
+
+    def _begin(self, origin: Origin) -> None:
+        """A deleted start matters unless every pane that it could have fed has expired."""
+        partition, start = origin.partition, origin.position.offset
+        oldest = self._intake.store.oldest_period(time.time())
+        if start and (oldest is None or origin.until + self._config.time.max_future >= oldest):
+            detail = f"the sketch topic's start is deleted: its earliest offset is {start}"
+            self._lose(Gap(str(partition), detail, origin.until))
+
+    async def _apply(self, chunk: Chunk) -> None:
+        refusals = list(chunk.refusals)
+        for refusal in refusals:
+            self._lose_delta(refusal.record.partition, refusal.detail, time.time())
+        turn_ends = time.monotonic() + _TURN
+        for index, milliseconds in enumerate(chunk.times().tolist()):
+            published = min(milliseconds / 1000, time.time()) if milliseconds > 0 else time.time()
+            if fault := await self._merge(chunk, index, published):
+                refusals.append(Refusal(chunk.record(index), *fault))
+            if time.monotonic() > turn_ends:
+                await self._intake.turn()
+                turn_ends = time.monotonic() + _TURN
+        await self._refuse(refusals)
+
+    async def _merge(self, chunk: Chunk, index: int, published: float) -> tuple[str, str] | None:
+        """Gives the reason and detail if the record is rejected."""
+        value, partition = chunk.values[index], chunk.partition(index)
+        try:
+            if value and len(value) > _BYTES_ON_LOOP:
+                message = await asyncio.to_thread(self._codec.read, value)
+            else:
+                message = self._codec.read(value)
+        except (FormatError, MismatchError) as error:
+            self._lose_delta(partition, error.message, published)
+            return "mismatch" if isinstance(error, MismatchError) else "bad_message", error.message
+        if message is None:
+            return "bad_message", "not a delta: format = 'sketches' reads only workers' output"
+        self._published[partition] = published
+        if isinstance(message, tuple):
+            self._take(*message, chunk.record(index), published)
+        elif isinstance(message, Lost):
+            self._lose_if_kept(Gap(message.source[:300], message.detail[:500], message.until))
+        elif isinstance(message, Began):
+            self._compare(message, published)
+        return None
+
+    def _take(self, pane: Pane, delta: Sketch, record: Record, published: float) -> None:
+        if self._intake.merge(pane, delta, record.place):
+            self.deltas += 1
+            return
+        # Workers never send a key twice, so a pane that lacks one delta stays wrong.
+        oldest = self._intake.store.oldest_period(time.time())
+        if oldest is None or pane.period >= oldest:
+            detail = "a delta was refused, as it would pass limits.sets or limits.attribute_names"
+            self._lose_delta(record.partition, detail, published)
+
+    def _lose_delta(self, partition: Partition, detail: str, published: float) -> None:
+        self._lose_if_kept(Gap(partition.topic, detail, next_minute(published)))
+
+    def _lose_if_kept(self, gap: Gap) -> None:
+        """A rebuilt daemon reads old gaps again, and those past retention cost it nothing."""
+        oldest = self._intake.store.oldest_period(time.time())
+        if oldest is None or gap.until >= oldest:
+            self._lose(gap)
+
+    def _compare(self, began: Began, published: float) -> None:
+        """Workers cannot tell a first start from lost offsets, but an earlier start shows it."""
+        store, cluster_id = self._intake.store, self._cluster.metadata.cluster_id
+        name = f"kafka-start {cluster_id} {began.partition} {began.group}"
+        start = [began.topic_id, began.offset]
+        topic_id, offset = store.ledger.bookmarks.get(name, start)
+        if topic_id != began.topic_id:
+            detail = "the topic was deleted and created again, with whatever had not been read"
+            self._lose_if_kept(Gap(began.partition, detail, published))
+        elif offset < began.offset:
+            detail = f"the workers' offsets were lost, and Kafka has none before {began.offset}"
+            self._lose_if_kept(Gap(began.partition, detail, published))
+        store.set_bookmarks({name: start})

@@ -1,0 +1,102 @@
+"""A worker's panes, all in memory: what it has published of each, and what it has not."""
+
+from collections import OrderedDict
+from collections.abc import Iterator
+
+from vennd.config import Config
+from vennd.events import Batch
+from vennd.grid import Pane
+from vennd.sketch import Sketch, decode, encode
+from vennd.sources.kafka.client.producer import Outgoing
+from vennd.sources.kafka.scaleout.deltas import Codec, difference
+from vennd.store.staging import Stage
+
+_MOST_STAGED = 64 * 2**20
+_PANE_BYTES = 300  # beyond its sketch and name
+_SENT_AT_ONCE = 4 * 2**20
+
+
+class Sampler:
+    """For one thread at a time.
+
+    A pane counts as published only when `acknowledge` says so. Only published panes are
+    forgotten, and their keys are then merely sent again. The stage keeps a forgotten pane's
+    threshold, which is sound: every query daemon is given that threshold too.
+    """
+
+    def __init__(self, config: Config, budget: int) -> None:
+        self._sampling, self._codec, self._budget = config.sampling, Codec(config), budget
+        self._stage = Stage(config.sampling, config.grid, min(budget // 8, _MOST_STAGED))
+        self._published: OrderedDict[Pane, bytes] = OrderedDict()
+        self._changed: dict[Pane, bytes] = {}
+        self._published_bytes = self._changed_bytes = 0
+
+    @property
+    def nbytes(self) -> int:
+        return self._stage.nbytes + self._published_bytes + self._changed_bytes
+
+    @property
+    def ripe(self) -> bool:
+        """Whether `compact` is due."""
+        return self._stage.ripe
+
+    @property
+    def full(self) -> bool:
+        """Whether to publish before the interval is up."""
+        return self._changed_bytes > self._budget // 4
+
+    def add(self, batch: Batch) -> None:
+        self._stage.add(batch)
+
+    def compact(self) -> None:
+        backlog = self._stage.take()
+        for group in backlog.compact(self._load):
+            for pane, _, after in group:
+                data, held = encode(after), self._changed.get(pane)
+                if data != (held or self._published.get(pane)):
+                    self._changed[pane] = data
+                    self._changed_bytes += _cost(pane, data) - _cost(pane, held)
+                elif not held:
+                    self._published.move_to_end(pane)
+            self._stage.tighten(backlog, group)
+
+    def unpublished(self, room: int) -> Iterator[tuple[list[Pane], list[Outgoing]]]:
+        """The deltas of every compacted change, a few megabytes at a time, with their panes."""
+        panes: list[Pane] = []
+        records: list[Outgoing] = []
+        size = 0
+        for pane in list(self._changed):
+            before = self._decoded(self._published.get(pane))
+            delta = difference(before, decode(self._changed[pane], self._sampling))
+            panes.append(pane)
+            for record in self._codec.records(pane, delta, room):
+                records.append(record)
+                size += record.size
+            if size >= _SENT_AT_ONCE:
+                yield panes, records
+                panes, records, size = [], [], 0
+        if panes:
+            yield panes, records
+
+    def acknowledge(self, panes: list[Pane]) -> int:
+        """Kafka has these panes' deltas. Gives the number of panes forgotten to make room."""
+        for pane in panes:
+            data = self._changed.pop(pane)
+            self._changed_bytes -= _cost(pane, data)
+            self._published_bytes -= _cost(pane, self._published.pop(pane, None))
+            self._published[pane] = data
+            self._published_bytes += _cost(pane, data)
+        held = len(self._published)
+        while self._published_bytes > self._budget // 2:
+            self._published_bytes -= _cost(*self._published.popitem(last=False))
+        return held - len(self._published)
+
+    def _load(self, pane: Pane) -> Sketch | None:
+        return self._decoded(self._changed.get(pane) or self._published.get(pane))
+
+    def _decoded(self, data: bytes | None) -> Sketch | None:
+        return None if data is None else decode(data, self._sampling)
+
+
+def _cost(pane: Pane, data: bytes | None) -> int:
+    return 0 if data is None else len(data) + len(pane.name) + _PANE_BYTES

@@ -1,0 +1,183 @@
+"""What reading one `[[kafka]]` section involves in every role."""
+
+import asyncio
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from vennd.config import Config
+from vennd.config.kafka import KafkaConfig
+from vennd.errors import VenndError
+from vennd.events import Decoded, Decoder, Rejection
+from vennd.sources.kafka.client.cluster import Cluster, ReplacedError, UnavailableError
+from vennd.sources.kafka.client.cursor import Rules
+from vennd.sources.kafka.client.fetcher import Reader
+from vennd.sources.kafka.client.records.batches import SMALL
+from vennd.sources.kafka.client.records.chunk import Chunk, Refusal
+from vennd.sources.kafka.dead_letters import DeadLetters
+from vennd.sources.kafka.progress import Progress
+from vennd.store import Gap
+from vennd.tally import Tally
+
+log = logging.getLogger(__name__)
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 3.0
+_CHECK_INTERVAL = 0.1
+
+# A chunk is sized, by what the last ones cost, to hold the event loop for about this long.
+_TURN = 0.005
+_LEAST_CHUNK, _MOST_CHUNK = 2**16, 2**19
+_TURNS_ON_LOOP = 4  # a chunk that would take longer is decoded in a thread
+
+
+class Source(ABC):
+    """Any failure ends a session, and the next begins from positions known to be applied."""
+
+    def __init__(
+        self, config: Config, settings: KafkaConfig, tally: Tally, written: Iterable[str] = ()
+    ) -> None:
+        self.settings, self._config, self._tally = settings, config, tally
+        self.progress = Progress(settings)
+        self.gaps = 0
+        self.dead_letters = 0
+        extra = [settings.dead_letter_topic] if settings.dead_letter_topic else []
+        self._cluster = Cluster(settings, [*settings.topics, *extra, *written])
+        # The room for a record's key and headers also fits any delta.
+        self._rules = Rules(config.limits.message_size + SMALL, settings.format == "sketches")
+        form = "auto" if settings.format == "sketches" else settings.format
+        self._decoder = Decoder(config, fields=settings.fields, format=form)
+        self._letters: DeadLetters | None = None
+        self._recent_gaps: deque[Gap] = deque(maxlen=100)
+        self._byte_cost = _TURN / _LEAST_CHUNK
+        self._checked = 0.0
+        self._stopping = False
+
+    async def run(self) -> None:
+        """Reads until it is cancelled. Raises VenndError for what must stop the daemon."""
+        pause = _FIRST_PAUSE
+        while not self._stopping:
+            began = time.monotonic()
+            try:
+                await self._cluster.refresh()
+                await self._open_dead_letters()
+                await self._session()
+            except (UnavailableError, ReplacedError) as error:
+                self.progress.report(False, error.message)
+                self._cluster.close()
+                brief = time.monotonic() - began < _LONGEST_PAUSE
+                pause = min(2 * pause, _LONGEST_PAUSE) if brief else _FIRST_PAUSE
+                await asyncio.sleep(0 if self._stopping else pause)
+
+    @abstractmethod
+    async def finish(self) -> None:
+        """Makes the last commit and disconnects, once `run` has ended."""
+
+    def caveat(self) -> str | None:
+        """Why answers may lack events that have been sent."""
+        return self.progress.caveat()
+
+    def status(self) -> dict[str, Any]:
+        settings = self.settings
+        return {
+            "bootstrap_servers": settings.servers,
+            "topics": list(settings.topics),
+            "group": settings.group,
+            "format": settings.format,
+            "gaps": self.gaps,
+            **self.progress.status(),
+        }
+
+    @abstractmethod
+    async def _session(self) -> None:
+        """Reads until something fails."""
+
+    @abstractmethod
+    def _record_gap(self, gap: Gap) -> None:
+        """Sees to it that answers warn of the gap, no later than positions pass it."""
+
+    def _budget(self) -> int:
+        return int(min(max(_TURN / self._byte_cost, _LEAST_CHUNK), _MOST_CHUNK))
+
+    async def _read(self, reader: Reader) -> Chunk:
+        chunk = await reader.read(self._budget())
+        if time.monotonic() - self._checked > _CHECK_INTERVAL or not self.progress.up:
+            self._checked = time.monotonic()
+            self._check(reader.trouble)
+        for gap in chunk.gaps:
+            self._lose(gap)
+        return chunk
+
+    def _check(self, trouble: str | None) -> None:
+        metadata, absent = self._cluster.metadata, None
+        for topic in self.settings.topics:
+            if topic in metadata.errors:
+                trouble = f"cannot read topic {topic!r}: {metadata.errors[topic]}"
+            elif topic not in metadata.topics:
+                absent = f"topic {topic!r} does not exist; waiting for it"
+        self.progress.report(not trouble, trouble or absent or self.progress.lasting_transaction())
+
+    def _lose(self, gap: Gap) -> None:
+        if gap in self._recent_gaps:
+            return
+        if self.settings.on_gap == "stop":
+            raise VenndError(
+                f"events were lost ({gap.source}: {gap.detail}), and on_gap is 'stop': "
+                "start once with on_gap = 'continue' to carry on without them",
+                code="gap",
+            )
+        log.error("gap in %s: %s; answers will warn of it", gap.source, gap.detail)
+        self._recent_gaps.append(gap)
+        self.gaps += 1
+        self._record_gap(gap)
+
+    async def _decode(self, chunk: Chunk) -> Decoded | None:
+        """A chunk's events, once its dead letters are safe in Kafka."""
+        decoded = None
+        if chunk.size * self._byte_cost > _TURNS_ON_LOOP * _TURN:
+            decoded = await asyncio.to_thread(self._timed_decode, chunk)
+        elif chunk.values:
+            decoded = self._timed_decode(chunk)
+        if self._letters and decoded and decoded.rejections:
+            await self._send_dead_letters(_refusals(chunk, decoded.rejections))
+        await self._refuse(chunk.refusals)
+        return decoded
+
+    async def _refuse(self, refusals: Sequence[Refusal]) -> None:
+        """Rejects whole records."""
+        await self._send_dead_letters(refusals)
+        for record, reason, detail in refusals:
+            self._tally.reject(reason, detail, record.place)
+
+    def _timed_decode(self, chunk: Chunk) -> Decoded:
+        began = time.thread_time()
+        decoded = self._decoder.decode(chunk.values, time.time(), chunk.times())
+        if chunk.size >= _LEAST_CHUNK:
+            cost = chunk.cost + time.thread_time() - began
+            self._byte_cost += (cost / chunk.size - self._byte_cost) / 2
+        return decoded
+
+    async def _open_dead_letters(self) -> None:
+        if topic := self.settings.dead_letter_topic:
+            self._letters = DeadLetters(self._cluster, topic, self._rules.largest)
+            await self._letters.open()
+
+    async def _send_dead_letters(self, refusals: Sequence[Refusal]) -> None:
+        if self._letters and refusals:
+            await self._letters.send(refusals)
+            self.dead_letters += len(refusals)
+
+
+def locate(chunk: Chunk, rejection: Rejection) -> str:
+    place = chunk.record(rejection.message).place
+    return f"{place}, event {rejection.event}" if rejection.event else place
+
+
+def _refusals(chunk: Chunk, rejections: Iterable[Rejection]) -> list[Refusal]:
+    """One for each message, with its first fault."""
+    firsts: dict[int, Rejection] = {}
+    for rejection in rejections:
+        firsts.setdefault(rejection.message, rejection)
+    return [Refusal(chunk.record(index), r.reason, r.detail) for index, r in firsts.items()]
