@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from vennd import config
-from vennd.cli.serve import serve
+from vennd.cli.commands.serve import serve
 from vennd.service import daemon
 from vennd.units import parse_size, parse_span
 

@@ -137,7 +137,7 @@ def test_forgeries_with_a_valid_checksum_are_refused_or_readable(whole, empty):
 
 
 def test_a_store_too_large_to_rebuild_opens_as_it_is(tmp_path, whole, monkeypatch, caplog):
-    monkeypatch.setattr("vennd.store.schema._LARGEST_REBUILT", 1000)
+    monkeypatch.setattr("vennd.store.disk.schema._LARGEST_REBUILT", 1000)
     with opened(shutil.copytree(FORMATS / "1", tmp_path / "old"), **SETTINGS) as old:
         assert old.digest() == whole.digest()
     assert "will reuse freed space, but not give it back" in caplog.text

@@ -183,8 +183,8 @@ def test_a_dropped_pane_starts_again_from_nothing(tmp_path):
 @pytest.mark.parametrize("seed", range(6))
 def test_views_keep_their_moment_through_any_drops_and_writes(tmp_path, monkeypatch, seed):
     """Drops are left half done, and the log is emptied under the open views."""
-    monkeypatch.setattr("vennd.store.deletion._BATCH_PANES", 2)
-    monkeypatch.setattr("vennd.store.database._MOST_CHANGES", 5)
+    monkeypatch.setattr("vennd.store.disk.deletion._BATCH_PANES", 2)
+    monkeypatch.setattr("vennd.store.disk.database._MOST_CHANGES", 5)
     rng, model, views = random.Random(seed), {}, []
     panes = [Pane(name, TODAY - days * DAY) for name in "abcd" for days in range(3)]
 

@@ -8,25 +8,25 @@ from importlib import import_module
 import click
 
 from vennd import __version__
-from vennd.cli.terminal import report
+from vennd.cli.render.terminal import report
 from vennd.errors import VenndError
 from vennd.text import suggestion
 
 _COMMANDS = {
-    "serve": "serve:serve",
-    "demo": "demo:demo",
-    "ingest": "ingest:ingest",
-    "query": "query:query",
-    "shell": "shell:shell",
-    "sets": "inspection:sets",
-    "status": "inspection:status",
-    "digest": "inspection:digest",
-    "checkpoint": "upkeep:checkpoint",
-    "drop": "upkeep:drop",
-    "expire": "upkeep:expire",
-    "export": "transfer:export",
-    "import": "transfer:import_",
-    "check-config": "serve:check_config",
+    "serve": "commands.serve:serve",
+    "demo": "commands.demo:demo",
+    "ingest": "commands.ingest:ingest",
+    "query": "commands.query:query",
+    "shell": "shell.session:shell",
+    "sets": "commands.inspection:sets",
+    "status": "commands.inspection:status",
+    "digest": "commands.inspection:digest",
+    "checkpoint": "commands.upkeep:checkpoint",
+    "drop": "commands.upkeep:drop",
+    "expire": "commands.upkeep:expire",
+    "export": "commands.transfer:export",
+    "import": "commands.transfer:import_",
+    "check-config": "commands.serve:check_config",
 }
 
 

@@ -16,19 +16,19 @@ from prometheus_client import CollectorRegistry, disable_created_metrics
 from vennd import __version__
 from vennd.config import Config
 from vennd.errors import ConfigError
-from vennd.intake import Intake
+from vennd.ingest.counters import Tally
+from vennd.ingest.scheduler import Intake
 from vennd.paths import default_data_dir, default_socket
 from vennd.query.syntax.parser import prepare
 from vennd.service import logs, memory, sources, watches, web
-from vennd.service.control import ControlSocket
-from vennd.service.ingesting import Ingesting
-from vennd.service.methods import Session
+from vennd.service.control.ingest import Ingesting
+from vennd.service.control.methods import Session
+from vennd.service.control.server import ControlSocket
 from vennd.service.metrics import Metrics, new_registry
 from vennd.service.notify import notify
-from vennd.service.reading import Reading
+from vennd.service.query_pool import Reading
 from vennd.service.state import Service, Storage
 from vennd.store import Store
-from vennd.tally import Tally
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from vennd.events import REASONS
-from vennd.intake import Intake
-from vennd.tally import Tally
+from vennd.ingest.counters import Tally
+from vennd.ingest.scheduler import Intake
 
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 

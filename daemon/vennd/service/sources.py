@@ -9,7 +9,8 @@ from vennd.config import Config
 from vennd.config.kafka import check_sources
 from vennd.errors import ConfigError
 from vennd.events import Decoder
-from vennd.intake import Intake
+from vennd.ingest.counters import Tally
+from vennd.ingest.scheduler import Intake
 from vennd.sources.kafka import (
     Claims,
     Consumer,
@@ -19,7 +20,6 @@ from vennd.sources.kafka import (
     Worker,
     connection_options,
 )
-from vennd.tally import Tally
 
 
 def check(config: Config) -> None:

@@ -11,12 +11,12 @@ from prometheus_client import CollectorRegistry
 from vennd import __version__
 from vennd.config import Config
 from vennd.errors import VenndError
-from vennd.intake import Intake
-from vennd.service.ingesting import Ingesting
-from vennd.service.reading import Reading
+from vennd.ingest.counters import Tally
+from vennd.ingest.scheduler import Intake
+from vennd.service.control.ingest import Ingesting
+from vennd.service.query_pool import Reading
 from vennd.service.sources import Sources
 from vennd.store.shape import shape_of
-from vennd.tally import Tally
 from vennd.units import format_span
 
 

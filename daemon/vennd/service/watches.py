@@ -16,7 +16,7 @@ from prometheus_client.registry import Collector
 from vennd.config import Config
 from vennd.errors import ConfigError, QueryError, VenndError
 from vennd.query.syntax.parser import parse
-from vennd.service.reading import QueryParams
+from vennd.service.query_pool import QueryParams
 from vennd.service.state import Service
 
 log = logging.getLogger(__name__)

@@ -24,12 +24,12 @@ from vennd.events.batch import Batch
 from vennd.grid import Pane
 from vennd.sketch import Sketch, decode, encode, merge
 from vennd.store.admission import Admission
-from vennd.store.cache import ENTRY_BYTES, Cache
-from vennd.store.database import Database, Transaction
-from vennd.store.deletion import Deletion
+from vennd.store.disk.cache import ENTRY_BYTES, Cache
+from vennd.store.disk.database import Database, Transaction
+from vennd.store.disk.deletion import Deletion
+from vennd.store.disk.schema import DamagedPaneError
 from vennd.store.ledger import Gap, Ledger
 from vennd.store.retention import Clock, Held, Retention, explain_hold, system_clock
-from vennd.store.schema import DamagedPaneError
 from vennd.store.shape import shape_of
 from vennd.store.staging import Backlog, Stage
 from vennd.store.view import Hidden, StoreView

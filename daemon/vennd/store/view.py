@@ -13,9 +13,9 @@ import msgpack
 
 from vennd.grid import Grid, Pane
 from vennd.sketch import Sampling, Sketch, decode, encode
+from vennd.store.disk.reader import Reader
+from vennd.store.disk.schema import DamagedPaneError
 from vennd.store.ledger import Ledger
-from vennd.store.reader import Reader
-from vennd.store.schema import DamagedPaneError
 from vennd.store.shape import shape_of
 from vennd.store.staging import Backlog
 from vennd.units import format_span

@@ -5,7 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from tests.support.daemon import Daemon
-from vennd.cli.ingest import ingest as command
+from vennd.cli.commands.ingest import ingest as command
 from vennd.errors import VenndError
 
 CONFIG = '[time]\ntimezone = "America/New_York"\npane = "1m"\n[limits]\nmessage_size = "256KiB"'

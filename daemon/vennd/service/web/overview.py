@@ -5,7 +5,7 @@ import time
 import unicodedata
 from typing import Any
 
-from vennd.service.reading import Check
+from vennd.service.query_pool import Check
 from vennd.store import StoreView
 
 _LISTED = 200

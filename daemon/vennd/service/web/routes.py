@@ -13,8 +13,8 @@ from aiohttp.http import HttpProcessingError
 from prometheus_client import generate_latest
 
 from vennd.errors import VenndError
-from vennd.service import rpc
-from vennd.service.reading import QueryParams
+from vennd.service.control import rpc
+from vennd.service.query_pool import QueryParams
 from vennd.service.state import Service
 from vennd.service.web import overview
 from vennd.service.web.access import Access

@@ -8,7 +8,7 @@ from functools import partial
 from vennd.config import Config
 from vennd.config.kafka import KafkaConfig
 from vennd.errors import ConfigError
-from vennd.intake import Intake
+from vennd.ingest.scheduler import Intake
 from vennd.sources.kafka.client.cluster import Partition, UnavailableError
 from vennd.sources.kafka.client.fetcher import Reader
 from vennd.sources.kafka.client.offsets import MIRRORED, NO_MEMBER, Committed, GroupOffsets

@@ -12,6 +12,7 @@ from vennd.config import Config
 from vennd.config.kafka import KafkaConfig
 from vennd.errors import VenndError
 from vennd.events import Decoded, Decoder, Rejection
+from vennd.ingest.counters import Tally
 from vennd.sources.kafka.client.cluster import Cluster, ReplacedError, UnavailableError
 from vennd.sources.kafka.client.cursor import Rules
 from vennd.sources.kafka.client.fetcher import Reader
@@ -20,7 +21,6 @@ from vennd.sources.kafka.client.records.chunk import Chunk, Refusal
 from vennd.sources.kafka.dead_letters import DeadLetters
 from vennd.sources.kafka.progress import Progress
 from vennd.store import Gap
-from vennd.tally import Tally
 
 log = logging.getLogger(__name__)
 

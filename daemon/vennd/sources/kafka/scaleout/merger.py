@@ -8,7 +8,7 @@ from vennd.config import Config
 from vennd.config.kafka import KafkaConfig
 from vennd.errors import FormatError, MismatchError
 from vennd.grid import Pane
-from vennd.intake import Intake
+from vennd.ingest.scheduler import Intake
 from vennd.sketch import Sketch
 from vennd.sources.kafka.client.cluster import Partition
 from vennd.sources.kafka.client.cursor import next_minute

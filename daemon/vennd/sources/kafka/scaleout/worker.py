@@ -16,6 +16,7 @@ import msgspec
 
 from vennd.config import Config
 from vennd.config.kafka import KafkaConfig, WorkerConfig
+from vennd.ingest.counters import Tally
 from vennd.sources.kafka.client.cluster import Partition, UnavailableError
 from vennd.sources.kafka.client.fetcher import Reader
 from vennd.sources.kafka.client.membership import Membership, Share
@@ -25,7 +26,6 @@ from vennd.sources.kafka.scaleout.deltas import VERSION, Began, Lost
 from vennd.sources.kafka.scaleout.publisher import Publisher
 from vennd.sources.kafka.source import Source, locate
 from vennd.store import Gap
-from vennd.tally import Tally
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,132 @@
+"""`vennd export` and `vennd import`. The daemon sees bytes, never a path."""
+
+import re
+from itertools import count
+from typing import BinaryIO
+
+import click
+
+from vennd.cli.commands.connection import socket_option
+from vennd.cli.commands.streams import reading, writing
+from vennd.cli.render.terminal import counted, note, pointing_into, say, warn
+from vennd.client import Client
+from vennd.client.calls import Result
+from vennd.errors import FormatError, VenndError
+
+_PART = 2**20
+_FILE = click.Path(dir_okay=False, allow_dash=True, readable=False)
+_FAULTS_OF_THE_FILE = ("bad_format", "newer_format", "mismatch")
+_SNAPSHOT = b"\xaevennd snapshot"
+# How the files begin that are given to `import` by mistake. No snapshot or sketch begins so.
+_LOOKALIKES = {
+    rb"\Z": "it is empty",
+    rb"\x1f\x8b|\x28\xb5\x2f\xfd|PK\x03\x04|\xfd7zXZ|BZh": (
+        "it is compressed; unpack it first, or if it holds events, use `vennd ingest`"
+    ),
+    rb"\xff\xfe|\xfe\xff|\xef\xbb\xbf": (
+        "it was saved as text, which damages binary data; copy the original again, "
+        "or if it holds events, use `vennd ingest`"
+    ),
+    rb"[ -~\s]{8}": (
+        "it is text; decode it first if it is base64 or hex, "
+        "or if it holds events, use `vennd ingest`"
+    ),
+}
+
+
+@click.command()
+@click.argument("file", type=_FILE)
+@click.option("--theta", metavar="SET", help="Write SET as an Apache DataSketches Theta sketch.")
+@socket_option
+def export(file: str, theta: str | None, socket: str | None) -> None:
+    """Write a snapshot, or one set as a Theta sketch.
+
+    FILE is replaced only once the export is whole and on disk, and only its owner can read it.
+    Give - for standard output. SET is a name or glob, with a window or without.
+
+    \b
+    Examples:
+      vennd export backup.vennd
+      vennd export - | ssh standby vennd import -
+      vennd export --theta 'JFK[2013-07-04]' jfk.theta
+    """
+    with Client(socket) as client, writing(file) as target:
+        if theta is None:
+            what = f"a snapshot of {counted(_copy_snapshot(client, target), 'byte')}"
+        else:
+            with pointing_into(theta):
+                result = client.call("export_theta", set=theta)
+            target.write(result["data"])
+            warn(result["warnings"])
+            what = f"a Theta sketch of {counted(result['panes'], 'pane')}"
+    if file != "-":
+        note(f"wrote {what} to {file}")
+
+
+@click.command("import")
+@click.argument("file", type=_FILE)
+@click.option("--theta", metavar="SET", help="Read FILE as a Theta sketch, into one pane of SET.")
+@socket_option
+def import_(file: str, theta: str | None, socket: str | None) -> None:
+    """Merge a snapshot or a Theta sketch into the store.
+
+    All of it is merged or none, and importing it again changes nothing. Give - for standard
+    input. SET names one pane: the current one, unless it has a window.
+
+    \b
+    Examples:
+      vennd import backup.vennd
+      vennd import --theta 'JFK[2013-07-04]' jfk.theta
+    """
+    with Client(socket) as client, reading(file) as source:
+        most = client.status()["settings"]["message_size"]
+        try:
+            if theta is None:
+                result = _send_snapshot(client, source, min(most, _PART))
+            else:
+                result = _send_theta(client, source, most, theta)
+        except VenndError as error:
+            if error.code in _FAULTS_OF_THE_FILE:
+                error.message = f"{'standard input' if file == '-' else file}: {error.message}"
+            raise
+    say(f"merged {counted(result['panes'], 'pane')}")
+    if result["expired"]:
+        warn([f"left out {counted(result['expired'], 'pane')} older than retention"])
+
+
+def _copy_snapshot(client: Client, target: BinaryIO) -> int:
+    size = 0
+    for part in count():
+        result = client.call("export", part=part)
+        size += target.write(result["data"])
+        if result["last"]:
+            warn(result.get("warnings", ()))
+            break
+    return size
+
+
+def _send_snapshot(client: Client, source: BinaryIO, part_size: int) -> Result:
+    part, data = 0, source.read(part_size)
+    _refuse_lookalikes(data, "a vennd snapshot")
+    while data:
+        client.call("import", data=data, part=part, last=False)
+        part, data = part + 1, source.read(part_size)
+    return client.call("import", data=b"", part=part, last=True)
+
+
+def _send_theta(client: Client, source: BinaryIO, most: int, pane: str) -> Result:
+    data = source.read(most + 1)
+    _refuse_lookalikes(data, "a Theta sketch")
+    if data.startswith(_SNAPSHOT):
+        raise FormatError("this is a vennd snapshot, not a Theta sketch: leave out --theta")
+    if len(data) > most:
+        message = f"the sketch is larger than the daemon's limits.message_size, {most:,} bytes"
+        raise VenndError(message, code="limit_exceeded")
+    with pointing_into(pane):
+        return client.call("import_theta", set=pane, data=data)
+
+
+def _refuse_lookalikes(opening: bytes, expected: str) -> None:
+    for pattern, reason in _LOOKALIKES.items():
+        if re.match(pattern, opening):
+            raise FormatError(f"not {expected}: {reason}")

@@ -1,0 +1,46 @@
+"""The result of a query as CSV that is safe to open: numbers in full, and text inert."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+
+from vennd.cli.render.answers import labels, sampled
+from vennd.client.calls import Result
+from vennd.text import printable
+
+_ANSWER = ("estimate", "lower", "upper", "confidence", "exact", "estimator", "samples", "panes")
+_PANE = ("set", "time", "entries", "threshold")
+# A spreadsheet runs a cell that starts with one of these, or with its full-width form.
+_FORMULA = re.compile(r"[\t\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+# CSV reaches terminals too, through `head` or `cat`. Tabs and line feeds are harmless there.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def as_csv(result: Result) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in _rows(result))
+    return text.getvalue()
+
+
+def _rows(result: Result) -> Sequence[Sequence[object]]:
+    if "plan" in result:
+        return [_PANE, *([pane[name] for name in _PANE] for pane in result["plan"]["listed"])]
+    rows = result.get("rows", [result])
+    if rows and "key" in rows[0]:
+        return sampled(rows)
+    headings = [heading for heading, _ in labels(rows[0])] if rows else []
+    body = (
+        [*(value for _, value in labels(row)), *map(row.get, _ANSWER), " | ".join(row["warnings"])]
+        for row in rows
+    )
+    return [[*headings, *_ANSWER, "warnings"], *body]
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        text = _CONTROL.sub(lambda found: printable(found[0]), value)
+        return f"'{text}" if _FORMULA.match(value) else text
+    return str(value).lower().removesuffix(".0")

@@ -1,0 +1,119 @@
+"""`vennd shell`: what each line does. The line editor is in prompt.py."""
+
+import codecs
+import io
+import os
+import sys
+from contextlib import suppress
+
+import click
+
+from vennd.cli.commands.connection import socket_option
+from vennd.cli.commands.inspection import show_sets
+from vennd.cli.render import answers
+from vennd.cli.render.status import status_lines
+from vennd.cli.render.terminal import counted, note, pointing_into, report, say
+from vennd.client import Client
+from vennd.errors import VenndError
+
+_COMMANDS = ("help", "sets", "status", "exit", "quit")
+_HELP = """\
+Type a query, or: sets [GLOB], status, help, exit.
+Tab completes. Up and Ctrl-R recall. Ctrl-C abandons a line or a query; Ctrl-D leaves.
+
+Measures
+  count(JFK)                              distinct keys
+  weight(JFK)                             their total weight, each key once
+  sum(seats, JFK)   avg(seats, JFK)       of an attribute
+  jaccard(JFK, LGA)   hamming(JFK, LGA)   how alike, and how unlike
+  share(JFK given LGA)                    how much of LGA is also in JFK
+  overlap(EWR, JFK, LGA)                  each region of the Venn diagram
+  sample(JFK, 5)                          some sampled keys
+Sets
+  count(JFK & LGA)   count(JFK | LGA)     in both; in either
+  count(JFK - LGA)                        in one but not the other (keep the spaces)
+  count(dest/*)   count("Canal Street")   every set that matches; a name in quotes
+  count(atleast(2, EWR, JFK, LGA))        in two or more
+  count(JFK where seats >= 200 and manufacturer in ("BOEING", "AIRBUS"))
+Windows
+  count(JFK) during 2013-07               or today, yesterday, last 7d, 2013-07..2013-09
+  count(JFK[2013-07-04] & JFK[2013-07-05])
+Rows
+  count(JFK) by manufacturer top 5
+  count(JFK) during 2013-07 every 1d
+  count(JFK & each(dest/*)) top 10
+The plan
+  explain count(JFK & LGA) during 2013-07"""
+
+
+@click.command()
+@socket_option
+def shell(socket: str | None) -> None:
+    """Ask queries at a prompt, with history and completion.
+
+    Given a pipe or a file, it answers each line, and exits as the last failure would have.
+
+    \b
+    Examples:
+      vennd shell
+      vennd shell < questions.txt
+    """
+    with Client(socket) as client:
+        stored = client.sets(limit=0)["total"]
+    if os.isatty(0):
+        note(f"{counted(stored, 'set')} stored. Type help for examples; Tab completes.")
+        _converse(socket)
+    else:
+        sys.exit(_answer_input(socket))
+
+
+def _converse(socket: str | None) -> None:
+    from vennd.cli.shell.prompt import line_reader
+
+    read_line = line_reader(socket, _COMMANDS)
+    while True:
+        try:
+            for line in read_line().splitlines():  # a paste may hold several
+                _obey(line, socket)
+        except KeyboardInterrupt:
+            note("")
+        except EOFError:
+            return
+
+
+def _answer_input(socket: str | None) -> int:
+    status = 0
+    with open(0, "rb", closefd=False) as file, suppress(EOFError):
+        wide = file.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        for line in io.TextIOWrapper(file, "utf-16" if wide else "utf-8-sig", "replace"):
+            status = _obey(line, socket) or status
+    return status
+
+
+def _obey(line: str, socket: str | None) -> int:
+    """Gives the line's exit status, or raises EOFError if it asks to leave."""
+    line = line.strip().removesuffix(";")
+    if not line or line.startswith("#"):
+        return 0
+    word, *rest = line.split(maxsplit=1)
+    try:
+        # A connection for each line, so that a restart of the daemon goes unnoticed.
+        with Client(socket) as client, pointing_into(line):
+            match word.lower():
+                case "exit" | "quit":
+                    raise EOFError
+                case "help" | "?":
+                    say(*_HELP.splitlines())
+                case "sets":
+                    show_sets(client, _unquoted(rest[0]) if rest else None)
+                case "status":
+                    say(*status_lines(client.status()))
+                case _:
+                    answers.show(client.query(line))
+    except VenndError as error:
+        return report(error)
+    return 0
+
+
+def _unquoted(glob: str) -> str:
+    return glob[1:-1] if len(glob) > 1 and glob[0] == glob[-1] and glob[0] in "\"'" else glob

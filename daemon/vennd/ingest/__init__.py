@@ -1,0 +1,1 @@
+"""Handing events to the store."""

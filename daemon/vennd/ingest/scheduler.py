@@ -1,0 +1,260 @@
+"""Where sources hand events to the store, and when the store is compacted and checkpointed.
+
+A source that keeps its own place runs this loop on the event loop:
+
+    place = intake.store.ledger.bookmarks.get(name)       # where to resume
+    while True:
+        await intake.turn()                               # back-pressure
+        intake.add(decoder.decode(...), locate)
+        intake.store.set_bookmarks({name: place})         # msgpack values, never changed after
+
+A checkpoint holds bookmarks together with at least the events that were added before them.
+`store.durable_bookmarks` are those of the last one, and `checkpointed()` waits for the next.
+`store.add_gap` records lost events, so that answers warn of them.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from vennd.errors import StoreError
+from vennd.events.batch import Decoded, Rejection
+from vennd.grid import Pane
+from vennd.ingest.counters import Tally
+from vennd.sketch import Sketch
+from vennd.store import Store
+from vennd.store.admission import EXPLANATIONS
+from vennd.store.retention import explain_hold
+
+log = logging.getLogger(__name__)
+
+_RETRY = 1.0  # seconds between failing checkpoints
+_COURTESY = 0.03  # seconds for which a new query has the interpreter to itself
+_DELETION_PAUSE = 0.01  # seconds between batches of deletions, in which sources get their turn
+
+_Result = TypeVar("_Result")
+
+
+@dataclass
+class Checkpoints:
+    attempts: int = 0
+    failures: int = 0
+    last_success: float | None = None
+    error: str | None = None  # of the last attempt
+
+
+class Intake:
+    """For the event loop's thread. The store's upkeep runs in a thread of its own."""
+
+    def __init__(self, store: Store, tally: Tally, interval: float) -> None:
+        self.store, self.tally, self._interval = store, tally, interval
+        self.checkpoints = Checkpoints()
+        self.on_checkpoint: Callable[[float], None] = lambda seconds: None
+        self._thread = ThreadPoolExecutor(1, "upkeep")
+        self._wanted = asyncio.Event()
+        self._waiting: list[asyncio.Future[None]] = []
+        self._progress = asyncio.Event()
+        self._checkpointed = asyncio.Event()
+        self._jobs = self._queries = 0
+        self._courtesy_until = 0.0
+        self._expiring = False
+        self._logged_hold: str | None = None
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+
+    def add(self, decoded: Decoded, locate: Callable[[Rejection], str]) -> Decoded:
+        """Adds and counts events. Gives the outcome, with what the store refused too."""
+        for reason, count in self.store.add(decoded.batch).items():
+            decoded = replace(
+                decoded,
+                accepted=decoded.accepted - count,
+                rejected={**decoded.rejected, reason: decoded.rejected.get(reason, 0) + count},
+                rejections=[*decoded.rejections, Rejection(reason, EXPLANATIONS[reason], 0, None)],
+            )
+        self.store.count_refusals(decoded.rejected)
+        self.tally.count(decoded, locate)
+        self._compact_if_ripe()
+        return decoded
+
+    def merge(self, pane: Pane, sketch: Sketch, where: str) -> bool:
+        """Adds a sketch of part of a pane, or counts it as one rejection."""
+        oldest = self.store.oldest_period(time.time())
+        if oldest is not None and pane.period < oldest:
+            self.store.count_refusals({"too_old": 1})
+            self.tally.reject("too_old", "its pane is older than retention", where)
+            return False
+        if reason := self.store.merge(pane, sketch):
+            self.tally.reject(reason, EXPLANATIONS[reason], where)
+        self._compact_if_ripe()
+        return not reason
+
+    async def room(self) -> None:
+        """Waits until the store can take more. Raises StoreError if checkpoints are failing."""
+        while self.store.full:
+            if self.checkpoints.error:
+                raise StoreError(self.checkpoints.error)
+            self._wanted.set()
+            await self._progress.wait()
+
+    async def turn(self) -> None:
+        """Yields, and waits until a source that never runs dry may add its next batch.
+
+        It gives way to upkeep and, briefly, to queries. Their threads let go of the
+        interpreter at each NumPy or SQLite call, and would crawl beside a busy event loop.
+        """
+        await asyncio.sleep(0)
+        while self._jobs or self.store.full:
+            await self._progress.wait()
+        if self._queries and (left := self._courtesy_until - time.monotonic()) > 0:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(left):
+                    await self._progress.wait()
+
+    @contextmanager
+    def querying(self) -> Iterator[None]:
+        """Marks a query as running, for `turn` to give way to."""
+        self._queries += 1
+        self._courtesy_until = time.monotonic() + _COURTESY
+        try:
+            yield
+        finally:
+            # A moment later, so that the answer is written before a source takes its turn.
+            asyncio.get_running_loop().call_soon(self._end_query)
+
+    def checkpoint(self) -> asyncio.Future[None]:
+        """Done once all added so far is durable. Callers that overlap share a checkpoint."""
+        self._waiting.append(done := asyncio.get_running_loop().create_future())
+        self._wanted.set()
+        return done
+
+    async def checkpointed(self) -> None:
+        """Waits for the next successful checkpoint, without asking for one."""
+        await self._checkpointed.wait()
+
+    async def upkeep(self, job: Callable[[], _Result]) -> _Result:
+        """Runs one of the store's upkeep methods in its thread."""
+        self._jobs += 1
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._thread, job)
+        finally:
+            self._jobs -= 1
+            self._progress = _announce(self._progress)
+
+    async def drop(self, panes: Collection[Pane]) -> None:
+        """Deletes these panes for good, in batches between which checkpoints go on."""
+        # Otherwise a crash would make Kafka replay events from before the drop.
+        await self.try_checkpoint()
+        await self.upkeep(lambda: self.store.drop(panes))
+        await self.reclaim()
+
+    async def reclaim(self) -> None:
+        """Waits until no file holds the panes that were dropped."""
+        while await self.upkeep(lambda: self.store.reclaim(scrub_now=True)):
+            await asyncio.sleep(_DELETION_PAUSE)
+
+    async def expire(self) -> int:
+        """Deletes every pane past retention, held or not, and gives their count."""
+
+        def release() -> int:
+            self.store.release_hold()
+            return self.store.count_expired(time.time())
+
+        def expire_some() -> bool:
+            # A drop in progress delays expiry, so it is finished first.
+            return self.store.reclaim() or bool(self.store.expire())
+
+        await self.try_checkpoint()
+        count = await self.upkeep(release)
+        while await self.upkeep(expire_some):
+            await asyncio.sleep(_DELETION_PAUSE)
+        await self.reclaim()
+        await self.try_checkpoint()
+        return count
+
+    async def try_checkpoint(self) -> None:
+        """A checkpoint beside a deletion, which must go ahead even if the disk is full."""
+        with suppress(StoreError):
+            await self.checkpoint()
+
+    async def run(self) -> None:
+        """Compacts, checkpoints and expires until it is cancelled."""
+        due = time.monotonic()
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(max(due - time.monotonic(), 0)):
+                    await self._wanted.wait()
+            self._wanted.clear()
+            if time.monotonic() >= due:
+                await self._checkpoint(self._expire_and_checkpoint)
+                due = time.monotonic() + (_DELETION_PAUSE if self._expiring else self._interval)
+            elif self._waiting:
+                await self._checkpoint(self.store.checkpoint)
+            elif not self.checkpoints.error and (self.store.ripe or self.store.full):
+                try:
+                    await self.upkeep(self.store.compact)
+                except StoreError:
+                    due = 0  # a checkpoint meets the same fault, and reports it
+            if self.checkpoints.error:
+                due = min(due, time.monotonic() + _RETRY)
+
+    def _expire_and_checkpoint(self) -> None:
+        self._expiring = False
+        try:
+            if expired := self.store.expire():
+                log.info("%d panes expired", expired)
+            self._log_hold()
+            self._expiring = self.store.reclaim() or bool(expired)
+        finally:  # second, since expiry may be what frees a full disk
+            self.store.checkpoint()
+
+    def _log_hold(self) -> None:
+        held = self.store.held
+        if held and held.cause != self._logged_hold:
+            log.warning("%d %s", held.panes, explain_hold(held.cause, held.seconds_left))
+        elif self._logged_hold and not held:
+            log.info("no panes past retention are held any longer")
+        self._logged_hold = held.cause if held else None
+
+    async def _checkpoint(self, job: Callable[[], None]) -> None:
+        waiting, self._waiting = self._waiting, []
+        record, started = self.checkpoints, time.monotonic()
+        record.attempts += 1
+        try:
+            await self.upkeep(job)
+        except StoreError as error:
+            if error.message != record.error:
+                log.error("checkpoint failed, and will be retried: %s", error.message)
+            record.failures += 1
+            record.error = error.message
+            for done in waiting:
+                if not done.done():
+                    done.set_exception(StoreError(error.message, code=error.code))
+        else:
+            if record.error:
+                log.info("checkpoints work again")
+            record.last_success, record.error = time.time(), None
+            self.on_checkpoint(time.monotonic() - started)
+            for done in waiting:
+                if not done.done():
+                    done.set_result(None)
+            self._checkpointed = _announce(self._checkpointed)
+
+    def _end_query(self) -> None:
+        self._queries -= 1
+        self._progress = _announce(self._progress)
+
+    def _compact_if_ripe(self) -> None:
+        if self.store.ripe:
+            self._wanted.set()
+
+
+def _announce(event: asyncio.Event) -> asyncio.Event:
+    """Wakes those who wait on an event, and gives the one to wait on next."""
+    event.set()
+    return asyncio.Event()

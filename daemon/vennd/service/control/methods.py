@@ -1,0 +1,149 @@
+"""The control socket's methods (docs/protocol.md)."""
+
+import logging
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from typing import Any
+
+import msgspec
+
+from vennd.errors import StoreError, VenndError
+from vennd.query.plan.selection import select
+from vennd.service.control.ingest import IngestParams
+from vennd.service.control.rpc import Request
+from vennd.service.control.server import Call
+from vennd.service.control.transfers import (
+    ExportParams,
+    ExportThetaParams,
+    ImportParams,
+    ImportThetaParams,
+    Transfers,
+)
+from vennd.service.query_pool import QueryParams, SetsParams
+from vennd.service.state import Service
+from vennd.text import suggestion
+
+log = logging.getLogger(__name__)
+
+
+class NoParams(msgspec.Struct):
+    pass
+
+
+class DropParams(msgspec.Struct):
+    set: str | None = None
+    damaged: bool = False
+    gaps: bool = False
+    dry_run: bool = False
+
+
+class ExpireParams(msgspec.Struct, forbid_unknown_fields=True):
+    dry_run: bool = False
+
+
+class Session:
+    """One connection's calls."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._transfers: Transfers | None = None
+
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, service: Service) -> AsyncIterator[Call]:
+        session = cls(service)
+        try:
+            yield session.call
+        finally:
+            if session._transfers:
+                session._transfers.close()
+
+    async def call(self, request: Request) -> Any:
+        if request.fault:
+            raise request.fault
+        if request.method == "ingest":
+            params = request.params(IngestParams)
+            return await self._service.storage().ingesting.ingest(params, request.binary)
+        if request.method not in _METHODS:
+            hint = suggestion(request.method, [*_METHODS, "ingest"])
+            message = f"there is no method {request.method!r:.80}{hint}"
+            raise VenndError(message, code="unknown_method")
+        kind, method = _METHODS[request.method]
+        return await method(self, request.params(kind))
+
+    async def status(self, params: NoParams) -> dict[str, Any]:
+        return self._service.status()
+
+    async def query(self, params: QueryParams) -> dict[str, Any]:
+        return await self._service.storage().reading.query(params)
+
+    async def sets(self, params: SetsParams) -> dict[str, Any]:
+        return await self._service.storage().reading.sets(params)
+
+    async def digest(self, params: NoParams) -> dict[str, Any]:
+        reading = self._service.storage().reading
+        return {"digest": await reading.run(lambda view, check: view.digest(check))}
+
+    async def checkpoint(self, params: NoParams) -> dict[str, Any]:
+        intake = self._service.storage().intake
+        await intake.checkpoint()
+        return {"sets": intake.store.set_count, "panes": intake.store.pane_count}
+
+    async def drop(self, params: DropParams) -> dict[str, Any]:
+        storage, now = self._service.storage(), time.time()
+        intake, store = storage.intake, storage.intake.store
+        if [params.set is not None, params.damaged, params.gaps].count(True) != 1:
+            raise VenndError("drop takes one of set, damaged and gaps", code="bad_params")
+        panes, gaps = [], 0
+        if params.set is not None:
+            chosen = select(params.set, store.grid, now, self._service.config.limits)
+            panes = await storage.reading.run(lambda view, _: chosen.panes(view), expired=True)
+            if not params.dry_run:
+                await intake.drop(panes)
+                with suppress(StoreError):  # a damaged pane may have any attribute
+                    await storage.reading.in_thread(partial(store.free_attributes, now))
+                await intake.try_checkpoint()
+        elif params.dry_run:
+            panes = list(store.damaged) if params.damaged else []
+            gaps = len(store.ledger.gaps) if params.gaps else 0
+        elif params.damaged:
+            panes = await intake.upkeep(lambda: store.drop_damaged(now))
+            await intake.reclaim()
+        else:
+            gaps = store.clear_gaps()
+            await intake.checkpoint()
+        if not params.dry_run:
+            log.info("dropped %d panes and %d gaps, as asked by %s", len(panes), gaps, params)
+        return {"sets": len({pane.name for pane in panes}), "panes": len(panes), "gaps": gaps}
+
+    async def expire(self, params: ExpireParams) -> dict[str, Any]:
+        intake = self._service.storage().intake
+        if params.dry_run:
+            return {"panes": await intake.upkeep(lambda: intake.store.count_expired(time.time()))}
+        panes = await intake.expire()
+        log.info("deleted %d panes past retention, as asked", panes)
+        return {"panes": panes}
+
+    @property
+    def transfers(self) -> Transfers:
+        if self._transfers is None:
+            storage, limits = self._service.storage(), self._service.config.limits
+            self._transfers = Transfers(storage.intake, storage.reading, limits)
+        return self._transfers
+
+
+_METHODS: dict[str, tuple[type[msgspec.Struct], Callable[[Session, Any], Awaitable[Any]]]] = {
+    "status": (NoParams, Session.status),
+    "query": (QueryParams, Session.query),
+    "sets": (SetsParams, Session.sets),
+    "digest": (NoParams, Session.digest),
+    "checkpoint": (NoParams, Session.checkpoint),
+    "drop": (DropParams, Session.drop),
+    "expire": (ExpireParams, Session.expire),
+    "export": (ExportParams, lambda s, params: s.transfers.export(params)),
+    "import": (ImportParams, lambda s, params: s.transfers.import_(params)),
+    "export_theta": (ExportThetaParams, lambda s, p: s.transfers.export_theta(p)),
+    "import_theta": (ImportThetaParams, lambda s, p: s.transfers.import_theta(p)),
+}

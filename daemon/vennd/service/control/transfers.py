@@ -1,0 +1,180 @@
+"""Snapshots and Theta sketches over a connection. The client does all the file I/O."""
+
+import asyncio
+import io
+import tempfile
+import time
+from collections.abc import Generator, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import msgspec
+
+from vennd.config import Limits
+from vennd.errors import VenndError
+from vennd.grid import Pane
+from vennd.ingest.scheduler import Intake
+from vennd.query.plan.selection import select
+from vennd.service.query_pool import Check, Reading
+from vennd.sketch import Sketch, merge
+from vennd.sketch.theta import from_theta, to_theta
+from vennd.store import Ledger, StoreView, snapshot
+from vennd.store.disk.schema import explained
+
+_PART = 2**20
+_IDLE = 120.0  # seconds; an export's view keeps copies of the panes that change meanwhile
+_DROP_NOTHING = 2**24
+
+
+class ExportParams(msgspec.Struct):
+    part: int = 0
+
+
+class ImportParams(msgspec.Struct):
+    data: bytes
+    part: int = 0
+    last: bool = True
+
+
+class ExportThetaParams(msgspec.Struct):
+    set: str
+
+
+class ImportThetaParams(msgspec.Struct):
+    set: str
+    data: bytes
+
+
+class Transfers:
+    """One connection's export and import, each in numbered parts. Part 0 starts afresh."""
+
+    def __init__(self, intake: Intake, reading: Reading, limits: Limits) -> None:
+        self._intake, self._store = intake, intake.store
+        self._reading, self._limits = reading, limits
+        self._export: Generator[bytes] | None = None
+        self._abandon: asyncio.TimerHandle | None = None
+        self._spool: BinaryIO | None = None
+        self._next_export = self._next_import = 0
+        self._export_warnings: list[str] = []
+
+    def close(self) -> None:
+        self._end_export()
+        self._end_import()
+
+    async def export(self, params: ExportParams) -> dict[str, Any]:
+        parts = self._export if params.part else self._parts()
+        self._end_export()
+        if parts is None or params.part not in (0, self._next_export):
+            raise _out_of_turn("export", params.part)
+        data = await asyncio.to_thread(next, parts, b"")
+        if data:
+            self._export, self._next_export = parts, params.part + 1
+            self._abandon = asyncio.get_running_loop().call_later(_IDLE, self._end_export)
+        result = {"data": data, "last": not data}
+        return result | {"warnings": self._export_warnings} if self._export_warnings else result
+
+    async def import_(self, params: ImportParams) -> dict[str, Any]:
+        folder = self._store.path.parent
+        try:
+            with explained(folder):
+                if not params.part:
+                    self._end_import()
+                    self._spool = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+                spool = self._spool
+                if spool is None or params.part != self._next_import:
+                    raise _out_of_turn("import", params.part)
+                await asyncio.to_thread(_append, spool, params.data)
+        except VenndError:
+            self._end_import()
+            raise
+        self._next_import += 1
+        if not params.last:
+            return {}
+        self._spool, self._next_import = None, 0
+        return await self._intake.upkeep(lambda: self._merge_snapshot(spool))
+
+    async def export_theta(self, params: ExportThetaParams) -> dict[str, Any]:
+        def unite(view: StoreView, check: Check) -> dict[str, Any]:
+            chosen = select(params.set, view.grid, time.time(), self._limits)
+            sampling = replace(view.sampling, k=_DROP_NOTHING, keep_keys=False, threshold=None)
+            panes, union, weights = chosen.panes(view), merge(sampling, []), set()
+            for sketch in view.sketches(panes):
+                check()
+                to_theta(sketch)  # refuses a pane of unequal weights, which a union may hide
+                weights |= {sketch.entries.equal_weight} if len(sketch) else set()
+                union = merge(sampling, [union, sketch])
+            if len(weights) > 1:
+                message = "its panes have unequal weights, which a Theta sketch cannot express"
+                raise VenndError(message, code="not_applicable")
+            warnings = view.caveats(*chosen.window or (None, None))
+            return {"data": to_theta(union), "panes": len(panes), "warnings": warnings}
+
+        return await self._reading.run(unite, self._limits.query_time)
+
+    async def import_theta(self, params: ImportThetaParams) -> dict[str, Any]:
+        store, now = self._store, time.time()
+        pane = select(params.set, store.grid, now, self._limits).one_pane(store.grid, now)
+        oldest = store.oldest_period(now)
+        if oldest is not None and pane.period < oldest:
+            raise VenndError(f"{params.set} is older than retention", code="too_old")
+        if len(pane.name.encode()) > self._limits.name_size:
+            raise VenndError("the name is past limits.name_size", code="limit_exceeded")
+
+        def absorb() -> None:
+            sketch = from_theta(params.data, store.sampling)
+            store.absorb([(pane, replace(sketch, imported=bool(len(sketch))))], Ledger())
+
+        await self._intake.upkeep(absorb)
+        return {"panes": 1, "expired": 0}
+
+    def _parts(self) -> Generator[bytes]:
+        with self._store.view(time.time()) as view:
+            self._export_warnings = view.held_warnings()
+            buffer = io.BytesIO()
+            for piece in snapshot.write(view):
+                for at in range(0, len(piece), _PART):
+                    buffer.write(piece[at : at + _PART])
+                    if buffer.tell() >= _PART:
+                        yield buffer.getvalue()
+                        buffer = io.BytesIO()
+        if buffer.tell():
+            yield buffer.getvalue()
+
+    def _merge_snapshot(self, spool: BinaryIO) -> dict[str, int]:
+        counts = {"panes": 0, "expired": 0}
+        oldest = self._store.oldest_period(time.time())
+
+        def kept(found: snapshot.Snapshot) -> Iterator[tuple[Pane, Sketch]]:
+            for pane, sketch in found:
+                expired = oldest is not None and pane.period < oldest
+                counts["expired" if expired else "panes"] += 1
+                if not expired:
+                    yield pane, sketch
+
+        with spool:
+            found = snapshot.Snapshot(spool, self._store.sampling, self._store.grid)
+            self._store.absorb(kept(found), found.ledger)
+        return counts
+
+    def _end_export(self) -> None:
+        # Dropping the generator closes its view, as soon as no thread is within it.
+        self._export = None
+        if self._abandon:
+            self._abandon.cancel()
+
+    def _end_import(self) -> None:
+        spool, self._spool, self._next_import = self._spool, None, 0
+        if spool:
+            with suppress(OSError):
+                spool.close()
+
+
+def _append(spool: BinaryIO, data: bytes) -> None:
+    spool.write(data)
+    spool.flush()
+
+
+def _out_of_turn(what: str, part: int) -> VenndError:
+    message = f"part {part} does not follow on from this connection's {what}: start again at 0"
+    return VenndError(message, code="bad_params")

@@ -1,0 +1,360 @@
+"""Panes in SQLite: one writer, and any number of readers that each see one moment."""
+
+import sqlite3
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from copy import copy
+from pathlib import Path
+from typing import TypeVar
+
+from vennd.errors import StoreError
+from vennd.grid import Grid, Pane
+from vennd.store.disk import schema
+from vennd.store.disk.cache import Cache
+from vennd.store.disk.reader import Reader, Shared
+from vennd.store.disk.reserve import Reserve
+from vennd.store.disk.schema import Catalogue, checksum, damage, explained
+from vennd.store.disk.scrubbing import Scrubber
+from vennd.store.ledger import Ledger
+from vennd.store.shape import Shape, require_shape
+
+_LOG_LIMIT = 32 * 2**20
+_MOST_CHANGES = 20_000  # that readers may have to copy at once; each takes some microseconds
+_COPY_ALLOWANCE = 256 * 2**20  # for all readers' copies, beyond twice the file's largest size
+_BUSY_MILLISECONDS = 100  # only another program can make the writer wait
+
+_Result = TypeVar("_Result")
+
+
+class Database:
+    """An open, locked data folder.
+
+    `begin_reading` and `end_reading` are for any thread, and the rest for one at a time.
+    No reader can begin while `moment` is held. Take it before the store's own lock.
+    """
+
+    catalogue: Catalogue
+    ledger: Ledger
+    quarantined: frozenset[Pane]
+    pane_count: int
+    first_period: int | None
+
+    def __init__(self, folder: Path, shape: Shape, grid: Grid, cache: Cache) -> None:
+        self.path, self.cache = folder / schema.FILE_NAME, cache
+        self.moment = threading.RLock()
+        self._shared = Shared(self.path, grid, cache)
+        self.ids = self._shared.ids
+        self._log = Path(f"{self.path}-wal")
+        self._reserve = Reserve(folder)
+        self._idle: list[sqlite3.Connection] = []
+        self._readers: set[Reader] = set()
+        self._largest_size = 0
+        with explained(self.path), ExitStack() as stack:
+            stack.enter_context(schema.lock(folder))
+            self._reserve.spend_if_disk_is_full()
+            if not self.path.exists():
+                schema.create(self.path, shape)
+            connection = schema.connect(self.path, writable=True)
+            stack.callback(connection.close)
+            schema.require_format(connection, self.path)
+            stored = schema.read_record(connection, self.path, "shape", dict)
+            remedy = "restore those settings, or use a new data folder"
+            require_shape(shape, stored, f"the store in {folder}", remedy)
+            self._load(connection)
+            connection.execute("PRAGMA secure_delete = ON")
+            if schema.enable_shrinking(connection, self.path):
+                connection = schema.connect(self.path, writable=True)
+                stack.callback(connection.close)
+            schema.require_wal(connection, self.path)
+            connection.executescript(
+                "PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;"
+                f"PRAGMA journal_size_limit = {_LOG_LIMIT};"
+                f"PRAGMA busy_timeout = {_BUSY_MILLISECONDS}; SELECT count(*) FROM meta;"
+            )
+            self.writer = Reader(self._shared, connection, frozenset())
+            # A crash may have come between a deletion and the emptying of the log.
+            self._log_has_deleted = self._log_size() > 0
+            self.needs_scrubbing = self._log_has_deleted
+            self.scrubber = Scrubber(self.path)
+            self._resources = stack.pop_all()
+
+    def close(self) -> None:
+        self.writer.end()
+        while self._idle:
+            self._idle.pop().close()
+        self._resources.close()
+        self.scrubber.close()
+
+    def begin_reading(self) -> Reader:
+        """A reader of this moment, to give back to `end_reading`."""
+        with self.moment, explained(self.path):
+            try:
+                connection = self._idle.pop()
+            except IndexError:
+                connection = schema.connect(self.path, writable=False)
+            reader = Reader(self._shared, connection, self.writer.dropped)
+            reader.begin()
+            self._readers.add(reader)
+        return reader
+
+    def end_reading(self, reader: Reader) -> None:
+        """This does not wait for `moment`, since the event loop may call it."""
+        self._readers.discard(reader)
+        reader.end()
+        self._idle.append(reader.connection)
+
+    def older_than(self, period: int, limit: int) -> list[Pane]:
+        with explained(self.path):
+            rows = self.writer.connection.execute(
+                "SELECT name, period FROM panes CROSS JOIN sets ON id = set_id "
+                "WHERE period < ? LIMIT ?",
+                (period, limit),
+            )
+            return list(map(Pane._make, rows))
+
+    def count_older_than(self, period: int) -> int:
+        with explained(self.path):
+            count = "SELECT count(*) FROM panes WHERE period < ?"
+            return int(self.writer.connection.execute(count, (period,)).fetchone()[0])
+
+    @contextmanager
+    def transaction(
+        self, publish: Callable[["Transaction"], None] | None = None, *, deleting: bool = False
+    ) -> Iterator["Transaction"]:
+        """Durable when the block ends. If it raises, neither the file nor this object changes.
+
+        `publish` is called after the commit, and no reader begins between the two.
+        """
+        connection = self.writer.connection
+        change = Transaction(self, connection)
+        try:
+            with explained(self.path):
+                connection.execute("BEGIN IMMEDIATE")
+                yield change
+                change.finish()
+                first_period = _first_period(connection)
+                if not deleting:
+                    self._keep_reserve()
+                with self.moment if publish else nullcontext():
+                    connection.commit()
+                    self._committed(change, first_period)
+                    if publish:
+                        publish(change)
+        except BaseException:
+            with suppress(sqlite3.Error):
+                connection.rollback()
+            raise
+        self._log_has_deleted |= deleting
+        self.needs_scrubbing |= deleting
+        changes = sum(len(reader.changed) for reader in self._readers.copy())
+        if self._log_size() > _LOG_LIMIT or changes > _MOST_CHANGES:
+            with suppress(StoreError):  # the commit stands, and the next one tries again
+                self._empty_log()
+
+    def with_reserve(self, deletion: Callable[[], _Result]) -> _Result:
+        """Runs a deletion. If it fails, as on a full disk, makes room and runs it once more."""
+        try:
+            return deletion()
+        except StoreError as error:
+            if error.code != StoreError.code:
+                raise
+        with explained(self.path):
+            self._reserve.spend()
+        try:
+            self._empty_log()
+        finally:
+            for reader in self._readers.copy():
+                if reader.has_copies_on_disk:
+                    reader.end("the disk is full, and its copies of deleted panes took up room")
+        return deletion()
+
+    def erase_deleted(self) -> None:
+        """Takes deleted panes out of the log and the main file, and gives their space back."""
+        if self._log_has_deleted:
+            self.with_reserve(self._empty_log)
+            with suppress(OSError):
+                self._keep_reserve()
+
+    def scrub(self) -> bool:
+        """Scrubs the next part of the file. False if another program is in the way."""
+        connection = self.writer.connection
+        self.with_reserve(self._empty_log)
+        with explained(self.path):
+            connection.execute("BEGIN IMMEDIATE")
+            try:
+                if self._log_size():
+                    return False
+                self.scrubber.scrub_group()
+            finally:
+                connection.rollback()
+                connection.execute("PRAGMA shrink_memory")  # or cached pages restore the bytes
+        return True
+
+    def _committed(self, change: "Transaction", first_period: int | None) -> None:
+        with self.moment:
+            removed = {name: self.ids[name] for name in change.emptied}
+            for reader in self._readers.copy():
+                reader.note_commit(change.written + change.deleted, removed)
+            self.ids.update(change.new_ids)
+            for name in removed:
+                self._shared.recounted.pop(self.ids.pop(name), None)
+            if not self.writer.dropped.isdisjoint(change.written):
+                self.writer.dropped = self.writer.dropped.difference(change.written)
+            self.catalogue, self.ledger = change.catalogue, change.ledger
+            self.quarantined, self.first_period = change.quarantined, first_period
+            self.pane_count += change.counts.total()
+
+    def _empty_log(self) -> None:
+        """Moves the log's pages into the main file, and truncates the log.
+
+        Readers advance twice. The first time lets every page be moved. After the second,
+        they read the main file alone, which lets the log be truncated.
+        """
+        execute = self.writer.connection.execute
+        with explained(self.path):
+            self._largest_size = max(self._largest_size, self.path.stat().st_size)
+            self._advance_readers()
+            execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+            with self.moment:
+                self._advance_readers()
+                busy = execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+        if not busy:
+            self._log_has_deleted = False
+
+    def _advance_readers(self) -> None:
+        room = _COPY_ALLOWANCE + 2 * self._largest_size
+        with self.moment:  # waits for a reader that is just beginning
+            readers = sorted(self._readers.copy(), key=lambda reader: reader.copied_bytes)
+        for reader in readers:
+            if room < 0 and reader.changed:
+                reader.end("too many long requests were open while the store changed")
+            reader.advance()
+            room -= reader.copied_bytes
+
+    def _keep_reserve(self) -> None:
+        size = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+        needed = self.writer.connection.execute(size).fetchone()[0]
+        self._reserve.keep(needed - self.path.stat().st_size)
+
+    def _log_size(self) -> int:
+        try:
+            return self._log.stat().st_size
+        except OSError:
+            return 0
+
+    def _load(self, connection: sqlite3.Connection) -> None:
+        self.catalogue = schema.read_record(connection, self.path, "catalogue", Catalogue)
+        self.ledger = schema.read_record(connection, self.path, "ledger", Ledger)
+        self.first_period = _first_period(connection)
+        self.pane_count = connection.execute(
+            "SELECT CAST(total(panes) AS INTEGER) FROM sets"
+        ).fetchone()[0]
+        found = 0
+        for set_id, name in connection.execute("SELECT id, name FROM sets"):
+            self.ids[name] = set_id
+            found ^= checksum(name, set_id)
+        damaged = connection.execute("SELECT name, period FROM damaged").fetchall()
+        if (found, len(damaged)) != (self.catalogue.sets_checksum, self.catalogue.damaged):
+            raise damage(self.path, "the checksum of its list of sets fails")
+        self.quarantined = frozenset(map(Pane._make, damaged))
+
+
+def _first_period(connection: sqlite3.Connection) -> int | None:
+    period = connection.execute("SELECT min(period) FROM panes").fetchone()[0]
+    return period if isinstance(period, int) else None
+
+
+class Transaction:
+    """Changes to the file, and what they will make of the database's own fields."""
+
+    def __init__(self, database: Database, connection: sqlite3.Connection) -> None:
+        self._database, self._connection = database, connection
+        self.catalogue, self.ledger = copy(database.catalogue), database.ledger
+        self.quarantined = database.quarantined
+        self.new_ids: dict[str, int] = {}
+        self.emptied: list[str] = []
+        self.written: list[Pane] = []
+        self.deleted: list[Pane] = []
+        self.counts: Counter[str] = Counter()
+        self._period_sums: Counter[str] = Counter()
+
+    def read(self, pane: Pane) -> bytes | None:
+        set_id = self._id(pane.name)
+        return self._database.writer.read(pane, cached=False, set_id=set_id) if set_id else None
+
+    def write(self, panes: Mapping[Pane, bytes]) -> None:
+        execute = self._connection.execute
+        for pane, data in panes.items():
+            set_id, mark = self._id(pane.name), checksum(*pane, data)
+            update = "UPDATE panes SET checksum = ?, data = ? WHERE set_id = ? AND period = ?"
+            if not set_id or not execute(update, (mark, data, set_id, pane.period)).rowcount:
+                row = (set_id or self._new_id(pane.name), pane.period, mark, data)
+                execute("INSERT INTO panes VALUES (?, ?, ?, ?)", row)
+                self._count(pane, 1)
+            self._database.cache.put(pane, mark, data)
+            self.written.append(pane)
+
+    def size(self, pane: Pane) -> int:
+        """The bytes that a pane's row holds; 0 if there is none."""
+        select = "SELECT length(data) FROM panes WHERE set_id = ? AND period = ?"
+        row = self._connection.execute(select, (self._id(pane.name), pane.period)).fetchone()
+        return (row and row[0]) or 0
+
+    def delete(self, panes: Iterable[Pane]) -> None:
+        for pane in panes:
+            place = (self._id(pane.name), pane.period)
+            delete = "DELETE FROM panes WHERE set_id = ? AND period = ?"
+            self._count(pane, -self._connection.execute(delete, place).rowcount)
+            self._database.cache.discard(pane)
+            self.deleted.append(pane)
+
+    def quarantine(self, pane: Pane) -> None:
+        """Moves a damaged pane's bytes aside, to make way for its new events."""
+        self.catalogue.damaged += self._connection.execute(
+            "INSERT INTO damaged SELECT ?, period, checksum, data FROM panes "
+            "WHERE set_id = ? AND period = ?",
+            (pane.name, self._id(pane.name), pane.period),
+        ).rowcount
+        self.delete([pane])
+        self.quarantined |= {pane}
+
+    def release(self, panes: Iterable[Pane]) -> None:
+        """Discards what is in quarantine for these panes."""
+        for pane in self.quarantined.intersection(panes):
+            delete = "DELETE FROM damaged WHERE name = ? AND period = ?"
+            self.catalogue.damaged -= self._connection.execute(delete, pane).rowcount
+            self.quarantined -= {pane}
+
+    def finish(self) -> None:
+        execute = self._connection.execute
+        for name, count in self.counts.items():
+            set_id, period_sum = self._id(name), self._period_sums[name]
+            if name in self.new_ids:
+                execute("INSERT INTO sets VALUES (?, ?, ?, ?)", (set_id, name, count, period_sum))
+                continue
+            execute(
+                "UPDATE sets SET panes = panes + ?, period_sum = period_sum + ? WHERE id = ?",
+                (count, period_sum, set_id),
+            )
+            if count < 0 and execute("DELETE FROM sets WHERE id=? AND panes=0", (set_id,)).rowcount:
+                self.catalogue.sets_checksum ^= checksum(name, set_id)
+                self.emptied.append(name)
+        if self.catalogue != self._database.catalogue:
+            schema.write_record(self._connection, "catalogue", self.catalogue)
+        if self.ledger != self._database.ledger:
+            schema.write_record(self._connection, "ledger", self.ledger)
+
+    def _id(self, name: str) -> int:
+        return self._database.ids.get(name) or self.new_ids.get(name, 0)
+
+    def _new_id(self, name: str) -> int:
+        self.catalogue.last_id = self.new_ids[name] = self.catalogue.last_id + 1
+        self.catalogue.sets_checksum ^= checksum(name, self.catalogue.last_id)
+        return self.catalogue.last_id
+
+    def _count(self, pane: Pane, change: int) -> None:
+        if change:
+            self.counts[pane.name] += change
+            self._period_sums[pane.name] += change * pane.period

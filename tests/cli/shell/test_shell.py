@@ -1,0 +1,135 @@
+import re
+import stat
+
+import pytest
+from prompt_toolkit.completion import CompleteEvent
+from prompt_toolkit.document import Document
+
+from tests.cli.shell.screen import CTRL_C, CTRL_D, CTRL_R, ENTER, TAB, UP, Screen
+from vennd.cli.shell.completion import QueryCompleter
+from vennd.config import Limits
+from vennd.query import check_syntax
+
+PROMPT = "vennd>"
+
+
+def shell(daemon, state):
+    screen = Screen("shell", env={"VENND_SOCKET": str(daemon.socket), "XDG_STATE_HOME": str(state)})
+    screen.expect(PROMPT)
+    return screen
+
+
+def offered(socket, line):
+    """What Tab offers at the ^ in the line, or else at its end."""
+    before, _, after = line.partition("^")
+    document, completer = Document(before + after, len(before)), QueryCompleter(socket, ["status"])
+    return [each.text for each in completer.get_completions(document, CompleteEvent())]
+
+
+def test_a_conversation_and_its_history(town, tmp_path):
+    with shell(town, tmp_path) as screen:
+        screen.type("help", ENTER)
+        screen.expect("count(JFK & LGA)", PROMPT)
+        screen.type("count(nroth)", ENTER)
+        screen.expect("did you mean 'north'?\n  count(nroth)\n        ^\n", PROMPT)
+        screen.type("half a line", CTRL_C)
+        screen.expect("half a line", "\n", PROMPT)
+        for typed, completed in (("cou", "nt"), ("(no", "rth"), (") b", "y"), (" cl", "ass")):
+            screen.type(typed, TAB)
+            screen.expect(completed)
+        screen.type(ENTER)
+        screen.expect("car        2 (exact)", PROMPT)
+        screen.type("count(south)", ENTER)
+        screen.expect("3 (exact)", PROMPT)
+        screen.type("count(odd", TAB)
+        screen.expect("owned")
+        screen.type(")", ENTER)
+        screen.expect("1 (exact)", PROMPT)
+        screen.type(CTRL_D)
+        assert screen.exit_status() == 0
+        assert b"\x1b]" not in screen.raw
+    assert stat.S_IMODE((tmp_path / "vennd/shell_history").stat().st_mode) == 0o600
+
+    with shell(town, tmp_path) as screen:
+        screen.type(UP)
+        screen.expect("count(")
+        screen.type(UP, ENTER)
+        screen.expect("3 (exact)", PROMPT)
+        screen.type(CTRL_R, "by cl", ENTER, ENTER)
+        screen.expect("car        2 (exact)", PROMPT)
+        screen.type("exit", ENTER)
+        assert screen.exit_status() == 0
+
+
+def test_it_outlives_a_restart_and_needs_no_history_file(daemon, tmp_path):
+    daemon.client.ingest({"set": "a", "key": "b"})
+    (tmp_path / "vennd").write_text("a file where the folder should be")
+    with shell(daemon, tmp_path) as screen:
+        assert "warning: history will not be saved" in screen.text
+        daemon.stop()
+        screen.type("count(a)", ENTER)
+        screen.expect("no daemon answers", PROMPT)
+        daemon.start()
+        screen.type(UP, ENTER)
+        screen.expect("1 (exact)")
+
+
+def test_a_script_gets_answers_alone_and_the_status_of_its_failure(town):
+    script = "\ufeffcount(north);\r\n\n# why\ncount(nope)\ncount(south)\nexit\ncount(north)\n"
+    done = town.run("shell", input=script)
+    assert (done.returncode, done.stdout) == (2, "4 (exact)\n3 (exact)\n")
+    assert done.stderr.startswith("error: there is no set named 'nope'")
+    done = town.run("shell", input="sets 'Canal *'\nstatus\n")
+    assert done.returncode == 0
+    assert "Canal Street" in done.stdout and str(town.socket) in done.stdout
+
+
+def test_a_script_may_be_saved_as_utf_16(town):
+    done = town.run("shell", input="count(東京)\r\n".encode("utf-16"), text=False)
+    assert (done.returncode, done.stdout) == (0, b"2 (exact)\n")
+
+
+def test_the_examples_in_help_are_queries(town):
+    cells = re.split(r"\n| {2,}", town.run("shell", input="help").stdout)
+    examples = [cell for cell in cells if re.match(r"(explain )?\w+\(", cell)]
+    assert len(examples) > 15
+    for example in examples:
+        check_syntax(example, Limits())
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("s", ["sum", "share", "sample", "status"]),
+        ("explain s", ["sum", "share", "sample"]),
+        ("sets n", ["north"]),
+        ("count(c", ["crowd"]),
+        ("count(north - s", ["south"]),
+        ("share(north given s", ["south"]),
+        ("count(north & e", ["each"]),
+        ("count(Ca", ['"Canal Street"']),
+        ('count("Canal S', ['"Canal Street"']),
+        ('count("Canal S^")', ['"Canal Street']),
+        ("count(north w", ["where"]),
+        ("count(north where c", ["class"]),
+        ("count(north where tilt > 1 and not (c", ["class"]),
+        ("count(north where class l", ["like"]),
+        ("avg(t", ["tilt"]),
+        ("count(north[t", ["today"]),
+        ("count(north) ", ["during", "by", "every", "top", "using"]),
+        ('count("(") d', ["during"]),
+        ("count(north) BY c", ["class"]),
+        ("count(north) during y", ["yesterday"]),
+        ("count(north) using u", ["union"]),
+    ],
+)
+def test_tab_offers_what_can_stand_there(town, line, expected):
+    assert offered(town.socket, line) == expected
+
+
+def test_tab_does_not_hide_sets_beyond_those_it_lists(daemon):
+    names = [*(f"cam/a{n}" for n in range(300)), "cam/b"]
+    daemon.client.ingest({"set": names, "key": ["k"] * len(names)})
+    assert offered(daemon.socket, "count(cam/")[-1] == "cam/"
+    daemon.stop()
+    assert offered(daemon.socket, "count(cam/") == []
