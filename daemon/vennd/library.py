@@ -21,7 +21,7 @@ from vennd.events.validate import rules, texts
 from vennd.events.validate.weights import plain_weights, weight
 from vennd.grid import Grid, Pane
 from vennd.query.plan.checks import walk
-from vennd.query.syntax import ast as tree
+from vennd.query.syntax import ast
 from vennd.query.syntax.parser import parse
 from vennd.sketch import Attribute, Entries, Sampling, normal_attribute, normal_text, theta
 from vennd.sketch.sampling import KeyType, Ranks
@@ -176,8 +176,8 @@ class _Sets:
         return []
 
 
-def _refuse_times(parsed: tree.Query) -> None:
-    timed = tree.Windowed | tree.EachPeriod
+def _refuse_times(parsed: ast.Query) -> None:
+    timed = ast.Windowed | ast.EachPeriod
     parts = [part.start for part in walk(parsed.measure.arguments) if isinstance(part, timed)]
     if parts or parsed.during or parsed.every:
         raise QueryError(

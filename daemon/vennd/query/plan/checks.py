@@ -6,7 +6,7 @@ from vennd.errors import QueryError
 from vennd.query.context import Run
 from vennd.query.execute.conditions import tests
 from vennd.query.plan.names import require_attribute
-from vennd.query.syntax import ast as tree
+from vennd.query.syntax import ast
 from vennd.query.syntax.ast import Expression, Field, Query
 
 
@@ -27,9 +27,9 @@ def has_rows(query: Query) -> bool:
 
 
 def _gives_items(expression: Expression) -> bool:
-    if isinstance(expression, tree.EachSet | tree.EachPeriod):
+    if isinstance(expression, ast.EachSet | ast.EachPeriod):
         return True
-    return not isinstance(expression, tree.AtLeast) and any(map(_gives_items, expression.parts))
+    return not isinstance(expression, ast.AtLeast) and any(map(_gives_items, expression.parts))
 
 
 def vet_form(query: Query) -> None:
@@ -43,7 +43,7 @@ def vet_form(query: Query) -> None:
         message = "top chooses among rows, and this query has one answer: add by, every or each"
         raise _misplaced(message, query.top.position)
     for part in walk(query.measure.arguments):
-        too_few = isinstance(part, tree.AtLeast) and part.least > len(part.parts)
+        too_few = isinstance(part, ast.AtLeast) and part.least > len(part.parts)
         if too_few and not any(map(_gives_items, part.parts)):
             raise QueryError(
                 "atleast asks for more sets than it is given; a glob is one set, the union of "
@@ -75,15 +75,15 @@ def vet_words(run: Run) -> None:
     for part in walk(query.measure.arguments):
         run.check()
         match part:
-            case tree.Name() as name:
+            case ast.Name() as name:
                 catalogue.sets(name)
-            case tree.EachSet(name):
+            case ast.EachSet(name):
                 catalogue.sets(name)
-            case tree.Windowed(window):
+            case ast.Windowed(window):
                 calendar.resolve(window)
-            case tree.EachPeriod(span):
+            case ast.EachPeriod(span):
                 calendar.require_whole_panes(span)
-            case tree.Where(condition):
+            case ast.Where(condition):
                 _vet_patterns(condition, run.warn)
     first, *others = query.measure.arguments
     if query.measure.name == "overlap" and not others and not _gives_items(first):
@@ -100,7 +100,7 @@ def vet_words(run: Run) -> None:
             )
 
 
-def _vet_patterns(condition: tree.Condition, warn: Callable[[str], None]) -> None:
+def _vet_patterns(condition: ast.Condition, warn: Callable[[str], None]) -> None:
     for test in tests(condition):
         if test.pattern and test.pattern.literal and set(test.pattern.text) & set("*?"):
             warn("in like, % matches any text and _ one character; * and ? match only themselves")
@@ -110,7 +110,7 @@ def fields_read(query: Query) -> Iterator[Field]:
     if query.measure.field:
         yield query.measure.field
     for part in walk(query.measure.arguments):
-        if isinstance(part, tree.Where):
+        if isinstance(part, ast.Where):
             yield from (test.field for test in tests(part.condition))
     if query.by:
         yield query.by

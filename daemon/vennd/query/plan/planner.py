@@ -14,7 +14,7 @@ from vennd.query.plan.names import spelled
 from vennd.query.plan.nodes import Node, Row, require_parts
 from vennd.query.plan.totals import Totals
 from vennd.query.plan.windows import ALWAYS, Stretch, least_spans
-from vennd.query.syntax import ast as tree
+from vennd.query.syntax import ast
 from vennd.query.syntax.ast import Condition, Expression, Span
 
 _PANES_A_PART = 16
@@ -110,35 +110,35 @@ class Planner:
 
     def _expanded(self, expression: Expression, scope: Scope) -> list[Item]:
         match expression:
-            case tree.Name():
+            case ast.Name():
                 return [Item(self._leaf(expression, scope, None))]
-            case tree.EachSet(name):
+            case ast.EachSet(name):
                 sets = self._catalogue.sets(name)
                 return [Item(self._leaf(name, scope, only), (only,)) for only in sets]
-            case tree.EachPeriod():
+            case ast.EachPeriod():
                 return self._each_period(expression, scope)
-            case tree.Windowed():
+            case ast.Windowed():
                 return self._windowed(expression, scope.cut)
         choices = [self._items(part, scope) for part in expression.parts]
-        if isinstance(expression, tree.AtLeast):
+        if isinstance(expression, ast.AtLeast):
             return [self._at_least(expression, [item for items in choices for item in items])]
         self._spend(prod(map(len, choices)) * len(choices), expression.start)
         return [self._joined(expression, items) for items in product(*choices)]
 
-    def _windowed(self, expression: tree.Windowed, cut: Stretch) -> list[Item]:
+    def _windowed(self, expression: ast.Windowed, cut: Stretch) -> list[Item]:
         if (expression, cut) not in self._pinned:
             whole = self._calendar.resolve(expression.window)
             scope = Scope(whole.within(cut), whole)
             self._pinned[expression, cut] = self._items(expression.parts[0], scope)
         return self._pinned[expression, cut]
 
-    def _each_period(self, each: tree.EachPeriod, scope: Scope) -> list[Item]:
+    def _each_period(self, each: ast.EachPeriod, scope: Scope) -> list[Item]:
         inner = each.parts[0]
-        bare = inner.parts[0] if isinstance(inner, tree.Windowed) else inner
+        bare = inner.parts[0] if isinstance(inner, ast.Windowed) else inner
         text = self._query.source(bare)
         if len(text) > _LONGEST_LABEL:
             text = text[:_LONGEST_LABEL] + "..."
-        if isinstance(bare, tree.Combined | tree.Where):
+        if isinstance(bare, ast.Combined | ast.Where):
             text = text if bare.start < bare.parts[0].start else f"({text})"
         items = []
         for part, narrower in self._split(each.parts, scope, each.span, None, narrow=True):
@@ -150,7 +150,7 @@ class Planner:
                 items.append(Item(node, labels, (*periods, part.start)))
         return items
 
-    def _at_least(self, expression: tree.AtLeast, items: list[Item]) -> Item:
+    def _at_least(self, expression: ast.AtLeast, items: list[Item]) -> Item:
         if len(items) < expression.least:
             self._warn(
                 f"atleast({expression.least}, ...) has only {len(items)} to choose from, "
@@ -162,9 +162,9 @@ class Planner:
     def _joined(self, expression: Expression, items: Sequence[Item]) -> Item:
         self._check()
         parts = tuple(item.node for item in items)
-        if isinstance(expression, tree.Where):
+        if isinstance(expression, ast.Where):
             return Item(self._node("where", parts, condition=expression.condition), *_labels(items))
-        assert isinstance(expression, tree.Combined)
+        assert isinstance(expression, ast.Combined)
         return Item(self._node(expression.operator, parts), *_labels(items))
 
     def _node(
@@ -177,7 +177,7 @@ class Planner:
         node = Node(operator, parts, (), least, condition)
         return self._nodes.setdefault((operator, parts, least, condition), node)
 
-    def _leaf(self, name: tree.Name, scope: Scope, only: str | None) -> Node:
+    def _leaf(self, name: ast.Name, scope: Scope, only: str | None) -> Node:
         listing = self._catalogue.listing(name, scope.whole)
         key = (listing, scope.window, only)
         if key not in self._nodes:
@@ -212,7 +212,7 @@ class Planner:
         for part in (self._calendar.cover if unbounded else self._calendar.split)(reach, span):
             yield part, scope._replace(window=part) if serving else scope._replace(cut=part)
 
-    def _stored(self, names: list[tree.Name]) -> Stretch:
+    def _stored(self, names: list[ast.Name]) -> Stretch:
         listings = (self._catalogue.listing(name, ALWAYS).panes for name in names)
         return _hull([Stretch(p[0].period, self._grid.after(p[-1].period)) for p in listings if p])
 
@@ -231,8 +231,8 @@ def require_rows(count: int, most: int | None, position: int) -> None:
         )
 
 
-def _label(query: tree.Query, argument: Expression) -> str:
-    return argument.pattern.text if isinstance(argument, tree.Name) else query.source(argument)
+def _label(query: ast.Query, argument: Expression) -> str:
+    return argument.pattern.text if isinstance(argument, ast.Name) else query.source(argument)
 
 
 def _labels(items: Sequence[Item]) -> tuple[tuple[str, ...], tuple[int, ...]]:
@@ -250,18 +250,18 @@ def _unwindowed(expressions: Sequence[Expression]) -> Iterator[Expression]:
     pending = list(expressions)
     while pending:
         yield (expression := pending.pop())
-        if not isinstance(expression, tree.Windowed):
+        if not isinstance(expression, ast.Windowed):
             pending += expression.parts
 
 
-def _open_names(expressions: Sequence[Expression]) -> list[tree.Name]:
+def _open_names(expressions: Sequence[Expression]) -> list[ast.Name]:
     """The names that have no window of their own."""
     return [
-        part.name if isinstance(part, tree.EachSet) else part
+        part.name if isinstance(part, ast.EachSet) else part
         for part in _unwindowed(expressions)
-        if isinstance(part, tree.Name | tree.EachSet)
+        if isinstance(part, ast.Name | ast.EachSet)
     ]
 
 
-def _outer_windows(expressions: Sequence[Expression]) -> list[tree.Window]:
-    return [part.window for part in _unwindowed(expressions) if isinstance(part, tree.Windowed)]
+def _outer_windows(expressions: Sequence[Expression]) -> list[ast.Window]:
+    return [part.window for part in _unwindowed(expressions) if isinstance(part, ast.Windowed)]

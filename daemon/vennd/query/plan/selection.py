@@ -6,7 +6,7 @@ from vennd.config import Limits
 from vennd.errors import QueryError
 from vennd.grid import Grid, Pane
 from vennd.query.plan.windows import Calendar, Stretch
-from vennd.query.syntax import ast as tree
+from vennd.query.syntax import ast
 from vennd.query.syntax.parser import parse
 from vennd.query.syntax.patterns import Pattern
 from vennd.query.view import View
@@ -52,13 +52,13 @@ def select(text: str, grid: Grid, now: float, limits: Limits) -> Selection:
         query = parse(f"{_OPENING}{text})", limits)
         node, window = query.measure.arguments[0], None
         whole = query.source(node) == text.strip()
-        if isinstance(node, tree.Windowed):
+        if isinstance(node, ast.Windowed):
             window = Calendar(grid, now, refuse).resolve(node.window)
             node = node.parts[0]
     except QueryError as error:
         if error.position is not None:
             error.position = min(max(error.position - len(_OPENING), 0), len(text))
         raise
-    if not whole or not isinstance(node, tree.Name):
+    if not whole or not isinstance(node, ast.Name):
         raise QueryError("expected a set or a glob, with a window or without, like JFK[2013-07-04]")
     return Selection(node.pattern, window)

@@ -11,7 +11,7 @@ from collections.abc import Container, Mapping
 from lark import Token
 
 from vennd.errors import QueryError
-from vennd.query.syntax import hints as advice
+from vennd.query.syntax import hints
 
 END = "$END"
 
@@ -79,4 +79,4 @@ def _check_letters(text: str, start: int, end: int) -> None:
 
 
 def _stray(text: str, position: int) -> QueryError:
-    return QueryError(advice.for_character(text[position]), position=position)
+    return QueryError(hints.for_character(text[position]), position=position)

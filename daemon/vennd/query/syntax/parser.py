@@ -11,8 +11,7 @@ from vennd.config import Limits
 from vennd.errors import QueryError
 from vennd.estimate import ESTIMATORS
 from vennd.query.plan.checks import vet_form
-from vennd.query.syntax import ast as tree
-from vennd.query.syntax import hints as advice
+from vennd.query.syntax import ast, hints
 from vennd.query.syntax.lexer import END, Tokens
 from vennd.query.syntax.literals import place, shown
 from vennd.query.syntax.tree_builder import Builder
@@ -33,7 +32,7 @@ _WORDS = {  # what a WORD would be, by the rule that the parser could begin
 }
 
 
-def parse(text: str, limits: Limits) -> tree.Query:
+def parse(text: str, limits: Limits) -> ast.Query:
     try:
         size = len(text.encode())
     except UnicodeEncodeError as error:
@@ -61,7 +60,7 @@ def _parser() -> tuple[Lark, dict[str, str]]:
     return parser, {terminal.pattern.value: terminal.name for terminal in parser.terminals}
 
 
-def _parse(text: str, depth: int) -> tree.Query:
+def _parse(text: str, depth: int) -> ast.Query:
     parser, terminals = _parser()
     state: Any = parser.parse_interactive("")  # lark leaves its methods untyped
     tokens = Tokens(text, terminals)
@@ -78,7 +77,7 @@ def _parse(text: str, depth: int) -> tree.Query:
         if token.type == END:
             break
         before.append(token)
-    query = tree.Query(text, **fields)
+    query = ast.Query(text, **fields)
     for argument in query.measure.arguments:
         if argument.depth > depth:
             raise _too_deep(argument.start, depth)
@@ -114,5 +113,5 @@ def _unexpected(token: Token, before: list[Token]) -> QueryError:
     *others, last = [*choices, "the end"] if END in accepted else choices
     choice = f"{', '.join(others)} or {last}" if others else last
     found = "the end of the query" if token.type == END else shown(str(token))
-    message = f"expected {choice}, found {found}{advice.for_token(token, before, fitting)}"
+    message = f"expected {choice}, found {found}{hints.for_token(token, before, fitting)}"
     return QueryError(message, position=place(token))

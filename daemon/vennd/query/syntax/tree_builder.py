@@ -9,8 +9,7 @@ from lark import Token, Transformer, v_args
 
 from vennd.errors import QueryError
 from vennd.estimate import ESTIMATORS
-from vennd.query.syntax import ast as tree
-from vennd.query.syntax import literals
+from vennd.query.syntax import ast, literals
 from vennd.query.syntax.ast import Condition, Expression, Field
 from vennd.query.syntax.literals import after, expected, place, shown, written
 from vennd.query.syntax.patterns import Pattern, unescape
@@ -28,10 +27,10 @@ def _over(parts: list[Expression], first: Token | None = None, last: Token | Non
 
 
 def _logic(operator: Literal["and", "or", "not"], *parts: Condition) -> Condition:
-    return tree.Logic(operator, parts, parts[-1].end, 1 + max(part.depth for part in parts))
+    return ast.Logic(operator, parts, parts[-1].end, 1 + max(part.depth for part in parts))
 
 
-def _unless(negation: object, test: tree.Test) -> Condition:
+def _unless(negation: object, test: ast.Test) -> Condition:
     return _logic("not", test) if negation else test
 
 
@@ -39,7 +38,7 @@ def _unless(negation: object, test: tree.Test) -> Condition:
 class Builder(Transformer[Token, Any]):
     """A method for each rule or alias of the grammar, given that rule's children."""
 
-    def start(self, explain: Token | None, measure: tree.Measure, *clauses: Any) -> dict[str, Any]:
+    def start(self, explain: Token | None, measure: ast.Measure, *clauses: Any) -> dict[str, Any]:
         fields = {"explain": explain is not None, "measure": measure}
         for keyword, value in clauses:
             if keyword.lower() in fields:
@@ -51,20 +50,20 @@ class Builder(Transformer[Token, Any]):
     def clause(self, keyword: Token, value: object) -> tuple[Token, object]:
         return keyword, value
 
-    def of_sets(self, name: Token, *rest: Any) -> tree.Measure:
-        return tree.Measure(name.lower(), place(name), rest[1::2])
+    def of_sets(self, name: Token, *rest: Any) -> ast.Measure:
+        return ast.Measure(name.lower(), place(name), rest[1::2])
 
-    def of_field(self, name: Token, *rest: Any) -> tree.Measure:
-        return tree.Measure(name.lower(), place(name), (rest[3],), field=rest[1])
+    def of_field(self, name: Token, *rest: Any) -> ast.Measure:
+        return ast.Measure(name.lower(), place(name), (rest[3],), field=rest[1])
 
-    def sample(self, name: Token, *rest: Any) -> tree.Measure:
+    def sample(self, name: Token, *rest: Any) -> ast.Measure:
         size = literals.whole(rest[3], "sample(A, 10)")
-        return tree.Measure("sample", place(name), (rest[1],), size=size)
+        return ast.Measure("sample", place(name), (rest[1],), size=size)
 
-    def estimator(self, token: Token) -> tree.Word:
+    def estimator(self, token: Token) -> ast.Word:
         if token.lower() not in ESTIMATORS:
             raise expected(f"an estimator ({', '.join(ESTIMATORS)})", token)
-        return tree.Word(token.lower(), place(token))
+        return ast.Word(token.lower(), place(token))
 
     def name(self, token: Token) -> Expression:
         pattern = Pattern.glob(written(token))
@@ -75,59 +74,59 @@ class Builder(Transformer[Token, Any]):
                 "found '+': write A | B for a union, or put the name in double quotes",
                 position=place(token) + token.index("+"),
             )
-        return tree.Name(pattern, place(token), start=place(token), end=after(token))
+        return ast.Name(pattern, place(token), start=place(token), end=after(token))
 
     def intersection(self, *children: Any) -> Expression:
-        return tree.Combined("&", **_over(list(children[::2])))
+        return ast.Combined("&", **_over(list(children[::2])))
 
     def chain(self, left: Expression, *rest: Any) -> Expression:
         """Each run of one operator is one level, however long it is."""
         steps = zip(map(str, rest[::2]), rest[1::2], strict=True)
         for operator, run in groupby(steps, lambda step: step[0]):
-            left = tree.Combined(operator, **_over([left, *(part for _, part in run)]))
+            left = ast.Combined(operator, **_over([left, *(part for _, part in run)]))
         return left
 
     def group(self, opening: Token, inner: Expression, closing: Token) -> Expression:
         return replace(inner, start=place(opening), end=after(closing))
 
     def windowed(
-        self, inner: Expression, _: Token, window: tree.Window, closing: Token
+        self, inner: Expression, _: Token, window: ast.Window, closing: Token
     ) -> Expression:
-        return tree.Windowed(window, **_over([inner], last=closing))
+        return ast.Windowed(window, **_over([inner], last=closing))
 
     def where(self, inner: Expression, _: Token, condition: Condition) -> Expression:
         depth = 1 + max(inner.depth, condition.depth)
-        return tree.Where(condition, **_over([inner]) | {"end": condition.end, "depth": depth})
+        return ast.Where(condition, **_over([inner]) | {"end": condition.end, "depth": depth})
 
     def at_least(self, keyword: Token, _: Token, number: Token, *rest: Any) -> Expression:
         least = literals.whole(number, "atleast(2, A, B, C)")
-        return tree.AtLeast(least.value, **_over(list(rest[1::2]), keyword, rest[-1]))
+        return ast.AtLeast(least.value, **_over(list(rest[1::2]), keyword, rest[-1]))
 
     def each_set(self, keyword: Token, _: Token, inner: Expression, closing: Token) -> Expression:
-        if isinstance(inner, tree.Windowed) and isinstance(inner.parts[0], tree.Name):
+        if isinstance(inner, ast.Windowed) and isinstance(inner.parts[0], ast.Name):
             each = self.each_set(keyword, _, inner.parts[0], closing)
-            return tree.Windowed(inner.window, **_over([each]))
-        if not isinstance(inner, tree.Name):
+            return ast.Windowed(inner.window, **_over([each]))
+        if not isinstance(inner, ast.Name):
             raise QueryError(
                 "each takes a glob, as in each(dest/*), or a span too, as in each(A & B, 1d); "
                 "write operators and conditions outside it",
                 position=inner.start,
             )
-        return tree.EachSet(inner, start=place(keyword), end=after(closing))
+        return ast.EachSet(inner, start=place(keyword), end=after(closing))
 
     def each_period(self, keyword: Token, _: Token, inner: Expression, *rest: Any) -> Expression:
-        return tree.EachPeriod(rest[1], **_over([inner], keyword, rest[2]))
+        return ast.EachPeriod(rest[1], **_over([inner], keyword, rest[2]))
 
-    def between(self, first: tree.Moment, _: Token | None, last: tree.Moment | None) -> tree.Window:
-        return tree.Between(first, last or first)
+    def between(self, first: ast.Moment, _: Token | None, last: ast.Moment | None) -> ast.Window:
+        return ast.Between(first, last or first)
 
-    def last(self, _: Token, span: tree.Span) -> tree.Window:
-        return tree.Last(span)
+    def last(self, _: Token, span: ast.Span) -> ast.Window:
+        return ast.Last(span)
 
-    def moment(self, token: Token) -> tree.Moment:
+    def moment(self, token: Token) -> ast.Moment:
         return literals.moment(token)
 
-    def span(self, token: Token) -> tree.Span:
+    def span(self, token: Token) -> ast.Span:
         return literals.span(token)
 
     def whole(self, token: Token) -> Token:
@@ -166,12 +165,12 @@ class Builder(Transformer[Token, Any]):
     def compare(self, field: Field, operator: Token, value: Token) -> Condition:
         values = (literals.value(value),)
         if operator in ("=", "!="):
-            return _unless(operator == "!=", tree.Test(field, "in", after(value), values))
-        return tree.Test(field, str(operator), after(value), values)
+            return _unless(operator == "!=", ast.Test(field, "in", after(value), values))
+        return ast.Test(field, str(operator), after(value), values)
 
     def among(self, field: Field, negation: Token | None, *rest: Any) -> Condition:
         values = tuple(map(literals.value, rest[2::2]))
-        return _unless(negation, tree.Test(field, "in", after(rest[-1]), values))
+        return _unless(negation, ast.Test(field, "in", after(rest[-1]), values))
 
     def network(self, field: Field, negation: Token | None, *rest: Token) -> Condition:
         text = unescape(written(rest[3])).strip()
@@ -180,11 +179,11 @@ class Builder(Transformer[Token, Any]):
         except ValueError:
             message = f'expected a network like "10.0.0.0/8" or "2001:db8::/32", not {shown(text)}'
             raise QueryError(message, position=place(rest[3])) from None
-        return _unless(negation, tree.Test(field, "cidr", after(rest[-1]), network=network))
+        return _unless(negation, ast.Test(field, "cidr", after(rest[-1]), network=network))
 
     def like(self, field: Field, negation: Token | None, _: Token, text: Token) -> Condition:
         pattern = Pattern.like(written(text))
-        return _unless(negation, tree.Test(field, "like", after(text), pattern=pattern))
+        return _unless(negation, ast.Test(field, "like", after(text), pattern=pattern))
 
     def missing(self, field: Field, _: Token, negation: Token | None, null: Token) -> Condition:
-        return _unless(negation, tree.Test(field, "null", after(null)))
+        return _unless(negation, ast.Test(field, "null", after(null)))
