@@ -23,6 +23,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is {{ $value | humanize }} records behind"
 
+      - alert: VenndKafkaTransactionOpen
+        expr: vennd_kafka_held_back_records > 0 and vennd_kafka_current == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has {{ $value | humanize }} records behind an open transaction"
+
       - alert: VenndSketchesStale
         expr: vennd_sketch_freshness_seconds > 300
         for: 10m

@@ -49,6 +49,22 @@ tests:
           exp_labels: {severity: critical, instance: a},
           exp_annotations: {summary: a has panes that fail their checksum}}]}
 
+  # b's transactions are short, c is behind for another reason, and d's has only lasted 3 minutes.
+  - interval: 1m
+    input_series:
+      - {series: 'vennd_kafka_held_back_records{instance="a"}', values: 1000x10}
+      - {series: 'vennd_kafka_current{instance="a"}', values: 0x10}
+      - {series: 'vennd_kafka_held_back_records{instance="b"}', values: 1000x10}
+      - {series: 'vennd_kafka_current{instance="b"}', values: 1x10}
+      - {series: 'vennd_kafka_held_back_records{instance="c"}', values: 0x10}
+      - {series: 'vennd_kafka_current{instance="c"}', values: 0x10}
+      - {series: 'vennd_kafka_held_back_records{instance="d"}', values: 1000x10}
+      - {series: 'vennd_kafka_current{instance="d"}', values: 1x4 0x5}
+    alert_rule_test:
+      - {eval_time: 8m, alertname: VenndKafkaTransactionOpen, exp_alerts: [{
+          exp_labels: {severity: warning, instance: a},
+          exp_annotations: {summary: a has 1k records behind an open transaction}}]}
+
   # c accepts nothing at all, and d is idle.
   - interval: 1m
     input_series:
