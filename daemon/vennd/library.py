@@ -20,8 +20,8 @@ from vennd.errors import ConfigError, FormatError, QueryError, VenndError
 from vennd.events.validate import rules, texts
 from vennd.events.validate.weights import plain_weights, weight
 from vennd.grid import Grid, Pane
-from vennd.query.plan.checks import walk
 from vennd.query.syntax import ast
+from vennd.query.syntax.ast import walk
 from vennd.query.syntax.parser import parse
 from vennd.sketch import Attribute, Entries, Sampling, normal_attribute, normal_text, theta
 from vennd.sketch.sampling import KeyType, Ranks

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from vennd.config.fields import Fields
-from vennd.config.types import Section, Span
+from vennd.config.types import Duration, Section
 
 _TOPIC = re.compile(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}")
 _SERVER = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?")
@@ -78,7 +78,7 @@ class KafkaConfig(Section, frozen=True):
 
 class WorkerConfig(Section, frozen=True):
     sketch_topic: str = "vennd.sketches"
-    session_timeout: Span = Span(10)
+    session_timeout: Duration = Duration(10)
 
     def __post_init__(self) -> None:
         _require_topic("sketch_topic", self.sketch_topic)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from vennd.config.types import Section, Size, Span
+from vennd.config.types import Duration, Section, Size
 
 Count = Annotated[int, Meta(ge=1)]
 
@@ -21,7 +21,7 @@ class Limits(Section, frozen=True):
     query_depth: Annotated[int, Meta(ge=1, le=128)] = 64
     query_rows: Count = 10_000
     query_entries: Count = 20_000_000  # held at once
-    query_time: Span = Span(30)
+    query_time: Duration = Duration(30)
     connections: Count = 256
     event_sets: Count = 5000  # that one event feeds
 

@@ -11,7 +11,7 @@ import msgspec
 from msgspec import inspect
 
 from vennd.config.settings import Config
-from vennd.config.types import Size, Span
+from vennd.config.types import Duration, Size
 from vennd.errors import ConfigError
 from vennd.text import suggestion
 from vennd.units import parse_size, parse_span
@@ -57,9 +57,9 @@ def _read(path: Path) -> dict[str, Any]:
         raise ConfigError(f"{path} is not valid TOML: {error}") from None
 
 
-def _quantity(kind: type, value: object) -> Span | Size:
-    if kind is Span:
-        return Span(parse_span(str(value)))
+def _quantity(kind: type, value: object) -> Duration | Size:
+    if kind is Duration:
+        return Duration(parse_span(str(value)))
     size = value if type(value) is int else parse_size(str(value))
     if size < 1:
         raise ValueError(f"expected a size above 0, not {value!r}")

@@ -8,7 +8,7 @@ import msgspec
 
 from vennd.config.kafka import KafkaConfig, WorkerConfig
 from vennd.config.limits import Limits
-from vennd.config.types import Section, Size, Span
+from vennd.config.types import Duration, Section, Size
 from vennd.config.web import ConsoleConfig, WatchingConfig
 from vennd.errors import ConfigError
 from vennd.grid import DAY, Grid
@@ -38,10 +38,10 @@ class SketchConfig(Section, frozen=True):
 
 
 class TimeConfig(Section, frozen=True):
-    pane: Span = Span(DAY)
+    pane: Duration = Duration(DAY)
     timezone: str = "UTC"
-    retention: Span | None = None
-    max_future: Span = Span(DAY)
+    retention: Duration | None = None
+    max_future: Duration = Duration(DAY)
 
     def __post_init__(self) -> None:
         if self.pane < 1 or self.pane % 1 or DAY % self.pane:
@@ -61,7 +61,7 @@ class TimeConfig(Section, frozen=True):
 
 
 class StoreConfig(Section, frozen=True):
-    checkpoint_interval: Span = Span(10)
+    checkpoint_interval: Duration = Duration(10)
     memory_budget: Size = Size(512 * 2**20)
 
     def __post_init__(self) -> None:
@@ -81,7 +81,7 @@ class Config(Section, frozen=True):
     socket: str | None = None
     socket_mode: Literal["0600", "0660", "0666"] = "0600"
     http: str = "127.0.0.1:9477"
-    shutdown_timeout: Span = Span(20)
+    shutdown_timeout: Duration = Duration(20)
     sketch: SketchConfig = SketchConfig()
     time: TimeConfig = TimeConfig()
     store: StoreConfig = StoreConfig()

@@ -7,7 +7,7 @@ class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     """A TOML table. Its `__post_init__` may raise ValueError to refuse a combination."""
 
 
-class Span(float):
+class Duration(float):
     """Seconds, written like "10s"."""
 
 

@@ -1,7 +1,7 @@
 """The `[console]` and `[watching]` sections (docs/console.md, docs/metrics.md)."""
 
 from vennd.config.limits import Count
-from vennd.config.types import Section, Span
+from vennd.config.types import Duration, Section
 
 
 class ConsoleConfig(Section, frozen=True):
@@ -17,7 +17,7 @@ class ConsoleConfig(Section, frozen=True):
 
 
 class WatchingConfig(Section, frozen=True):
-    interval: Span = Span(30)
+    interval: Duration = Duration(30)
     max_rows: Count = 100  # of each watch
 
     def __post_init__(self) -> None:

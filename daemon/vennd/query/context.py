@@ -11,7 +11,7 @@ from vennd.query.view import View
 _MOST_WARNINGS = 50
 
 
-class Run:
+class Context:
     def __init__(
         self, query: Query, view: View, now: float, limits: Limits, check: Callable[[], None]
     ) -> None:

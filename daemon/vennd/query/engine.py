@@ -9,16 +9,17 @@ from vennd.config import Limits
 from vennd.errors import QueryError
 from vennd.estimate import MOST_OVERLAP_ITEMS, Estimator, Expression
 from vennd.grid import DAY, EARLIEST, LATEST
-from vennd.query.context import Run
+from vennd.query.context import Context
 from vennd.query.execute.conditions import Conditions
 from vennd.query.execute.explain import explained
 from vennd.query.execute.fields import require_kept
 from vennd.query.execute.loader import Reader, combined
 from vennd.query.execute.measures import Measurer, Result, measure_of
-from vennd.query.plan.checks import fields_read, has_rows, refuse_keys, vet_words
+from vennd.query.plan.checks import check_references, refuse_keys
 from vennd.query.plan.nodes import Node, Row, unseen
 from vennd.query.plan.planner import Planner, require_rows
 from vennd.query.plan.totals import Totals
+from vennd.query.syntax.ast import fields_read, has_rows
 from vennd.query.syntax.parser import parse
 from vennd.query.view import View
 
@@ -54,28 +55,32 @@ def answer(
         raise QueryError(f"now must be in seconds since 1970, before the year 9999, not {now}")
     name = query.using.text if query.using else "perkey"
     estimator = Estimator(view.sampling, name, confidence, check)
-    run, known = Run(query, view, now, limits, check), Totals(query, totals or {})
-    vet_words(run)
-    planner, conditions = Planner(run, known), Conditions(view.sampling, check)
+    context, known = Context(query, view, now, limits, check), Totals(query, totals or {})
+    check_references(context)
+    planner, conditions = Planner(context, known), Conditions(view.sampling, check)
     rows = planner.rows()
     if rows:
-        _require_applicable(run, estimator, rows[0], conditions)
+        _require_applicable(context, estimator, rows[0], conditions)
     if query.explain:
-        return {"plan": explained(run, rows, name), "warnings": run.warnings()}
+        return {"plan": explained(context, rows, name), "warnings": context.warnings()}
 
-    reader = Reader(run, rows, known.by_node(), conditions)
-    results = _chosen(run, _results(run, reader, Measurer(run, estimator, planner.labels)))
+    reader = Reader(context, rows, known.by_node(), conditions)
+    results = _chosen(
+        context, _results(context, reader, Measurer(context, estimator, planner.labels))
+    )
     for warning in conditions.warnings():
-        run.warn(warning)
+        context.warn(warning)
     if not has_rows(query):
-        return results[0] | {"warnings": run.warnings() + results[0]["warnings"]}
+        return results[0] | {"warnings": context.warnings() + results[0]["warnings"]}
     labels = {"arguments": planner.labels} if query.measure.name == "overlap" else {}
-    return {"rows": results, **labels, "warnings": run.warnings()}
+    return {"rows": results, **labels, "warnings": context.warnings()}
 
 
-def _require_applicable(run: Run, estimator: Estimator, row: Row, conditions: Conditions) -> None:
+def _require_applicable(
+    context: Context, estimator: Estimator, row: Row, conditions: Conditions
+) -> None:
     """Refuse by the form of a row, before reading any pane."""
-    measure, using = run.query.measure, run.query.using
+    measure, using = context.query.measure, context.query.using
     if measure.name == "overlap" and len(row.arguments) > MOST_OVERLAP_ITEMS:
         raise QueryError(
             f"overlap takes at most {MOST_OVERLAP_ITEMS} sets, not {len(row.arguments)}: "
@@ -87,7 +92,7 @@ def _require_applicable(run: Run, estimator: Estimator, row: Row, conditions: Co
         return
     forms: dict[Node, Expression] = {}
     for node in unseen(row.arguments, set()):
-        run.check()
+        context.check()
         forms[node] = combined(node, [forms[part] for part in node.parts], conditions)
     try:
         estimator.require(measure_of(measure, [forms[node] for node in row.arguments]))
@@ -95,22 +100,22 @@ def _require_applicable(run: Run, estimator: Estimator, row: Row, conditions: Co
         raise QueryError(error.message, position=using.position, code="not_applicable") from None
 
 
-def _results(run: Run, reader: Reader, measurer: Measurer) -> Iterator[Result]:
+def _results(context: Context, reader: Reader, measurer: Measurer) -> Iterator[Result]:
     try:
         for row, arguments in reader:
-            time = {} if row.time is None else {"time": run.view.grid.label(row.time)}
+            time = {} if row.time is None else {"time": context.view.grid.label(row.time)}
             for result in measurer.rows(arguments, reader.pane_count(row)):
-                run.check()
+                context.check()
                 yield ({"sets": list(row.sets)} if row.sets else {}) | time | result
     except QueryError as error:
         if error.position is None and error.code in _ESTIMATOR_CODES:
-            raise _placed(error, run, reader) from None
+            raise _placed(error, context, reader) from None
         raise
 
 
-def _placed(error: QueryError, run: Run, reader: Reader) -> QueryError:
+def _placed(error: QueryError, context: Context, reader: Reader) -> QueryError:
     """An estimator's refusal, pointing at its cause; an estimator does not know the text."""
-    query = run.query
+    query = context.query
     for field in {field[:2]: field for field in reversed(list(fields_read(query)))}.values():
         for pane, sketch in reader.held():
             require_kept(field, sketch, pane.name)
@@ -121,13 +126,13 @@ def _placed(error: QueryError, run: Run, reader: Reader) -> QueryError:
     return error
 
 
-def _chosen(run: Run, results: Iterator[Result]) -> list[Result]:
-    top, most = run.query.top, run.limits.query_rows
+def _chosen(context: Context, results: Iterator[Result]) -> list[Result]:
+    top, most = context.query.top, context.limits.query_rows
     if top:
         chosen = heapq.nlargest(min(top.value, most + 1), results, key=_size)
     else:
         chosen = list(islice(results, most + 1))
-    require_rows(len(chosen), most, (top or run.query.measure).position)
+    require_rows(len(chosen), most, (top or context.query.measure).position)
     return chosen
 
 

@@ -8,9 +8,9 @@ from prompt_toolkit.document import Document
 
 from vennd.client import Client, quote
 from vennd.errors import VenndError
-from vennd.estimate import ESTIMATORS
 from vennd.query import KEYWORDS
 from vennd.query.plan.names import spelled
+from vennd.query.syntax.ast import ESTIMATORS
 from vennd.query.syntax.patterns import unescape
 from vennd.text import printable
 

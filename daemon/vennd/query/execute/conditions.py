@@ -6,7 +6,7 @@ Each test is put once to each distinct value. False, unknown and true are 0, 1 a
 
 import ipaddress
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vennd.errors import QueryError
-from vennd.query.execute.fields import checked, column, kind
+from vennd.query.cancellation import checked
+from vennd.query.execute.fields import column, kind
 from vennd.query.syntax.ast import Condition, Field, Test
 from vennd.query.syntax.literals import shown
 from vennd.sketch import Attribute, AttrValue, Entries, Sampling, normal_key
@@ -24,16 +25,6 @@ FALSE, UNKNOWN, TRUE = 0, 1, 2
 Verdict: TypeAlias = Callable[[Any], bool | None]  # None for a value of the wrong kind
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-
-
-def tests(condition: Condition) -> Iterator[Test]:
-    pending = [condition]
-    while pending:
-        part = pending.pop()
-        if isinstance(part, Test):
-            yield part
-        else:
-            pending += reversed(part.parts)
 
 
 @dataclass(slots=True)

@@ -4,24 +4,24 @@ from typing import Any
 
 from vennd.estimate import Leaf, limiting_leaf
 from vennd.grid import Grid, Pane
-from vennd.query.context import Run
+from vennd.query.context import Context
 from vennd.query.plan.nodes import Row, unseen
 from vennd.sketch import Sketch
 
 _LISTED = 100
 
 
-def explained(run: Run, rows: list[Row], estimator: str) -> dict[str, Any]:
+def explained(context: Context, rows: list[Row], estimator: str) -> dict[str, Any]:
     distinct: set[Pane] = set()
     for node in unseen((node for row in rows for node in row.arguments), set()):
-        run.check()
+        context.check()
         distinct.update(node.panes)
-    panes, grid = sorted(distinct), run.view.grid
+    panes, grid = sorted(distinct), context.view.grid
     listed: list[dict[str, Any]] = []
     limiting: Leaf | None = None
     entries, limiting_pane = 0, None
-    for pane, sketch in zip(panes, run.view.sketches(panes), strict=True):
-        run.check()
+    for pane, sketch in zip(panes, context.view.sketches(panes), strict=True):
+        context.check()
         entries += len(sketch)
         if len(listed) < _LISTED:
             listed.append(_described(pane, sketch, grid))
@@ -29,7 +29,7 @@ def explained(run: Run, rows: list[Row], estimator: str) -> dict[str, Any]:
         if limiting_leaf([limiting, leaf] if limiting else [leaf]) is leaf:
             limiting, limiting_pane = leaf, _described(pane, sketch, grid)
     return {
-        "measure": run.query.measure.name,
+        "measure": context.query.measure.name,
         "estimator": estimator,
         "rows": len(rows),
         "panes": len(panes),

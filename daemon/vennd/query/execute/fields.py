@@ -1,25 +1,14 @@
 """The value of a field for each entry, and whether it was kept."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
 from vennd.errors import QueryError
+from vennd.query.cancellation import checked
 from vennd.query.syntax.ast import Field
 from vennd.sketch import Attribute, AttrValue, Entries, Sketch, is_kept
-
-T = TypeVar("T")
-
-_BETWEEN_CHECKS = 32
-
-
-def checked(items: Sequence[T], check: Callable[[], None]) -> Iterator[T]:
-    """The items, with a call of `check` after every few."""
-    for start in range(0, len(items), _BETWEEN_CHECKS):
-        check()
-        yield from items[start : start + _BETWEEN_CHECKS]
 
 
 def kind(value: AttrValue) -> str:

@@ -13,11 +13,11 @@ from vennd import estimate
 from vennd.errors import QueryError
 from vennd.estimate import Expression, Folded, Leaf, Needs
 from vennd.grid import Pane
-from vennd.query.context import Run
-from vennd.query.execute.conditions import Conditions, tests
+from vennd.query.context import Context
+from vennd.query.execute.conditions import Conditions
 from vennd.query.execute.fields import attribute_name, has_keys, with_fields
-from vennd.query.plan.checks import fields_read
 from vennd.query.plan.nodes import Node, Row, unseen
+from vennd.query.syntax.ast import fields_read, tests
 from vennd.sketch import Sketch
 
 # Operators' results take memory too. Those of two unions, intersected, have twice the entries.
@@ -46,10 +46,19 @@ def _united(parts: Sequence[Expression]) -> Expression:
 
 class Reader:
     def __init__(
-        self, run: Run, rows: list[Row], totals: Mapping[Node, float], conditions: Conditions
+        self,
+        context: Context,
+        rows: list[Row],
+        totals: Mapping[Node, float],
+        conditions: Conditions,
     ) -> None:
-        self._run, self._rows, self._totals, self._conditions = run, rows, totals, conditions
-        fields = (run.query.by, run.query.measure.field)
+        self._context, self._rows, self._totals, self._conditions = (
+            context,
+            rows,
+            totals,
+            conditions,
+        )
+        fields = (context.query.by, context.query.measure.field)
         self._fields = [field for field in fields if field and field.kind != "attribute"]
         self._leaves: dict[Pane, Leaf] = {}
         self._expressions: dict[Node, Expression] = {}
@@ -62,7 +71,7 @@ class Reader:
     def __iter__(self) -> Iterator[tuple[Row, list[Expression]]]:
         opening = self._first_uses(self._rows)
         closing = self._first_uses(self._rows[::-1])[::-1] if len(opening) > 1 else [([], [])]
-        sketches = self._run.view.sketches([pane for _, panes in opening for pane in panes])
+        sketches = self._context.view.sketches([pane for _, panes in opening for pane in panes])
         for row, (nodes, _), done in zip(self._rows, opening, closing, strict=False):
             for node in nodes:
                 self._evaluate(node, sketches)
@@ -91,25 +100,25 @@ class Reader:
         for row in rows:
             nodes, panes = list(unseen(row.arguments, seen_nodes)), []
             for node in nodes:
-                self._run.check()
+                self._context.check()
                 panes += [pane for pane in node.panes if pane not in seen_panes]
                 seen_panes.update(node.panes)
             uses.append((nodes, panes))
         return uses
 
     def _folds(self, node: Node) -> bool:
-        using = self._run.query.using
+        using = self._context.query.using
         needs_panes = using is not None and using.text.startswith("ml")
-        return len(node.panes) * self._run.view.sampling.k > Folded.BATCH and not needs_panes
+        return len(node.panes) * self._context.view.sampling.k > Folded.BATCH and not needs_panes
 
     def _leaf(self, pane: Pane, sketches: Iterator[Sketch], *, hold: bool = True) -> Leaf:
         """The pane is either held already, or the next of `sketches`."""
-        self._run.check()
+        self._context.check()
         if leaf := self._leaves.get(pane):
             return leaf
         sketch = next(sketches)
         if self._fields:
-            sketch = with_fields(sketch, self._fields, pane.name, self._run.check)
+            sketch = with_fields(sketch, self._fields, pane.name, self._context.check)
         leaf = Leaf(sketch, pane)
         if hold:
             self._leaves[pane] = leaf
@@ -120,7 +129,7 @@ class Reader:
         return leaf
 
     def _fold(self, node: Node, sketches: Iterator[Sketch]) -> Folded:
-        sampling, check = self._run.view.sampling, self._run.check
+        sampling, check = self._context.view.sampling, self._context.check
         union = Folded(self._needs, sampling, check)
         for pane in node.panes:
             union.add(self._leaf(pane, sketches, hold=pane in self._shared))
@@ -138,7 +147,10 @@ class Reader:
 
     @cached_property
     def _needs(self) -> Needs:
-        fields, lists = list(fields_read(self._run.query)), self._run.query.measure.name == "sample"
+        fields, lists = (
+            list(fields_read(self._context.query)),
+            self._context.query.measure.name == "sample",
+        )
         attrs = [field for field in fields if field.kind == "attribute"] + self._fields
         keys = lists or any(field.kind in ("key", "length") for field in fields)
         return Needs(list(map(attribute_name, attrs)), keys, lists)
@@ -155,7 +167,7 @@ class Reader:
             expression = estimate.WithTotal(expression, self._totals[node])
         self._expressions[node] = expression
         if len(parts) > 1:
-            evidence = expression.evidence(self._run.view.sampling, self._run.check)
+            evidence = expression.evidence(self._context.view.sampling, self._context.check)
             self._sizes[node] = len(evidence.levels)
             self._derived += self._sizes[node]
             self._require_room()
@@ -171,11 +183,11 @@ class Reader:
                 self._entries -= len(leaf.sketch)
 
     def _require_room(self, more: int = 0) -> None:
-        most = self._run.limits.query_entries
+        most = self._context.limits.query_entries
         if self._entries + more > most or self._derived > _DERIVED_PER_ENTRY * most:
             raise QueryError(
                 f"the query holds more than {most:,} sampled keys at once (limits.query_entries): "
                 "use narrower globs or a shorter window, or split it with every or each",
-                position=self._run.query.measure.position,
+                position=self._context.query.measure.position,
                 code="limit_exceeded",
             )

@@ -8,8 +8,9 @@ import numpy as np
 
 from vennd import estimate
 from vennd.estimate import Answer, Estimator, Expression
-from vennd.query.context import Run
-from vennd.query.execute.fields import attribute_name, checked, key_value
+from vennd.query.cancellation import checked
+from vennd.query.context import Context
+from vennd.query.execute.fields import attribute_name, key_value
 from vennd.query.plan.planner import require_rows
 from vennd.query.syntax.ast import Measure
 from vennd.sketch import AttrValue, Entries
@@ -38,19 +39,19 @@ def measure_of(measure: Measure, arguments: Sequence[Expression]) -> estimate.Me
 
 
 class Measurer:
-    def __init__(self, run: Run, estimator: Estimator, labels: Sequence[str]) -> None:
-        self._run, self._estimator, self._labels = run, estimator, labels
+    def __init__(self, context: Context, estimator: Estimator, labels: Sequence[str]) -> None:
+        self._context, self._estimator, self._labels = context, estimator, labels
 
     def rows(self, arguments: Sequence[Expression], panes: int) -> Iterator[Result]:
         """The rows that one row of the plan gives."""
-        measure = self._run.query.measure
+        measure = self._context.query.measure
         if measure.size:
             yield from self._sample(arguments[0], measure.size.value)
         elif measure.name == "overlap":
             for group, items in self._overlap_groups(arguments):
                 for region, answer in self._regions(items):
                     yield group | {"region": region} | self._shaped(answer, panes)
-        elif self._run.query.by:
+        elif self._context.query.by:
             for value, answer in self._groups(measure_of(measure, arguments)):
                 yield {"group": value} | self._shaped(answer, panes)
         else:
@@ -58,9 +59,9 @@ class Measurer:
 
     def _require_rows(self, count: int) -> None:
         """Refuse rows that are sure to be too many, before working them out."""
-        query = self._run.query
+        query = self._context.query
         if not query.top:
-            require_rows(count, self._run.limits.query_rows, query.measure.position)
+            require_rows(count, self._context.limits.query_rows, query.measure.position)
 
     def _shaped(self, answer: Answer, panes: int) -> Result:
         return {
@@ -76,21 +77,21 @@ class Measurer:
         }
 
     def _groups(self, measure: estimate.Measure) -> list[tuple[AttrValue | None, Answer]]:
-        query = self._run.query
+        query = self._context.query
         assert query.by
         if query.by.kind == "key" and not query.top:
             # A row a key, and counting keys is far quicker than sorting their text.
             self._require_rows(self._estimator.answer(measure).samples)
         groups = self._estimator.by(measure, attribute_name(query.by))
         if not self._estimator.counts_every_key(measure):
-            self._run.warn(_UNLISTED_GROUPS)
+            self._context.warn(_UNLISTED_GROUPS)
         return sorted(groups, key=lambda group: group[0] is None)
 
     def _overlap_groups(
         self, items: Sequence[Expression]
     ) -> Iterator[tuple[Result, Sequence[Expression]]]:
         """A key's group is settled once, from all the items, so that it is in one region."""
-        by = self._run.query.by
+        by = self._context.query.by
         regions = 2 ** len(items) - 1
         if by is None:
             self._require_rows(regions)
@@ -109,15 +110,17 @@ class Measurer:
             yield [self._labels[index] for index in inside], answer
 
     def _sample(self, expression: Expression, size: int) -> Iterator[Result]:
-        run = self._run
-        entries, chances = self._estimator.sample(expression, min(size, run.limits.query_rows + 1))
+        context = self._context
+        entries, chances = self._estimator.sample(
+            expression, min(size, context.limits.query_rows + 1)
+        )
         keys = [None] * len(entries) if entries.keys is None else entries.keys.tolist()
         columns = {name: column.tolist() for name, column in entries.attrs.items()}
         for text in self._estimator.warnings(expression):
-            run.warn(text)
+            context.warn(text)
         if None in keys:
-            run.warn("some of these keys were stored as hashes only, and are shown as null")
-        for row in checked(range(len(entries)), run.check):
+            context.warn("some of these keys were stored as hashes only, and are shown as null")
+        for row in checked(range(len(entries)), context.check):
             yield {
                 "key": None if (key := keys[row]) is None else key_value(key),
                 "weight": float(entries.weights[row]),

@@ -8,7 +8,7 @@ from operator import attrgetter
 from vennd.grid import Pane
 from vennd.query.plan.names import matching_sets
 from vennd.query.plan.nodes import require_parts
-from vennd.query.plan.windows import Stretch
+from vennd.query.plan.windows import PeriodRange
 from vennd.query.syntax.ast import Name
 from vennd.query.syntax.patterns import Pattern
 from vennd.query.view import View
@@ -23,7 +23,7 @@ class Listing:
     def __init__(self, panes: list[Pane]) -> None:
         self.panes = sorted(panes, key=_PERIOD)
 
-    def during(self, window: Stretch, only: str | None = None) -> tuple[Pane, ...]:
+    def during(self, window: PeriodRange, only: str | None = None) -> tuple[Pane, ...]:
         """The panes in a window, of all the sets or of only one."""
         panes = self.panes if only is None else self._by_name.get(only, [])
         first, last = (bisect_left(panes, edge, key=_PERIOD) for edge in window)
@@ -42,7 +42,7 @@ class Catalogue:
         self._view = view
         self._check = check
         self._sets: dict[Pattern, list[str]] = {}
-        self._listings: dict[tuple[Pattern, Stretch], Listing] = {}
+        self._listings: dict[tuple[Pattern, PeriodRange], Listing] = {}
         self._listed = 0
 
     def sets(self, name: Name) -> list[str]:
@@ -51,12 +51,12 @@ class Catalogue:
             self._sets[name.pattern] = matching_sets(name, self._view, self._check)
         return self._sets[name.pattern]
 
-    def listing(self, name: Name, window: Stretch) -> Listing:
+    def listing(self, name: Name, window: PeriodRange) -> Listing:
         if (name.pattern, window) not in self._listings:
             self._listings[name.pattern, window] = Listing(self._panes(name, window))
         return self._listings[name.pattern, window]
 
-    def _panes(self, name: Name, window: Stretch) -> list[Pane]:
+    def _panes(self, name: Name, window: PeriodRange) -> list[Pane]:
         """In steps that can be cancelled between, and that grow while sets have few panes."""
         sets, panes = self.sets(name), list[Pane]()
         at, step = 0, _FIRST_STEP

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
 from vennd.errors import QueryError
-from vennd.query.execute.fields import checked
+from vennd.query.cancellation import checked
 from vennd.query.syntax.ast import Field, Name
 from vennd.query.syntax.literals import shown
 from vennd.query.view import View

@@ -9,13 +9,13 @@ from math import prod
 from typing import NamedTuple
 
 from vennd.errors import QueryError
-from vennd.query.context import Run
+from vennd.query.context import Context
 from vennd.query.plan.names import spelled
 from vennd.query.plan.nodes import Node, Row, require_parts
 from vennd.query.plan.totals import Totals
-from vennd.query.plan.windows import ALWAYS, Stretch, least_spans
+from vennd.query.plan.windows import ALWAYS, PeriodRange, least_spans
 from vennd.query.syntax import ast
-from vennd.query.syntax.ast import Condition, Expression, Span
+from vennd.query.syntax.ast import CalendarSpan, Condition, Expression
 
 _PANES_A_PART = 16
 _LONGEST_LABEL = 200  # of an expression, which is copied for each span
@@ -35,20 +35,24 @@ class Scope(NamedTuple):
     Where every name has a window, a split narrows the outermost of those to `cut` instead.
     """
 
-    window: Stretch
-    whole: Stretch
-    cut: Stretch = ALWAYS
+    window: PeriodRange
+    whole: PeriodRange
+    cut: PeriodRange = ALWAYS
 
 
 class Planner:
-    def __init__(self, run: Run, totals: Totals) -> None:
-        self._query, self._catalogue, self._calendar = run.query, run.catalogue, run.calendar
-        self._grid, self._warn, self._check = run.view.grid, run.warn, run.check
-        self._most_rows = None if run.query.top else run.limits.query_rows
+    def __init__(self, context: Context, totals: Totals) -> None:
+        self._query, self._catalogue, self._calendar = (
+            context.query,
+            context.catalogue,
+            context.calendar,
+        )
+        self._grid, self._warn, self._check = context.view.grid, context.warn, context.check
+        self._most_rows = None if context.query.top else context.limits.query_rows
         self._totals = totals
         self._spent = 0
         self._nodes: dict[tuple[object, ...], Node] = {}
-        self._pinned: dict[tuple[Expression, Stretch], list[Item]] = {}
+        self._pinned: dict[tuple[Expression, PeriodRange], list[Item]] = {}
         self.labels: list[str] = []  # of overlap's arguments
 
     def rows(self) -> list[Row]:
@@ -125,7 +129,7 @@ class Planner:
         self._spend(prod(map(len, choices)) * len(choices), expression.start)
         return [self._joined(expression, items) for items in product(*choices)]
 
-    def _windowed(self, expression: ast.Windowed, cut: Stretch) -> list[Item]:
+    def _windowed(self, expression: ast.Windowed, cut: PeriodRange) -> list[Item]:
         if (expression, cut) not in self._pinned:
             whole = self._calendar.resolve(expression.window)
             scope = Scope(whole.within(cut), whole)
@@ -191,11 +195,11 @@ class Planner:
         self,
         expressions: Sequence[Expression],
         scope: Scope,
-        span: Span,
+        span: CalendarSpan,
         most: int | None,
         *,
         narrow: bool,
-    ) -> Iterator[tuple[Stretch, Scope]]:
+    ) -> Iterator[tuple[PeriodRange, Scope]]:
         """Each span of the window that these expressions stand in, and the scope for it."""
         names = _open_names(expressions)
         serving = bool(names) or not narrow
@@ -212,9 +216,11 @@ class Planner:
         for part in (self._calendar.cover if unbounded else self._calendar.split)(reach, span):
             yield part, scope._replace(window=part) if serving else scope._replace(cut=part)
 
-    def _stored(self, names: list[ast.Name]) -> Stretch:
+    def _stored(self, names: list[ast.Name]) -> PeriodRange:
         listings = (self._catalogue.listing(name, ALWAYS).panes for name in names)
-        return _hull([Stretch(p[0].period, self._grid.after(p[-1].period)) for p in listings if p])
+        return _hull(
+            [PeriodRange(p[0].period, self._grid.after(p[-1].period)) for p in listings if p]
+        )
 
     def _spend(self, parts: int, position: int) -> None:
         self._spent += max(parts, 0)
@@ -240,9 +246,9 @@ def _labels(items: Sequence[Item]) -> tuple[tuple[str, ...], tuple[int, ...]]:
     return sets, tuple(period for item in items for period in item.periods)
 
 
-def _hull(stretches: list[Stretch]) -> Stretch:
-    starts, ends = zip(*stretches or [Stretch(0, 0)], strict=True)
-    return Stretch(min(starts), max(ends))
+def _hull(stretches: list[PeriodRange]) -> PeriodRange:
+    starts, ends = zip(*stretches or [PeriodRange(0, 0)], strict=True)
+    return PeriodRange(min(starts), max(ends))
 
 
 def _unwindowed(expressions: Sequence[Expression]) -> Iterator[Expression]:

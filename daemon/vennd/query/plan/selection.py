@@ -5,7 +5,7 @@ from typing import NamedTuple
 from vennd.config import Limits
 from vennd.errors import QueryError
 from vennd.grid import Grid, Pane
-from vennd.query.plan.windows import Calendar, Stretch
+from vennd.query.plan.windows import Calendar, PeriodRange
 from vennd.query.syntax import ast
 from vennd.query.syntax.parser import parse
 from vennd.query.syntax.patterns import Pattern
@@ -17,7 +17,7 @@ _OPENING = "count("
 
 class Selection(NamedTuple):
     pattern: Pattern
-    window: Stretch | None
+    window: PeriodRange | None
 
     def names(self, view: View) -> list[str]:
         """The matching sets, of which there is at least one."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from vennd.errors import QueryError
 from vennd.grid import DAY, EARLIEST, LATEST, Grid
-from vennd.query.syntax.ast import Last, Moment, Span, Window
+from vennd.query.syntax.ast import CalendarSpan, Last, Moment, Window
 from vennd.units import format_span
 
 _SECOND = timedelta(seconds=1)
@@ -18,22 +18,22 @@ _LONGEST_MONTH = 31 * DAY
 _HOUR = 3600
 
 
-class Stretch(NamedTuple):
+class PeriodRange(NamedTuple):
     """The periods from `start` to before `end`."""
 
     start: int
     end: int
 
-    def within(self, other: "Stretch") -> "Stretch":
+    def within(self, other: "PeriodRange") -> "PeriodRange":
         start = max(self.start, other.start)
-        return Stretch(start, max(start, min(self.end, other.end)))
+        return PeriodRange(start, max(start, min(self.end, other.end)))
 
     def bounds(self) -> tuple[int | None, int | None]:
         """As a View takes them."""
         return (None, None) if self == ALWAYS else self
 
 
-ALWAYS = Stretch(2 * EARLIEST, 2 * LATEST)
+ALWAYS = PeriodRange(2 * EARLIEST, 2 * LATEST)
 
 
 class Calendar:
@@ -43,14 +43,14 @@ class Calendar:
         self._grid = grid
         self._now = now
         self._warn = warn
-        self._resolved: dict[Window, Stretch] = {}
+        self._resolved: dict[Window, PeriodRange] = {}
 
-    def resolve(self, window: Window) -> Stretch:
+    def resolve(self, window: Window) -> PeriodRange:
         if window not in self._resolved:
             self._resolved[window] = self._grown(*self._instants(window))
         return self._resolved[window]
 
-    def split(self, window: Stretch, span: Span) -> Iterator[Stretch]:
+    def split(self, window: PeriodRange, span: CalendarSpan) -> Iterator[PeriodRange]:
         """A window in spans from its start, or in calendar months. None leaves the window."""
         origin = self._origin(window.start)
         if span.months:
@@ -64,7 +64,7 @@ class Calendar:
                 )
             yield inside
 
-    def cover(self, stored: Stretch, span: Span) -> Iterator[Stretch]:
+    def cover(self, stored: PeriodRange, span: CalendarSpan) -> Iterator[PeriodRange]:
         """Whole spans over what is stored: weeks from a Monday, hours from a midnight."""
         wall = self._origin(stored.start)
         midnight = datetime.combine(wall, time())
@@ -76,7 +76,7 @@ class Calendar:
             origin = wall - (wall - midnight) % timedelta(seconds=min(span.seconds, DAY))
         return self._spans(max(origin, _FIRST), stored, span)
 
-    def require_whole_panes(self, span: Span) -> None:
+    def require_whole_panes(self, span: CalendarSpan) -> None:
         if span.seconds % self._grid.span:
             pane = format_span(self._grid.span)
             raise QueryError(
@@ -86,19 +86,21 @@ class Calendar:
                 code="not_applicable",
             )
 
-    def describe(self, stretch: Stretch) -> str:
+    def describe(self, stretch: PeriodRange) -> str:
         """The first and last period, as a window would be written."""
         first, last = map(self._grid.label, (stretch.start, self._grid.floor(stretch.end - 1)))
         return first if first == last else f"{first}..{last}"
 
-    def _spans(self, origin: datetime, reach: Stretch, span: Span) -> Iterator[Stretch]:
+    def _spans(
+        self, origin: datetime, reach: PeriodRange, span: CalendarSpan
+    ) -> Iterator[PeriodRange]:
         for start, end in pairwise(self._edges(origin, reach, span)):
             if start >= reach.end:
                 return
             if end > max(start, reach.start):
-                yield Stretch(start, end)
+                yield PeriodRange(start, end)
 
-    def _edges(self, origin: datetime, reach: Stretch, span: Span) -> Iterator[int]:
+    def _edges(self, origin: datetime, reach: PeriodRange, span: CalendarSpan) -> Iterator[int]:
         """Each instant from `origin` on at which the clock starts a span, in order."""
         grid = self._grid
         if span.seconds == grid.span or (span.seconds and _HOUR % span.seconds == 0):
@@ -114,7 +116,7 @@ class Calendar:
                 return
             wall = _shifted(origin, span, steps)
 
-    def _next_edge(self, edge: int, origin: datetime, span: Span) -> int:
+    def _next_edge(self, edge: int, origin: datetime, span: CalendarSpan) -> int:
         nearest = self._grid.after(edge)
         if span.seconds == self._grid.span:
             return nearest
@@ -149,7 +151,7 @@ class Calendar:
         )
         raise QueryError(fault, position=first.position)
 
-    def _ago(self, span: Span) -> float:
+    def _ago(self, span: CalendarSpan) -> float:
         if span.unit in ("s", "m", "h"):
             return self._now - span.seconds
         wall = self._grid.local(self._now).replace(tzinfo=None)
@@ -175,10 +177,10 @@ class Calendar:
                 after = late + 1
         return first, after
 
-    def _grown(self, text: str, start: float, end: float) -> Stretch:
+    def _grown(self, text: str, start: float, end: float) -> PeriodRange:
         grid = self._grid
         start = max(start, EARLIEST)
-        grown = Stretch(grid.floor(start), grid.after(math.ceil(end) - 1))
+        grown = PeriodRange(grid.floor(start), grid.after(math.ceil(end) - 1))
         if grown != (start, end):
             self._warn(
                 f"the window {text} cuts a pane of {format_span(grid.span)}, "
@@ -187,19 +189,19 @@ class Calendar:
         return grown
 
 
-def least_spans(stretch: Stretch, span: Span) -> int:
+def least_spans(stretch: PeriodRange, span: CalendarSpan) -> int:
     """How many spans a stretch has at the least, without listing them."""
     seconds = span.seconds or span.months * _LONGEST_MONTH
     return (stretch.end - stretch.start - DAY) // seconds
 
 
-def _first_month(wall: datetime, span: Span) -> datetime:
+def _first_month(wall: datetime, span: CalendarSpan) -> datetime:
     """The start of this month; or of this quarter or year, for spans that tile a year."""
     size = 12 if span.months % 12 == 0 else span.months if 12 % span.months == 0 else 1
     return datetime(wall.year, wall.month - (wall.month - 1) % size, 1)
 
 
-def _shifted(wall: datetime, span: Span, steps: int) -> datetime:
+def _shifted(wall: datetime, span: CalendarSpan, steps: int) -> datetime:
     """The clock's time some spans later, held within the years that every zone has."""
     try:
         if not span.months:

@@ -1,5 +1,6 @@
 """A query as it was written. It knows no store and no clock, so it can be cached."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from ipaddress import IPv4Network, IPv6Network
@@ -8,8 +9,12 @@ from typing import Literal, NamedTuple, TypeAlias
 from vennd.query.syntax.patterns import Pattern
 from vennd.sketch import AttrValue
 
+# The words that may follow `using`. A test holds them equal to those of `vennd.estimate`.
+ESTIMATORS: tuple[str, ...] = ("perkey", "union", "scs", "lcs", "ml", "ml_lcs")
+ESTIMATORS += ("mimic", "mimic_wsr", "mimic_wsrd", "mimic_wsrc")
 
-class Span(NamedTuple):
+
+class CalendarSpan(NamedTuple):
     """A number of months, or of seconds; whole days and weeks follow the calendar."""
 
     text: str
@@ -25,7 +30,7 @@ class Moment(NamedTuple):
     text: str
     position: int
     start: datetime | None
-    length: Span
+    length: CalendarSpan
 
 
 class Between(NamedTuple):
@@ -34,7 +39,7 @@ class Between(NamedTuple):
 
 
 class Last(NamedTuple):
-    span: Span
+    span: CalendarSpan
 
 
 Window: TypeAlias = Between | Last
@@ -117,7 +122,7 @@ class EachSet(Expression):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class EachPeriod(Expression):
-    span: Span
+    span: CalendarSpan
 
 
 class Whole(NamedTuple):
@@ -145,9 +150,51 @@ class Query:
     measure: Measure
     during: Window | None = None
     by: Field | None = None
-    every: Span | None = None
+    every: CalendarSpan | None = None
     top: Whole | None = None
     using: Word | None = None
 
     def source(self, expression: Expression) -> str:
         return self.text[expression.start : expression.end]
+
+
+def walk(expressions: tuple[Expression, ...]) -> Iterator[Expression]:
+    """Every part of some expressions, from left to right."""
+    pending = list(reversed(expressions))
+    while pending:
+        yield (expression := pending.pop())
+        pending += reversed(expression.parts)
+
+
+def tests(condition: Condition) -> Iterator[Test]:
+    pending = [condition]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, Test):
+            yield part
+        else:
+            pending += reversed(part.parts)
+
+
+def fields_read(query: Query) -> Iterator[Field]:
+    if query.measure.field:
+        yield query.measure.field
+    for part in walk(query.measure.arguments):
+        if isinstance(part, Where):
+            yield from (test.field for test in tests(part.condition))
+    if query.by:
+        yield query.by
+
+
+def has_rows(query: Query) -> bool:
+    """Whether the result is rows. This depends on the text alone, never on what is stored."""
+    measure = query.measure
+    if query.by or query.every or measure.name in ("overlap", "sample"):
+        return True
+    return any(map(expands, measure.arguments))
+
+
+def expands(expression: Expression) -> bool:
+    if isinstance(expression, EachSet | EachPeriod):
+        return True
+    return not isinstance(expression, AtLeast) and any(map(expands, expression.parts))

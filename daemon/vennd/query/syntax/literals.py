@@ -8,7 +8,7 @@ from lark import Token
 
 from vennd.errors import QueryError
 from vennd.grid import DAY
-from vennd.query.syntax.ast import Moment, Span, Whole
+from vennd.query.syntax.ast import CalendarSpan, Moment, Whole
 from vennd.query.syntax.patterns import unescape
 from vennd.sketch import AttrValue, normal_text
 
@@ -61,16 +61,16 @@ def whole(token: Token, example: str) -> Whole:
     return Whole(int(token), place(token))
 
 
-def span(token: Token) -> Span:
+def span(token: Token) -> CalendarSpan:
     found = _SPAN.fullmatch(token)
     if not found or not int(found[1]):
         raise expected("a span like 30s, 15m, 1h, 7d, 1w, 1mo or 1y", token)
     return _span(int(found[1]), found[2], place(token))
 
 
-def _span(count: int, unit: str, position: int) -> Span:
+def _span(count: int, unit: str, position: int) -> CalendarSpan:
     months, seconds = _UNITS[unit]
-    return Span(f"{count}{unit}", position, unit, count * months, count * seconds)
+    return CalendarSpan(f"{count}{unit}", position, unit, count * months, count * seconds)
 
 
 def moment(token: Token) -> Moment:

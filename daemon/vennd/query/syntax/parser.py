@@ -9,9 +9,8 @@ from lark import Lark, Token, UnexpectedToken
 
 from vennd.config import Limits
 from vennd.errors import QueryError
-from vennd.estimate import ESTIMATORS
-from vennd.query.plan.checks import vet_form
 from vennd.query.syntax import ast, hints
+from vennd.query.syntax.ast import ESTIMATORS
 from vennd.query.syntax.lexer import END, Tokens
 from vennd.query.syntax.literals import place, shown
 from vennd.query.syntax.tree_builder import Builder
@@ -81,7 +80,7 @@ def _parse(text: str, depth: int) -> ast.Query:
     for argument in query.measure.arguments:
         if argument.depth > depth:
             raise _too_deep(argument.start, depth)
-    vet_form(query)
+    _check_form(query)
     return query
 
 
@@ -115,3 +114,23 @@ def _unexpected(token: Token, before: list[Token]) -> QueryError:
     found = "the end of the query" if token.type == END else shown(str(token))
     message = f"expected {choice}, found {found}{hints.for_token(token, before, fitting)}"
     return QueryError(message, position=place(token))
+
+
+def _check_form(query: ast.Query) -> None:
+    """Refuse what is grammatical, but could mean nothing on any store."""
+    if query.measure.name == "sample":
+        for name in ("by", "every", "top", "using"):
+            if clause := getattr(query, name):
+                message = f"sample lists keys and takes no {name}: leave it out"
+                raise QueryError(message, position=clause.position, code="not_applicable")
+    if query.top and not ast.has_rows(query):
+        message = "top chooses among rows, and this query has one answer: add by, every or each"
+        raise QueryError(message, position=query.top.position, code="not_applicable")
+    for part in ast.walk(query.measure.arguments):
+        too_few = isinstance(part, ast.AtLeast) and part.least > len(part.parts)
+        if too_few and not any(map(ast.expands, part.parts)):
+            raise QueryError(
+                "atleast asks for more sets than it is given; a glob is one set, the union of "
+                "its matches, so write each(GLOB) to count them apart",
+                position=part.start,
+            )

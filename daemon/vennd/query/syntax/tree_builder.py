@@ -8,9 +8,8 @@ from typing import Any, Literal
 from lark import Token, Transformer, v_args
 
 from vennd.errors import QueryError
-from vennd.estimate import ESTIMATORS
 from vennd.query.syntax import ast, literals
-from vennd.query.syntax.ast import Condition, Expression, Field
+from vennd.query.syntax.ast import ESTIMATORS, Condition, Expression, Field
 from vennd.query.syntax.literals import after, expected, place, shown, written
 from vennd.query.syntax.patterns import Pattern, unescape
 from vennd.sketch import normal_text
@@ -120,13 +119,13 @@ class Builder(Transformer[Token, Any]):
     def between(self, first: ast.Moment, _: Token | None, last: ast.Moment | None) -> ast.Window:
         return ast.Between(first, last or first)
 
-    def last(self, _: Token, span: ast.Span) -> ast.Window:
+    def last(self, _: Token, span: ast.CalendarSpan) -> ast.Window:
         return ast.Last(span)
 
     def moment(self, token: Token) -> ast.Moment:
         return literals.moment(token)
 
-    def span(self, token: Token) -> ast.Span:
+    def span(self, token: Token) -> ast.CalendarSpan:
         return literals.span(token)
 
     def whole(self, token: Token) -> Token:
