@@ -14,7 +14,7 @@ _EXAMPLES = 5  # of each reason, so that a common fault does not hide a rare one
 _LOG_INTERVAL = 60.0
 
 
-class Tally:
+class EventCounters:
     """For the event loop's thread only."""
 
     def __init__(self) -> None:

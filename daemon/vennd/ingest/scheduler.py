@@ -2,11 +2,11 @@
 
 A source that keeps its own place runs this loop on the event loop:
 
-    place = intake.store.ledger.bookmarks.get(name)       # where to resume
+    place = scheduler.store.ledger.bookmarks.get(name)       # where to resume
     while True:
-        await intake.turn()                               # back-pressure
-        intake.add(decoder.decode(...), locate)
-        intake.store.set_bookmarks({name: place})         # msgpack values, never changed after
+        await scheduler.turn()                               # back-pressure
+        scheduler.add(decoder.decode(...), locate)
+        scheduler.store.set_bookmarks({name: place})         # msgpack values, never changed after
 
 A checkpoint holds bookmarks together with at least the events that were added before them.
 `store.durable_bookmarks` are those of the last one, and `checkpointed()` waits for the next.
@@ -25,7 +25,7 @@ from typing import TypeVar
 from vennd.errors import StoreError
 from vennd.events.batch import Decoded, Rejection
 from vennd.grid import Pane
-from vennd.ingest.counters import Tally
+from vennd.ingest.counters import EventCounters
 from vennd.sketch import Sketch
 from vennd.store import Store
 from vennd.store.admission import EXPLANATIONS
@@ -34,7 +34,7 @@ from vennd.store.retention import explain_hold
 log = logging.getLogger(__name__)
 
 _RETRY = 1.0  # seconds between failing checkpoints
-_COURTESY = 0.03  # seconds for which a new query has the interpreter to itself
+_QUERY_PRIORITY = 0.03  # seconds for which a new query has the interpreter to itself
 _DELETION_PAUSE = 0.01  # seconds between batches of deletions, in which sources get their turn
 
 _Result = TypeVar("_Result")
@@ -48,11 +48,11 @@ class Checkpoints:
     error: str | None = None  # of the last attempt
 
 
-class Intake:
+class Scheduler:
     """For the event loop's thread. The store's upkeep runs in a thread of its own."""
 
-    def __init__(self, store: Store, tally: Tally, interval: float) -> None:
-        self.store, self.tally, self._interval = store, tally, interval
+    def __init__(self, store: Store, counters: EventCounters, interval: float) -> None:
+        self.store, self.counters, self._interval = store, counters, interval
         self.checkpoints = Checkpoints()
         self.on_checkpoint: Callable[[float], None] = lambda seconds: None
         self._thread = ThreadPoolExecutor(1, "upkeep")
@@ -61,7 +61,7 @@ class Intake:
         self._progress = asyncio.Event()
         self._checkpointed = asyncio.Event()
         self._jobs = self._queries = 0
-        self._courtesy_until = 0.0
+        self._query_priority_until = 0.0
         self._expiring = False
         self._logged_hold: str | None = None
 
@@ -78,8 +78,8 @@ class Intake:
                 rejections=[*decoded.rejections, Rejection(reason, EXPLANATIONS[reason], 0, None)],
             )
         self.store.count_refusals(decoded.rejected)
-        self.tally.count(decoded, locate)
-        self._compact_if_ripe()
+        self.counters.count(decoded, locate)
+        self._compact_if_needed()
         return decoded
 
     def merge(self, pane: Pane, sketch: Sketch, where: str) -> bool:
@@ -87,11 +87,11 @@ class Intake:
         oldest = self.store.oldest_period(time.time())
         if oldest is not None and pane.period < oldest:
             self.store.count_refusals({"too_old": 1})
-            self.tally.reject("too_old", "its pane is older than retention", where)
+            self.counters.reject("too_old", "its pane is older than retention", where)
             return False
         if reason := self.store.merge(pane, sketch):
-            self.tally.reject(reason, EXPLANATIONS[reason], where)
-        self._compact_if_ripe()
+            self.counters.reject(reason, EXPLANATIONS[reason], where)
+        self._compact_if_needed()
         return not reason
 
     async def room(self) -> None:
@@ -111,7 +111,7 @@ class Intake:
         await asyncio.sleep(0)
         while self._jobs or self.store.full:
             await self._progress.wait()
-        if self._queries and (left := self._courtesy_until - time.monotonic()) > 0:
+        if self._queries and (left := self._query_priority_until - time.monotonic()) > 0:
             with suppress(TimeoutError):
                 async with asyncio.timeout(left):
                     await self._progress.wait()
@@ -120,7 +120,7 @@ class Intake:
     def querying(self) -> Iterator[None]:
         """Marks a query as running, for `turn` to give way to."""
         self._queries += 1
-        self._courtesy_until = time.monotonic() + _COURTESY
+        self._query_priority_until = time.monotonic() + _QUERY_PRIORITY
         try:
             yield
         finally:
@@ -195,7 +195,7 @@ class Intake:
                 due = time.monotonic() + (_DELETION_PAUSE if self._expiring else self._interval)
             elif self._waiting:
                 await self._checkpoint(self.store.checkpoint)
-            elif not self.checkpoints.error and (self.store.ripe or self.store.full):
+            elif not self.checkpoints.error and (self.store.needs_compaction or self.store.full):
                 try:
                     await self.upkeep(self.store.compact)
                 except StoreError:
@@ -249,8 +249,8 @@ class Intake:
         self._queries -= 1
         self._progress = _announce(self._progress)
 
-    def _compact_if_ripe(self) -> None:
-        if self.store.ripe:
+    def _compact_if_needed(self) -> None:
+        if self.store.needs_compaction:
             self._wanted.set()
 
 

@@ -16,17 +16,17 @@ from prometheus_client import CollectorRegistry, disable_created_metrics
 from vennd import __version__
 from vennd.config import Config
 from vennd.errors import ConfigError
-from vennd.ingest.counters import Tally
-from vennd.ingest.scheduler import Intake
+from vennd.ingest.counters import EventCounters
+from vennd.ingest.scheduler import Scheduler
 from vennd.paths import default_data_dir, default_socket
 from vennd.query.syntax.parser import prepare
 from vennd.service import logs, memory, sources, watches, web
-from vennd.service.control.ingest import Ingesting
+from vennd.service.control.ingest import IngestHandler
 from vennd.service.control.methods import Session
 from vennd.service.control.server import ControlSocket
 from vennd.service.metrics import Metrics, new_registry
 from vennd.service.notify import notify
-from vennd.service.query_pool import Reading
+from vennd.service.query_pool import QueryPool
 from vennd.service.state import Service, Storage
 from vennd.store import Store
 
@@ -65,14 +65,14 @@ async def _serve(config: Config, load: Callable[[], Config]) -> None:
         loop.add_signal_handler(number, stop.set)
 
     async with AsyncExitStack() as stack:
-        tally = Tally()
-        registry = new_registry(tally)
-        storage = None if config.worker else _open_storage(config, tally, registry, stack)
-        kafka = sources.Sources(config, storage.intake if storage else None, tally, registry)
+        counters = EventCounters()
+        registry = new_registry(counters)
+        storage = None if config.worker else _open_storage(config, counters, registry, stack)
+        kafka = sources.Sources(config, storage.scheduler if storage else None, counters, registry)
         if storage:
-            storage.reading.caveats = kafka.caveats
+            storage.queries.caveats = kafka.caveats
         path = _absolute(config.socket or default_socket())
-        service = Service(config, tally, registry, kafka, storage, str(path))
+        service = Service(config, counters, registry, kafka, storage, str(path))
         watching = watches.Watches(service)
         await stack.enter_async_context(web.serving(service))
         session = partial(Session.open, service)
@@ -80,7 +80,7 @@ async def _serve(config: Config, load: Callable[[], Config]) -> None:
         await control.start()
 
         reading = asyncio.create_task(kafka.run())
-        upkeep = asyncio.create_task(storage.intake.run() if storage else _forever())
+        upkeep = asyncio.create_task(storage.scheduler.run() if storage else _forever())
         others = [stop.wait(), watching.run(), memory.collect(), _reload(reload, load, watching)]
         tasks = [reading, *map(asyncio.create_task, others)]
         service.ready = True
@@ -98,7 +98,7 @@ async def _serve(config: Config, load: Callable[[], Config]) -> None:
             task.cancel()
         try:
             if storage and not upkeep.done():
-                await storage.intake.checkpoint()
+                await storage.scheduler.checkpoint()
         finally:
             await control.finish()
             await _finish_kafka(kafka, reading, kafka_deadline)
@@ -108,15 +108,17 @@ async def _serve(config: Config, load: Callable[[], Config]) -> None:
 
 
 def _open_storage(
-    config: Config, tally: Tally, registry: CollectorRegistry, stack: AsyncExitStack
+    config: Config, counters: EventCounters, registry: CollectorRegistry, stack: AsyncExitStack
 ) -> Storage:
     store = Store(_absolute(config.data_dir or default_data_dir()), config)
     stack.callback(store.close)
-    intake = Intake(store, tally, config.store.checkpoint_interval)
-    stack.callback(intake.close)
-    reading = Reading(intake, config.limits, Metrics(registry, intake, config.store.memory_budget))
-    stack.callback(reading.close)
-    return Storage(intake, reading, Ingesting(config, intake))
+    scheduler = Scheduler(store, counters, config.store.checkpoint_interval)
+    stack.callback(scheduler.close)
+    queries = QueryPool(
+        scheduler, config.limits, Metrics(registry, scheduler, config.store.memory_budget)
+    )
+    stack.callback(queries.close)
+    return Storage(scheduler, queries, IngestHandler(config, scheduler))
 
 
 async def _finish_kafka(kafka: sources.Sources, reading: asyncio.Task[None], at: float) -> None:
@@ -166,7 +168,7 @@ def _absolute(path: str | Path) -> Path:
 def _whereabouts(service: Service) -> str:
     places = [f"socket {service.socket}"]
     if service.stored:
-        places.append(f"data in {service.stored.intake.store.path.parent}")
+        places.append(f"data in {service.stored.scheduler.store.path.parent}")
     if service.http:
         places.append(f"http://{service.http}/")
     return ", ".join(places)

@@ -7,31 +7,33 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from vennd.events import REASONS
-from vennd.ingest.counters import Tally
-from vennd.ingest.scheduler import Intake
+from vennd.ingest.counters import EventCounters
+from vennd.ingest.scheduler import Scheduler
 
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 
 
-def new_registry(tally: Tally) -> CollectorRegistry:
+def new_registry(counters: EventCounters) -> CollectorRegistry:
     """What every role exports."""
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_Events(tally))
+    registry.register(_Events(counters))
     return registry
 
 
 class _Events(Collector):
-    def __init__(self, tally: Tally) -> None:
-        self._tally = tally
+    def __init__(self, counters: EventCounters) -> None:
+        self._counters = counters
 
     def collect(self) -> Iterator[Metric]:
-        yield CounterMetricFamily("vennd_events_accepted", "Events accepted.", self._tally.accepted)
+        yield CounterMetricFamily(
+            "vennd_events_accepted", "Events accepted.", self._counters.accepted
+        )
         rejected = CounterMetricFamily(
             "vennd_events_rejected", "Events rejected, by reason.", labels=["reason"]
         )
         # Each reason starts at 0, or rate() would miss its first rejections.
-        for reason, count in (dict.fromkeys(REASONS, 0) | self._tally.rejected).items():
+        for reason, count in (dict.fromkeys(REASONS, 0) | self._counters.rejected).items():
             rejected.add_metric([reason], count)
         yield rejected
 
@@ -39,8 +41,8 @@ class _Events(Collector):
 class Metrics(Collector):
     """What a daemon with a store adds."""
 
-    def __init__(self, registry: CollectorRegistry, intake: Intake, budget: int) -> None:
-        self._intake, self._budget = intake, budget
+    def __init__(self, registry: CollectorRegistry, scheduler: Scheduler, budget: int) -> None:
+        self._scheduler, self._budget = scheduler, budget
         self.query_seconds = Histogram(
             "vennd_query_duration_seconds",
             "Time to answer a query.",
@@ -50,7 +52,7 @@ class Metrics(Collector):
         self.query_errors = Counter(
             "vennd_query_errors", "Queries that were refused or failed.", registry=registry
         )
-        intake.on_checkpoint = Histogram(
+        scheduler.on_checkpoint = Histogram(
             "vennd_checkpoint_duration_seconds",
             "Time that a successful checkpoint took.",
             buckets=_BUCKETS,
@@ -59,7 +61,7 @@ class Metrics(Collector):
         registry.register(self)
 
     def collect(self) -> Iterator[Metric]:
-        store, record = self._intake.store, self._intake.checkpoints
+        store, record = self._scheduler.store, self._scheduler.checkpoints
         held = store.held
         yield CounterMetricFamily(
             "vennd_checkpoint_attempts", "Checkpoints begun.", record.attempts

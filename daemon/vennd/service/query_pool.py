@@ -14,7 +14,7 @@ from vennd import query
 from vennd.config import Limits
 from vennd.errors import QueryError, VenndError
 from vennd.grid import EARLIEST, LATEST, Grid
-from vennd.ingest.scheduler import Intake
+from vennd.ingest.scheduler import Scheduler
 from vennd.query.syntax.patterns import Pattern
 from vennd.service.metrics import Metrics
 from vennd.store import StoreView
@@ -38,9 +38,9 @@ class SetsParams(msgspec.Struct, forbid_unknown_fields=True):
     limit: Annotated[int, msgspec.Meta(ge=0)] = 1000
 
 
-class Reading:
-    def __init__(self, intake: Intake, limits: Limits, metrics: Metrics) -> None:
-        self._intake, self._limits, self._metrics = intake, limits, metrics
+class QueryPool:
+    def __init__(self, scheduler: Scheduler, limits: Limits, metrics: Metrics) -> None:
+        self._scheduler, self._limits, self._metrics = scheduler, limits, metrics
         self._threads = ThreadPoolExecutor(_THREADS, "query")
         self._closing = False
         self.caveats: Callable[[], list[str]] = list  # of the sources, for every answer
@@ -51,7 +51,7 @@ class Reading:
         self._threads.shutdown(cancel_futures=True)
 
     async def query(self, params: QueryParams, *, allow_keys: bool = True) -> dict[str, Any]:
-        now = _instant(params.now, self._intake.store.grid)
+        now = _instant(params.now, self._scheduler.store.grid)
 
         def answer(view: StoreView, check: Check) -> dict[str, Any]:
             return query.answer(
@@ -68,7 +68,7 @@ class Reading:
         with (
             self._metrics.query_seconds.time(),
             self._metrics.query_errors.count_exceptions(),
-            self._intake.querying(),
+            self._scheduler.querying(),
         ):
             caveats = self.caveats()
             result = await self.run(answer, self._limits.query_time)
@@ -96,7 +96,7 @@ class Reading:
         """Runs a job on a view. With `expired`, the view has the panes past retention too."""
 
         def on_view(check: Check) -> _Result:
-            with self._intake.store.view(time.time(), expired=expired) as view:
+            with self._scheduler.store.view(time.time(), expired=expired) as view:
                 return job(view, check)
 
         return await self.in_thread(on_view, seconds)

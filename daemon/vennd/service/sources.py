@@ -9,8 +9,8 @@ from vennd.config import Config
 from vennd.config.kafka import check_sources
 from vennd.errors import ConfigError
 from vennd.events import Decoder
-from vennd.ingest.counters import Tally
-from vennd.ingest.scheduler import Intake
+from vennd.ingest.counters import EventCounters
+from vennd.ingest.scheduler import Scheduler
 from vennd.sources.kafka import (
     Claims,
     Consumer,
@@ -34,19 +34,23 @@ def check(config: Config) -> None:
 
 
 class Sources:
-    """Built on the event loop. `intake` is None in a worker, which has no store."""
+    """Built on the event loop. `scheduler` is None in a worker, which has no store."""
 
     def __init__(
-        self, config: Config, intake: Intake | None, tally: Tally, registry: CollectorRegistry
+        self,
+        config: Config,
+        scheduler: Scheduler | None,
+        counters: EventCounters,
+        registry: CollectorRegistry,
     ) -> None:
         self._sources: list[Source] = []
         claims: Claims = {}
         for settings in config.kafka:
-            if intake:
+            if scheduler:
                 kind = Merger if settings.format == "sketches" else Consumer
-                self._sources.append(kind(config, settings, intake, claims))
+                self._sources.append(kind(config, settings, scheduler, claims))
             elif config.worker:
-                self._sources.append(Worker(config, settings, config.worker, tally))
+                self._sources.append(Worker(config, settings, config.worker, counters))
         registry.register(KafkaMetrics(self._sources))
 
     async def run(self) -> None:

@@ -11,10 +11,10 @@ from prometheus_client import CollectorRegistry
 from vennd import __version__
 from vennd.config import Config
 from vennd.errors import VenndError
-from vennd.ingest.counters import Tally
-from vennd.ingest.scheduler import Intake
-from vennd.service.control.ingest import Ingesting
-from vennd.service.query_pool import Reading
+from vennd.ingest.counters import EventCounters
+from vennd.ingest.scheduler import Scheduler
+from vennd.service.control.ingest import IngestHandler
+from vennd.service.query_pool import QueryPool
 from vennd.service.sources import Sources
 from vennd.store.shape import shape_of
 from vennd.units import format_span
@@ -24,15 +24,15 @@ from vennd.units import format_span
 class Storage:
     """What every daemon but a worker has."""
 
-    intake: Intake
-    reading: Reading
-    ingesting: Ingesting
+    scheduler: Scheduler
+    queries: QueryPool
+    ingest_handler: IngestHandler
 
 
 @dataclass
 class Service:
     config: Config
-    tally: Tally
+    counters: EventCounters
     registry: CollectorRegistry
     sources: Sources
     stored: Storage | None
@@ -55,16 +55,16 @@ class Service:
         """Why the daemon is not healthy. An absent broker is not one: it is waited for."""
         if self.stored is None:
             return []
-        intake = self.stored.intake
+        scheduler = self.stored.scheduler
         problems = []
-        if intake.checkpoints.error:
-            problems.append(f"checkpoints are failing: {intake.checkpoints.error}")
-        if damaged := len(intake.store.damaged):
+        if scheduler.checkpoints.error:
+            problems.append(f"checkpoints are failing: {scheduler.checkpoints.error}")
+        if damaged := len(scheduler.store.damaged):
             problems.append(f"{damaged} damaged pane(s): see `vennd status`")
         return problems
 
     def status(self) -> dict[str, Any]:
-        config, tally = self.config, self.tally
+        config, counters = self.config, self.counters
         retention = config.time.retention
         settings = msgspec.structs.asdict(config.sketch) | {
             **shape_of(config.sampling, config.grid),
@@ -81,23 +81,23 @@ class Service:
             "http": self.http,
             "settings": settings,
             "problems": self.problems(),
-            "accepted": tally.accepted,
-            "rejected": dict(tally.rejected),
-            "recent_rejections": tally.examples(),
+            "accepted": counters.accepted,
+            "rejected": dict(counters.rejected),
+            "recent_rejections": counters.examples(),
             **self.sources.status(),
-            **(_store_status(self.stored.intake) if self.stored else {}),
+            **(_store_status(self.stored.scheduler) if self.stored else {}),
         }
 
 
-def _store_status(intake: Intake) -> dict[str, Any]:
-    store, held = intake.store, intake.store.held
+def _store_status(scheduler: Scheduler) -> dict[str, Any]:
+    store, held = scheduler.store, scheduler.store.held
     return {
         "data_dir": str(store.path.parent),
         "sets": store.set_count,
         "panes": store.pane_count,
         "memory_bytes": store.nbytes,
         "disk_bytes": store.disk_bytes,
-        "checkpoints": vars(intake.checkpoints).copy(),
+        "checkpoints": vars(scheduler.checkpoints).copy(),
         "gaps": msgspec.to_builtins(store.ledger.gaps),
         "held": held._asdict() if held else None,
         "damaged": [

@@ -140,7 +140,7 @@ class Watches(Collector):
 
     async def _evaluate(self, watch: _Watch) -> None:
         try:
-            result = await self._service.storage().reading.query(QueryParams(watch.text))
+            result = await self._service.storage().queries.query(QueryParams(watch.text))
             watch.succeed(result, self._settings.max_rows)
         except VenndError as error:
             if error.message != watch.error:

@@ -148,7 +148,7 @@ class Stage:
         return self._rows * row + self._other_bytes
 
     @property
-    def ripe(self) -> bool:
+    def needs_compaction(self) -> bool:
         """Whether to compact now: it is full, or fresher thresholds would repay the work.
 
         Compaction reads up to k entries a pane, so it waits for as many new ones.

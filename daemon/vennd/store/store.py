@@ -94,9 +94,9 @@ class Store:
         return size
 
     @property
-    def ripe(self) -> bool:
+    def needs_compaction(self) -> bool:
         """Whether `compact` is due."""
-        return self._stage.ripe
+        return self._stage.needs_compaction
 
     @property
     def full(self) -> bool:

@@ -13,7 +13,7 @@ import msgpack
 
 from vennd.grid import Grid, Pane
 from vennd.sketch import Sampling, Sketch, decode, encode
-from vennd.store.disk.reader import Reader
+from vennd.store.disk.reader import PaneReader
 from vennd.store.disk.schema import DamagedPaneError
 from vennd.store.ledger import Ledger
 from vennd.store.shape import shape_of
@@ -43,7 +43,7 @@ class StoreView:
     _now: float
     _hidden: Hidden | None
     _names: Collection[str]
-    _reader: Reader
+    _reader: PaneReader
     _unwritten: Mapping[Pane, bytes]
     _backlogs: Sequence[Backlog]
     _damaged: Collection[Pane]

@@ -12,7 +12,7 @@ from vennd.config import Config
 from vennd.events import Decoded, Decoder, Rejection
 from vennd.events.decoder import Step
 from vennd.events.formats.messages import EXAMPLES
-from vennd.ingest.scheduler import Intake
+from vennd.ingest.scheduler import Scheduler
 
 _DECODED_IN_PLACE = 2**16  # bytes; a larger message could hold up the event loop
 _LONG = 2**21  # bytes; a message may take seconds to decode, and shorter ones must not wait for it
@@ -28,9 +28,9 @@ class IngestParams(msgspec.Struct):
     examples: bool = False
 
 
-class Ingesting:
-    def __init__(self, config: Config, intake: Intake) -> None:
-        self._intake = intake
+class IngestHandler:
+    def __init__(self, config: Config, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
         self._json, self._msgpack, self._arrow = (
             Decoder(config, format=name) for name in ("json", "msgpack", "arrow")
         )
@@ -38,7 +38,7 @@ class Ingesting:
 
     async def ingest(self, params: IngestParams, binary: bool) -> Awaitable[dict[str, Any]]:
         """Adds the events before it returns. What it gives is done when they are durable."""
-        await self._intake.room()
+        await self._scheduler.room()
         step, later = await self._decode(*self._choose(params.events, binary))
         lines = _lines(params.lines, binary) if step.parts[0].rejections else None
         source = params.source[:_LONGEST_SOURCE]
@@ -58,15 +58,15 @@ class Ingesting:
             for number, part in enumerate(step.parts):
                 if number:
                     await asyncio.sleep(0)
-                    await self._intake.room()
-                receipt.count(self._intake.add(part, locate))
+                    await self._scheduler.room()
+                receipt.count(self._scheduler.add(part, locate))
             if step.last:
                 break
             # Other clients' checkpoints then have at most one step of this message to write.
-            await self._intake.checkpoint()
+            await self._scheduler.checkpoint()
             step = await asyncio.to_thread(later.__next__)
-            await self._intake.room()
-        durable = self._intake.checkpoint() if receipt.accepted else None
+            await self._scheduler.room()
+        durable = self._scheduler.checkpoint() if receipt.accepted else None
         return asyncio.ensure_future(_after(durable, receipt.result(params.examples)))
 
     async def _decode(self, decoder: Decoder, message: bytes) -> tuple[Step, Iterator[Step]]:

@@ -65,7 +65,7 @@ class Session:
             raise request.fault
         if request.method == "ingest":
             params = request.params(IngestParams)
-            return await self._service.storage().ingesting.ingest(params, request.binary)
+            return await self._service.storage().ingest_handler.ingest(params, request.binary)
         if request.method not in _METHODS:
             hint = suggestion(request.method, [*_METHODS, "ingest"])
             message = f"there is no method {request.method!r:.80}{hint}"
@@ -77,52 +77,54 @@ class Session:
         return self._service.status()
 
     async def query(self, params: QueryParams) -> dict[str, Any]:
-        return await self._service.storage().reading.query(params)
+        return await self._service.storage().queries.query(params)
 
     async def sets(self, params: SetsParams) -> dict[str, Any]:
-        return await self._service.storage().reading.sets(params)
+        return await self._service.storage().queries.sets(params)
 
     async def digest(self, params: NoParams) -> dict[str, Any]:
-        reading = self._service.storage().reading
-        return {"digest": await reading.run(lambda view, check: view.digest(check))}
+        queries = self._service.storage().queries
+        return {"digest": await queries.run(lambda view, check: view.digest(check))}
 
     async def checkpoint(self, params: NoParams) -> dict[str, Any]:
-        intake = self._service.storage().intake
-        await intake.checkpoint()
-        return {"sets": intake.store.set_count, "panes": intake.store.pane_count}
+        scheduler = self._service.storage().scheduler
+        await scheduler.checkpoint()
+        return {"sets": scheduler.store.set_count, "panes": scheduler.store.pane_count}
 
     async def drop(self, params: DropParams) -> dict[str, Any]:
         storage, now = self._service.storage(), time.time()
-        intake, store = storage.intake, storage.intake.store
+        scheduler, store = storage.scheduler, storage.scheduler.store
         if [params.set is not None, params.damaged, params.gaps].count(True) != 1:
             raise VenndError("drop takes one of set, damaged and gaps", code="bad_params")
         panes, gaps = [], 0
         if params.set is not None:
             chosen = select(params.set, store.grid, now, self._service.config.limits)
-            panes = await storage.reading.run(lambda view, _: chosen.panes(view), expired=True)
+            panes = await storage.queries.run(lambda view, _: chosen.panes(view), expired=True)
             if not params.dry_run:
-                await intake.drop(panes)
+                await scheduler.drop(panes)
                 with suppress(StoreError):  # a damaged pane may have any attribute
-                    await storage.reading.in_thread(partial(store.free_attributes, now))
-                await intake.try_checkpoint()
+                    await storage.queries.in_thread(partial(store.free_attributes, now))
+                await scheduler.try_checkpoint()
         elif params.dry_run:
             panes = list(store.damaged) if params.damaged else []
             gaps = len(store.ledger.gaps) if params.gaps else 0
         elif params.damaged:
-            panes = await intake.upkeep(lambda: store.drop_damaged(now))
-            await intake.reclaim()
+            panes = await scheduler.upkeep(lambda: store.drop_damaged(now))
+            await scheduler.reclaim()
         else:
             gaps = store.clear_gaps()
-            await intake.checkpoint()
+            await scheduler.checkpoint()
         if not params.dry_run:
             log.info("dropped %d panes and %d gaps, as asked by %s", len(panes), gaps, params)
         return {"sets": len({pane.name for pane in panes}), "panes": len(panes), "gaps": gaps}
 
     async def expire(self, params: ExpireParams) -> dict[str, Any]:
-        intake = self._service.storage().intake
+        scheduler = self._service.storage().scheduler
         if params.dry_run:
-            return {"panes": await intake.upkeep(lambda: intake.store.count_expired(time.time()))}
-        panes = await intake.expire()
+            return {
+                "panes": await scheduler.upkeep(lambda: scheduler.store.count_expired(time.time()))
+            }
+        panes = await scheduler.expire()
         log.info("deleted %d panes past retention, as asked", panes)
         return {"panes": panes}
 
@@ -130,7 +132,7 @@ class Session:
     def transfers(self) -> Transfers:
         if self._transfers is None:
             storage, limits = self._service.storage(), self._service.config.limits
-            self._transfers = Transfers(storage.intake, storage.reading, limits)
+            self._transfers = Transfers(storage.scheduler, storage.queries, limits)
         return self._transfers
 
 

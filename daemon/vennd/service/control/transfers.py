@@ -14,9 +14,9 @@ import msgspec
 from vennd.config import Limits
 from vennd.errors import VenndError
 from vennd.grid import Pane
-from vennd.ingest.scheduler import Intake
+from vennd.ingest.scheduler import Scheduler
 from vennd.query.plan.selection import select
-from vennd.service.query_pool import Check, Reading
+from vennd.service.query_pool import Check, QueryPool
 from vennd.sketch import Sketch, merge
 from vennd.sketch.theta import from_theta, to_theta
 from vennd.store import Ledger, StoreView, snapshot
@@ -49,9 +49,9 @@ class ImportThetaParams(msgspec.Struct):
 class Transfers:
     """One connection's export and import, each in numbered parts. Part 0 starts afresh."""
 
-    def __init__(self, intake: Intake, reading: Reading, limits: Limits) -> None:
-        self._intake, self._store = intake, intake.store
-        self._reading, self._limits = reading, limits
+    def __init__(self, scheduler: Scheduler, queries: QueryPool, limits: Limits) -> None:
+        self._scheduler, self._store = scheduler, scheduler.store
+        self._queries, self._limits = queries, limits
         self._export: Generator[bytes] | None = None
         self._abandon: asyncio.TimerHandle | None = None
         self._spool: BinaryIO | None = None
@@ -92,7 +92,7 @@ class Transfers:
         if not params.last:
             return {}
         self._spool, self._next_import = None, 0
-        return await self._intake.upkeep(lambda: self._merge_snapshot(spool))
+        return await self._scheduler.upkeep(lambda: self._merge_snapshot(spool))
 
     async def export_theta(self, params: ExportThetaParams) -> dict[str, Any]:
         def unite(view: StoreView, check: Check) -> dict[str, Any]:
@@ -110,7 +110,7 @@ class Transfers:
             warnings = view.caveats(*chosen.window or (None, None))
             return {"data": to_theta(union), "panes": len(panes), "warnings": warnings}
 
-        return await self._reading.run(unite, self._limits.query_time)
+        return await self._queries.run(unite, self._limits.query_time)
 
     async def import_theta(self, params: ImportThetaParams) -> dict[str, Any]:
         store, now = self._store, time.time()
@@ -125,7 +125,7 @@ class Transfers:
             sketch = from_theta(params.data, store.sampling)
             store.absorb([(pane, replace(sketch, imported=bool(len(sketch))))], Ledger())
 
-        await self._intake.upkeep(absorb)
+        await self._scheduler.upkeep(absorb)
         return {"panes": 1, "expired": 0}
 
     def _parts(self) -> Generator[bytes]:

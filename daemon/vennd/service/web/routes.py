@@ -139,12 +139,12 @@ class Routes:
             message = f'{error}; the body is JSON like {{"q": "count(*)"}}'
             raise VenndError(message, code="parse_error") from None
         params = rpc.Request(binary=False, method="query", encoded=encoded).params(QueryParams)
-        reading = self._service.storage().reading
-        return _json(await reading.query(params, allow_keys=config.console.show_keys))
+        queries = self._service.storage().queries
+        return _json(await queries.query(params, allow_keys=config.console.show_keys))
 
     async def _sets(self, request: web.BaseRequest) -> web.Response:
         search = partial(overview.sets, request.query.get("search", ""))
-        return _json(await self._service.storage().reading.run(search))
+        return _json(await self._service.storage().queries.run(search))
 
     async def _status(self, request: web.BaseRequest) -> web.Response:
         show_keys = self._service.config.console.show_keys

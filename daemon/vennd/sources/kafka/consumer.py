@@ -8,7 +8,7 @@ from functools import partial
 from vennd.config import Config
 from vennd.config.kafka import KafkaConfig
 from vennd.errors import ConfigError
-from vennd.ingest.scheduler import Intake
+from vennd.ingest.scheduler import Scheduler
 from vennd.sources.kafka.client.cluster import Partition, UnavailableError
 from vennd.sources.kafka.client.fetcher import Reader
 from vennd.sources.kafka.client.offsets import MIRRORED, NO_MEMBER, Committed, GroupOffsets
@@ -30,10 +30,10 @@ class Consumer(Source):
     """`claims` is shared by a daemon's consumers, so that no two keep the same bookmark."""
 
     def __init__(
-        self, config: Config, settings: KafkaConfig, intake: Intake, claims: Claims
+        self, config: Config, settings: KafkaConfig, scheduler: Scheduler, claims: Claims
     ) -> None:
-        super().__init__(config, settings, intake.tally)
-        self._intake, self._claims = intake, claims
+        super().__init__(config, settings, scheduler.counters)
+        self._scheduler, self._claims = scheduler, claims
         self._offsets = GroupOffsets(self._cluster, settings.group)
         self._bookmarks: Bookmarks | None = None
         self._furthest: dict[Partition, int] = {}
@@ -68,7 +68,7 @@ class Consumer(Source):
                 await self._adopt(reader)
             chunk = await self._read(reader)
             # Turns are scarce while checkpoints follow closely, so none is spent on fetching.
-            await (self._intake.turn() if chunk.values else asyncio.sleep(0))
+            await (self._scheduler.turn() if chunk.values else asyncio.sleep(0))
             for origin in chunk.origins:
                 self._begin(origin)
             await self._apply(chunk)
@@ -95,10 +95,10 @@ class Consumer(Source):
 
     async def _apply(self, chunk: Chunk) -> None:
         if decoded := await self._decode(chunk):
-            self._intake.add(decoded, partial(locate, chunk))
+            self._scheduler.add(decoded, partial(locate, chunk))
 
     def _record_gap(self, gap: Gap) -> None:
-        self._intake.store.add_gap(gap)
+        self._scheduler.store.add_gap(gap)
 
     def _open_bookmarks(self) -> Bookmarks:
         cluster_id, group = self._cluster.metadata.cluster_id, self.settings.group
@@ -108,7 +108,7 @@ class Consumer(Source):
                     f"two [[kafka]] sections read topic {topic!r} of one cluster as group "
                     f"{group!r}: remove one, or give each its own group"
                 )
-        bookmarks = Bookmarks(self._intake.store, self.settings, cluster_id)
+        bookmarks = Bookmarks(self._scheduler.store, self.settings, cluster_id)
         if gap := bookmarks.replacement():
             self._lose(gap)
         bookmarks.save_cluster()
@@ -117,7 +117,7 @@ class Consumer(Source):
 
     async def _keep_mirroring(self, bookmarks: Bookmarks) -> None:
         while True:
-            checkpointed = asyncio.ensure_future(self._intake.checkpointed())
+            checkpointed = asyncio.ensure_future(self._scheduler.checkpointed())
             try:
                 await self._mirror(bookmarks)
                 await asyncio.sleep(_MIRROR_PAUSE)

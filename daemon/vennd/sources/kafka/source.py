@@ -12,7 +12,7 @@ from vennd.config import Config
 from vennd.config.kafka import KafkaConfig
 from vennd.errors import VenndError
 from vennd.events import Decoded, Decoder, Rejection
-from vennd.ingest.counters import Tally
+from vennd.ingest.counters import EventCounters
 from vennd.sources.kafka.client.cluster import Cluster, ReplacedError, UnavailableError
 from vennd.sources.kafka.client.cursor import Rules
 from vennd.sources.kafka.client.fetcher import Reader
@@ -37,9 +37,13 @@ class Source(ABC):
     """Any failure ends a session, and the next begins from positions known to be applied."""
 
     def __init__(
-        self, config: Config, settings: KafkaConfig, tally: Tally, written: Iterable[str] = ()
+        self,
+        config: Config,
+        settings: KafkaConfig,
+        counters: EventCounters,
+        written: Iterable[str] = (),
     ) -> None:
-        self.settings, self._config, self._tally = settings, config, tally
+        self.settings, self._config, self._counters = settings, config, counters
         self.progress = Progress(settings)
         self.gaps = 0
         self.dead_letters = 0
@@ -149,7 +153,7 @@ class Source(ABC):
         """Rejects whole records."""
         await self._send_dead_letters(refusals)
         for record, reason, detail in refusals:
-            self._tally.reject(reason, detail, record.place)
+            self._counters.reject(reason, detail, record.place)
 
     def _timed_decode(self, chunk: Chunk) -> Decoded:
         began = time.thread_time()

@@ -13,7 +13,7 @@ from vennd.errors import StoreError
 from vennd.grid import Grid, Pane
 from vennd.store.disk import schema
 from vennd.store.disk.cache import Cache
-from vennd.store.disk.reader import Reader, Shared
+from vennd.store.disk.reader import PaneReader, Shared
 from vennd.store.disk.reserve import Reserve
 from vennd.store.disk.schema import Catalogue, checksum, damage, explained
 from vennd.store.disk.scrubbing import Scrubber
@@ -49,7 +49,7 @@ class Database:
         self._log = Path(f"{self.path}-wal")
         self._reserve = Reserve(folder)
         self._idle: list[sqlite3.Connection] = []
-        self._readers: set[Reader] = set()
+        self._readers: set[PaneReader] = set()
         self._largest_size = 0
         with explained(self.path), ExitStack() as stack:
             stack.enter_context(schema.lock(folder))
@@ -73,7 +73,7 @@ class Database:
                 f"PRAGMA journal_size_limit = {_LOG_LIMIT};"
                 f"PRAGMA busy_timeout = {_BUSY_MILLISECONDS}; SELECT count(*) FROM meta;"
             )
-            self.writer = Reader(self._shared, connection, frozenset())
+            self.writer = PaneReader(self._shared, connection, frozenset())
             # A crash may have come between a deletion and the emptying of the log.
             self._log_has_deleted = self._log_size() > 0
             self.needs_scrubbing = self._log_has_deleted
@@ -87,19 +87,19 @@ class Database:
         self._resources.close()
         self.scrubber.close()
 
-    def begin_reading(self) -> Reader:
+    def begin_reading(self) -> PaneReader:
         """A reader of this moment, to give back to `end_reading`."""
         with self.moment, explained(self.path):
             try:
                 connection = self._idle.pop()
             except IndexError:
                 connection = schema.connect(self.path, writable=False)
-            reader = Reader(self._shared, connection, self.writer.dropped)
+            reader = PaneReader(self._shared, connection, self.writer.dropped)
             reader.begin()
             self._readers.add(reader)
         return reader
 
-    def end_reading(self, reader: Reader) -> None:
+    def end_reading(self, reader: PaneReader) -> None:
         """This does not wait for `moment`, since the event loop may call it."""
         self._readers.discard(reader)
         reader.end()

@@ -54,7 +54,7 @@ class _Copy(NamedTuple):
     size: int
 
 
-class Reader:
+class PaneReader:
     """One thread reads through it, while the writer's thread may call the methods at the end.
 
     `dropped` are panes that count as deleted although their rows may remain.

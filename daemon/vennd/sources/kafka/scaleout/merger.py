@@ -8,7 +8,7 @@ from vennd.config import Config
 from vennd.config.kafka import KafkaConfig
 from vennd.errors import FormatError, MismatchError
 from vennd.grid import Pane
-from vennd.ingest.scheduler import Intake
+from vennd.ingest.scheduler import Scheduler
 from vennd.sketch import Sketch
 from vennd.sources.kafka.client.cluster import Partition
 from vennd.sources.kafka.client.cursor import next_minute
@@ -27,9 +27,9 @@ _STALE = 300.0  # seconds without a word from the workers
 
 class Merger(Consumer):
     def __init__(
-        self, config: Config, settings: KafkaConfig, intake: Intake, claims: Claims
+        self, config: Config, settings: KafkaConfig, scheduler: Scheduler, claims: Claims
     ) -> None:
-        super().__init__(config, settings, intake, claims)
+        super().__init__(config, settings, scheduler, claims)
         self.deltas = 0
         self._codec = Codec(config)
         self._advice: dict[tuple[str, str], str | None] = {}  # by topic and id
@@ -66,7 +66,7 @@ class Merger(Consumer):
     def _begin(self, origin: Origin) -> None:
         """A deleted start matters unless every pane that it could have fed has expired."""
         partition, start = origin.partition, origin.position.offset
-        oldest = self._intake.store.oldest_period(time.time())
+        oldest = self._scheduler.store.oldest_period(time.time())
         if start and (oldest is None or origin.until + self._config.time.max_future >= oldest):
             detail = f"the sketch topic's start is deleted: its earliest offset is {start}"
             self._lose(Gap(str(partition), detail, origin.until))
@@ -81,7 +81,7 @@ class Merger(Consumer):
             if fault := await self._merge(chunk, index, published):
                 refusals.append(Refusal(chunk.record(index), *fault))
             if time.monotonic() > turn_ends:
-                await self._intake.turn()
+                await self._scheduler.turn()
                 turn_ends = time.monotonic() + _TURN
         await self._refuse(refusals)
 
@@ -108,11 +108,11 @@ class Merger(Consumer):
         return None
 
     def _take(self, pane: Pane, delta: Sketch, record: Record, published: float) -> None:
-        if self._intake.merge(pane, delta, record.place):
+        if self._scheduler.merge(pane, delta, record.place):
             self.deltas += 1
             return
         # Workers never send a key twice, so a pane that lacks one delta stays wrong.
-        oldest = self._intake.store.oldest_period(time.time())
+        oldest = self._scheduler.store.oldest_period(time.time())
         if oldest is None or pane.period >= oldest:
             detail = "a delta was refused, as it would pass limits.sets or limits.attribute_names"
             self._lose_delta(record.partition, detail, published)
@@ -122,13 +122,13 @@ class Merger(Consumer):
 
     def _lose_if_kept(self, gap: Gap) -> None:
         """A rebuilt daemon reads old gaps again, and those past retention cost it nothing."""
-        oldest = self._intake.store.oldest_period(time.time())
+        oldest = self._scheduler.store.oldest_period(time.time())
         if oldest is None or gap.until >= oldest:
             self._lose(gap)
 
     def _compare(self, began: Began, published: float) -> None:
         """Workers cannot tell a first start from lost offsets, but an earlier start shows it."""
-        store, cluster_id = self._intake.store, self._cluster.metadata.cluster_id
+        store, cluster_id = self._scheduler.store, self._cluster.metadata.cluster_id
         name = f"kafka-start {cluster_id} {began.partition} {began.group}"
         start = [began.topic_id, began.offset]
         topic_id, offset = store.ledger.bookmarks.get(name, start)

@@ -36,9 +36,9 @@ class Sampler:
         return self._stage.nbytes + self._published_bytes + self._changed_bytes
 
     @property
-    def ripe(self) -> bool:
+    def needs_compaction(self) -> bool:
         """Whether `compact` is due."""
-        return self._stage.ripe
+        return self._stage.needs_compaction
 
     @property
     def full(self) -> bool:

@@ -16,7 +16,7 @@ import msgspec
 
 from vennd.config import Config
 from vennd.config.kafka import KafkaConfig, WorkerConfig
-from vennd.ingest.counters import Tally
+from vennd.ingest.counters import EventCounters
 from vennd.sources.kafka.client.cluster import Partition, UnavailableError
 from vennd.sources.kafka.client.fetcher import Reader
 from vennd.sources.kafka.client.membership import Membership, Share
@@ -45,9 +45,9 @@ class _Note(msgspec.Struct, frozen=True):
 
 class Worker(Source):
     def __init__(
-        self, config: Config, settings: KafkaConfig, role: WorkerConfig, tally: Tally
+        self, config: Config, settings: KafkaConfig, role: WorkerConfig, counters: EventCounters
     ) -> None:
-        super().__init__(config, settings, tally, [role.sketch_topic])
+        super().__init__(config, settings, counters, [role.sketch_topic])
         self.publisher = Publisher(config, self._cluster, role.sketch_topic)
         self.rebalances = 0
         self._session_timeout = role.session_timeout
@@ -131,9 +131,9 @@ class Worker(Source):
             self._begin(origin)
         if decoded := await self._decode(chunk):
             sampler.add(decoded.batch)
-            self._tally.count(decoded, partial(locate, chunk))
+            self._counters.count(decoded, partial(locate, chunk))
         self.progress.advance(chunk)
-        if sampler.ripe:
+        if sampler.needs_compaction:
             await asyncio.to_thread(sampler.compact)
 
     async def _checkpoint(self, share: Share, committed: dict[Partition, Committed]) -> None:
