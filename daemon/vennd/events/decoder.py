@@ -84,9 +84,7 @@ class Decoder:
         An event without a time gets its message's entry in `record_times` (milliseconds since
         the epoch; negative for none), or else `now`.
         """
-        run = self._affordable(messages, now, record_times)
-        batch = join_batches([section.checked.batch() for section in run.sections])
-        return replace(_outcome(run), batch=batch)
+        return _whole(self._affordable(messages, now, record_times))
 
     def decode_in_steps(self, message: bytes, now: float) -> Iterator[Step]:
         """What `decode` gives, in parts, and those in steps that each deserve a checkpoint.
@@ -94,7 +92,22 @@ class Decoder:
         Most messages are one part in one step. The first part has all the rejections. Later
         steps are computed on demand, so a caller on an event loop takes them in a thread.
         """
-        run = self._affordable([message], now, None)
+        return self._in_steps(self._affordable([message], now, None))
+
+    def decode_stream_in_steps(
+        self, messages: Sequence[bytes | None], now: float, record_times: NDArray[np.int64]
+    ) -> Iterator[Step]:
+        """As `decode_in_steps`, for consecutive messages of a stream.
+
+        They are one part in one step unless one message alone may touch too many panes. A stream
+        of small messages about many sets would otherwise wait for a checkpoint at every call.
+        """
+        run = self._affordable(messages, now, record_times)
+        if run.cost.most_panes <= steps.UNCUT or _most_rows(run, len(messages)) <= steps.UNCUT:
+            return iter([Step([_whole(run)], last=True)])
+        return self._in_steps(run)
+
+    def _in_steps(self, run: _Run) -> Iterator[Step]:
         parts = [section.checked for section in run.sections]
         batches = [(part.batch(), int(np.count_nonzero(part.faults.codes == 0))) for part in parts]
         batches = [(batch, events) for batch, events in batches if events] or [(NO_EVENTS, 0)]
@@ -170,6 +183,21 @@ class Decoder:
         if cost.exceeds(most_bytes):
             raise _TooCostlyError(cost.nbytes)
         return _Run(found, reading.refused, cost)
+
+
+def _whole(run: _Run) -> Decoded:
+    batch = join_batches([section.checked.batch() for section in run.sections])
+    return replace(_outcome(run), batch=batch)
+
+
+def _most_rows(run: _Run, message_count: int) -> int:
+    """The largest number of valid rows in one message. A row is one event in one set."""
+    rows = np.zeros(message_count, np.int64)
+    for placed, start, part in run.sections:
+        sets, events = part.valid_memberships()
+        messages, _ = placed.origins(start + (np.arange(len(sets)) if events is None else events))
+        rows += np.bincount(messages, minlength=message_count)
+    return int(rows.max())
 
 
 def _outcome(run: _Run) -> Decoded:
