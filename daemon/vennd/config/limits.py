@@ -28,3 +28,11 @@ class Limits(Section, frozen=True):
     def __post_init__(self) -> None:
         if self.key_size > 65535:
             raise ValueError("key_size can be at most 65535 bytes")
+
+    def attribute_room(self, in_use: int = 0) -> int:
+        """How many new attribute names fit beside `in_use` existing ones.
+
+        The store applies this to the names that it holds. The decoder cannot see those, so it
+        only bounds each batch by what an empty store could take.
+        """
+        return max(self.attribute_names - in_use, 0)

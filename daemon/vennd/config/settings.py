@@ -1,5 +1,6 @@
 """The whole configuration (docs/configuration.md)."""
 
+import math
 import re
 from typing import Literal
 from zoneinfo import ZoneInfo, available_timezones
@@ -58,6 +59,13 @@ class TimeConfig(Section, frozen=True):
             raise ValueError(
                 f"timezone {self.timezone!r} is not an IANA name like 'America/New_York'{hint}"
             ) from None
+
+    def cutoff(self, now: float) -> float:
+        """The earliest instant that retention keeps, or minus infinity if it keeps everything.
+
+        An earlier event is rejected, and a pane is hidden once all of it is earlier.
+        """
+        return -math.inf if self.retention is None else now - self.retention
 
 
 class StoreConfig(Section, frozen=True):

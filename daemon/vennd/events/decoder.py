@@ -178,7 +178,7 @@ class Decoder:
                 if (rows := rows + len(part.memberships.sets)) * ROW_BYTES > most_bytes:
                     raise _TooCostlyError(rows * ROW_BYTES)
         parts = [section.checked for section in found]
-        limit_names([(part.cells, part.faults) for part in parts], self._limits.attribute_names)
+        limit_names([(part.cells, part.faults) for part in parts], self._limits.attribute_room())
         cost = Cost(parts, self._grid, now)
         if cost.exceeds(most_bytes):
             raise _TooCostlyError(cost.nbytes)

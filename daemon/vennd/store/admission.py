@@ -161,4 +161,4 @@ class Admission:
         return max(self._limits.sets - len(self._sets), 0)
 
     def _attribute_room(self) -> int:
-        return max(self._limits.attribute_names - len(self._ledger.attributes), 0)
+        return self._limits.attribute_room(len(self._ledger.attributes))

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from vennd.config.settings import TimeConfig
 from vennd.grid import DAY, Grid
 from vennd.store.ledger import Gap, Hold, Ledger, Timekeeping
 from vennd.units import approximate_span, format_span
@@ -56,10 +57,10 @@ def system_clock() -> tuple[float, float]:
 class Retention:
     """Keeps its state in `ledger`, so that a hold outlasts a restart."""
 
-    def __init__(self, span: float | None, grid: Grid, ledger: Ledger, clock: Clock) -> None:
-        self.span = None if span is None else float(span)
-        self._grid, self._ledger, self._clock = grid, ledger, clock
-        self._tolerance = min(_LONGEST_LEAP, max((span or math.inf) / 10, 1))
+    def __init__(self, settings: TimeConfig, grid: Grid, ledger: Ledger, clock: Clock) -> None:
+        self.span = None if settings.retention is None else float(settings.retention)
+        self.settings, self._grid, self._ledger, self._clock = settings, grid, ledger, clock
+        self._tolerance = min(_LONGEST_LEAP, max((self.span or math.inf) / 10, 1))
         self._state = ledger.timekeeping or Timekeeping(clock()[0], None)
         self._monotonic: float | None = None
 
@@ -69,7 +70,7 @@ class Retention:
 
     def oldest_period(self, now: float) -> int | None:
         """The first period that retention keeps."""
-        return None if self.span is None else self._grid.floor(max(now - self.span, 0))
+        return None if self.span is None else self._grid.floor(max(self.settings.cutoff(now), 0))
 
     def observe(self) -> float:
         """Reads the clocks, starts or ends a hold if they call for it, and gives the time."""
@@ -124,7 +125,7 @@ class Retention:
         elif hold:
             passed = elapsed + (leap if abs(leap) <= self._tolerance else 0)
             hold = Hold(hold.cause, hold.explained + passed, hold.seconds_left - elapsed)
-        if hold and hold.seconds_left > 0 and now - self.span > hold.explained + self._tolerance:
+        if hold and hold.seconds_left > 0 and self.settings.cutoff(now) > hold.explained + self._tolerance:
             return hold
         return None
 

@@ -55,7 +55,7 @@ class Store:
         self._lock = threading.Lock()
         self._ledger = self._database.ledger.copy()
         self._admission = Admission(config.limits, self._database.ids, self._ledger)
-        self._retention = Retention(config.time.retention, self.grid, self._ledger, clock)
+        self._retention = Retention(config.time, self.grid, self._ledger, clock)
         self._deletion = Deletion(self._database, self._forget_emptied)
         self._stage = Stage(self.sampling, self.grid, self._stage_capacity, self._admission.add_set)
         self._backlogs: list[Backlog] = []
@@ -192,7 +192,7 @@ class Store:
                 self.sampling,
                 self.grid,
                 self._ledger.copy(),
-                self._retention.span,
+                self._retention.settings,
                 now,
                 hidden,
                 self._admission.set_names(),

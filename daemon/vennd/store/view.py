@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import msgpack
 
+from vennd.config.settings import TimeConfig
 from vennd.grid import Grid, Pane
 from vennd.sketch import Sampling, Sketch, decode, encode
 from vennd.store.disk.reader import PaneReader
@@ -39,7 +40,7 @@ class StoreView:
     sampling: Sampling
     grid: Grid
     ledger: Ledger
-    _retention: float | None
+    _time: TimeConfig
     _now: float
     _hidden: Hidden | None
     _names: Collection[str]
@@ -94,9 +95,9 @@ class StoreView:
 
     def caveats(self, start: int | None, end: int | None) -> list[str]:
         caveats = self.held_warnings(start, end)
-        if self._retention and start is not None and start < self._now - self._retention:
+        if start is not None and start < self._time.cutoff(self._now):
             caveats.append(
-                f"the window begins before retention ({format_span(self._retention)}), "
+                f"the window begins before retention ({format_span(self._time.retention or 0)}), "
                 "so its earlier events are not counted"
             )
         gaps = [gap for gap in self.ledger.gaps if start is None or start <= gap.until]

@@ -40,7 +40,7 @@ def read_attributes(
     attrs: dict[Any, Column] | list[Any], limits: Limits, faults: Faults
 ) -> list[Cells]:
     """The valid attributes of a table. Rows with any other are added to the faults."""
-    if isinstance(attrs, dict) and len(attrs) > _SPELLINGS * limits.attribute_names:
+    if isinstance(attrs, dict) and len(attrs) > _SPELLINGS * limits.attribute_room():
         attrs = _as_maps(attrs, len(faults.codes))
     columns: Iterable[tuple[Any, Indexes | None, Column]]
     if isinstance(attrs, dict):
@@ -115,7 +115,7 @@ def _by_name(
     maps: list[dict[Any, Any]], limits: Limits, faults: Faults
 ) -> Iterator[tuple[Any, Indexes, Column]]:
     maps = [attrs if len(attrs) <= limits.attributes else {} for attrs in maps]
-    most = _SPELLINGS * limits.attribute_names  # each name that is read costs calls to NumPy
+    most = _SPELLINGS * limits.attribute_room()  # each name that is read costs calls to NumPy
     owners, sent_names = flatten(maps, map(len, maps))
     names = factorise(sent_names)
     if len(names.values) > most:  # a name with no value must not cost its event

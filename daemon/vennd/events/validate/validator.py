@@ -175,7 +175,7 @@ class Validator:
         def when(row: int) -> str:
             return f"time {np.datetime64(int(seconds[row]), 's')}Z"
 
-        oldest = EARLIEST if settings.retention is None else now - settings.retention
+        oldest = max(settings.cutoff(now), EARLIEST)
         if first < oldest:
             kept = f"is older than time.retention ({format_span(settings.retention or 0)})"
             faults.add("too_old", np.flatnonzero(seconds < oldest), lambda r: f"{when(r)} {kept}")
