@@ -125,7 +125,11 @@ class Retention:
         elif hold:
             passed = elapsed + (leap if abs(leap) <= self._tolerance else 0)
             hold = Hold(hold.cause, hold.explained + passed, hold.seconds_left - elapsed)
-        if hold and hold.seconds_left > 0 and self.settings.cutoff(now) > hold.explained + self._tolerance:
+        if (
+            hold
+            and hold.seconds_left > 0
+            and self.settings.cutoff(now) > hold.explained + self._tolerance
+        ):
             return hold
         return None
 

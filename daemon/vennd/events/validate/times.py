@@ -10,6 +10,7 @@ from msgpack import Timestamp
 from vennd.events.columns import Array, Flat, Mask, characters, factorise, fixed_width
 from vennd.events.validate.rules import digits, numbers
 from vennd.grid import DAY, EARLIEST, LATEST, Grid
+from vennd.iso8601 import parse_timestamp
 
 NO_TIME = -(2**63)
 FIRST_PLAIN_EPOCH = 25 * 10**7  # from 1978, no time since the epoch looks like 202607040930
@@ -23,13 +24,6 @@ _UNITS = (1, 10**3, 10**6, 10**9)
 _NUMBER = re.compile(r"[+-]?[0-9]{1,30}(\.[0-9]*)?")
 _EXPONENT = re.compile(r"[+-]?[0-9]\.[0-9]{9,}[eE]\+?[0-9]{1,2}")  # with no digit rounded away
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[0-2]\d[0-5]\d)?")
-_ISO = re.compile(
-    r"(\d{4})(?:[-/.](\d\d?)[-/.](\d\d?)|(\d\d)(\d\d))"
-    r"(?:(?:T|,? +|_)(\d\d?)(?::?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?)? ?([AP]M)?)?"
-    r" ?(?:(Z|UTC|GMT)|(?:UTC|GMT)?([+-])([01]\d|2[0-3])(?::?([0-5]\d))?(?: UTC)?)?"
-    r"(?:\[[A-Z0-9_/+-]+\])?",
-    re.ASCII | re.IGNORECASE,
-)
 _DAY_OR_MONTH_FIRST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
 _EXPECTED = "expected ISO 8601, like 2026-07-04T09:30:00Z, or seconds to nanoseconds since 1970"
 
@@ -76,34 +70,14 @@ def _parse(text: str) -> datetime | int | float:
         return int(whole) - (text[0] == "-" and bool(fraction.strip("0")))
     if _EXPONENT.fullmatch(text):
         return float(text)
-    if found := _ISO.fullmatch(text):
-        return _iso(*found.groups())
+    if timestamp := parse_timestamp(text):
+        return timestamp
     if _DAY_OR_MONTH_FIRST.match(text):
         raise ValueError(
             "day/month or month/day is never guessed; write the year first, "
             "or give `vennd ingest` a --time-format like '%d/%m/%Y %H:%M'"
         )
     raise ValueError(f"{_EXPECTED}; for another form, give `vennd ingest` a --time-format")
-
-
-def _iso(*parts: str | None) -> datetime:
-    year, month, day, compact_month, compact_day, hour, minute, second = (
-        int(part or 0) for part in parts[:8]
-    )
-    half, utc, sign, zone_hours, zone_minutes = parts[8:]
-    if half:
-        if not 1 <= hour <= 12:
-            raise ValueError(f"with {half}, the hour must be from 1 to 12")
-        hour = hour % 12 + 12 * (half.upper() == "PM")
-    midnight = datetime(year, month or compact_month, day or compact_day)
-    if (hour, minute, second) == (24, 0, 0):
-        wall = midnight + timedelta(days=1)
-    else:  # a leap second belongs to the minute that it ends
-        wall = midnight.replace(hour=hour, minute=minute, second=second - (second == 60))
-    if not sign:
-        return wall.replace(tzinfo=UTC) if utc else wall
-    offset = timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
-    return wall.replace(tzinfo=UTC) - (offset if sign == "+" else -offset)
 
 
 def plain_instants(column: Flat, grid: Grid) -> tuple[Array, Mask | None]:

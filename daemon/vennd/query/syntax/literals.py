@@ -2,12 +2,12 @@
 
 import math
 import re
-from datetime import datetime
 
 from lark import Token
 
 from vennd.errors import QueryError
 from vennd.grid import DAY
+from vennd.iso8601 import parse_period
 from vennd.query.syntax.ast import CalendarSpan, Moment, Whole
 from vennd.query.syntax.patterns import unescape
 from vennd.sketch import AttrValue, normal_text
@@ -22,11 +22,6 @@ _UNITS = {  # months, seconds
     "y": (12, 0),
 }
 _SPAN = re.compile(r"([0-9]{1,9})(mo|[smhdwy])")
-_MOMENT = re.compile(
-    r"(\d{4})(?:-(\d\d)(?:-(\d\d)(?:T(\d\d)(?::(\d\d)(?::(\d\d))?)?(Z|[+-]\d\d:[0-5]\d)?)?)?)?",
-    re.ASCII | re.IGNORECASE,
-)
-_MOMENT_UNITS = ("y", "mo", "d", "h", "m", "s")
 _YEARS = range(2, 9999)
 _INTEGER = re.compile(r"[+-]?[0-9]{1,40}")
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
@@ -77,23 +72,19 @@ def moment(token: Token) -> Moment:
     position = place(token)
     if token.lower() in ("today", "yesterday"):
         return Moment(token.lower(), position, None, _span(1, "d", position))
-    if not (found := _MOMENT.fullmatch(token)):
+    try:
+        found = parse_period(token)
+    except ValueError as error:
+        raise expected(f"a date and time that exist ({error})", token) from None
+    if not found:
         forms = "2013, 2013-07, 2013-07-04, 2013-07-04T09, A..B, last 7d, today or yesterday"
         advice = f"; did you mean last {token}?" if _SPAN.fullmatch(token) else ""
         if token.lower() == "now" or token.startswith(".."):
             advice = "; a range needs both ends, as in 2013-07-01..today"
         raise expected(f"a window like {forms}", token, advice)
-    year, month, day, hour, minute, second, offset = found.groups()
-    try:
-        start = datetime.fromisoformat(
-            f"{year}-{month or '01'}-{day or '01'}T{hour or '00'}:{minute or '00'}:"
-            f"{second or '00'}{(offset or '').upper()}"
-        )
-    except ValueError as error:
-        raise expected(f"a date and time that exist ({error})", token) from None
+    start, unit = found
     if start.year not in _YEARS:
         raise expected(f"a year from {_YEARS[0]:04} to {_YEARS[-1]}", token)
-    unit = _MOMENT_UNITS[sum(part is not None for part in (month, day, hour, minute, second))]
     return Moment(str(token), position, start, _span(1, unit, position))
 
 
