@@ -1,6 +1,7 @@
 """Messages that are small, but would be much work for the store."""
 
 import random
+import tracemalloc
 from collections import Counter
 
 import pyarrow as pa
@@ -20,6 +21,7 @@ from tests.events.plain import (
 from tests.events.test_limits import GOOD, MIB, peak_of
 from vennd.config import Fields
 from vennd.events import Decoder, steps, tables
+from vennd.events.formats import documents
 from vennd.grid import DAY
 
 FAT = {f"{number}" * 500: "v" * 1000 for number in range(10, 42)}
@@ -171,3 +173,47 @@ def test_a_table_in_sections_gives_the_same_events_and_places(monkeypatch):
     cut = decode(*messages)
     assert (rows_of(cut), cut.rejections) == (rows_of(whole), whole.rejections)
     assert [r.event for r in cut.rejections if r.reason == "bad_time"] == [2900, 2900]
+
+
+@pytest.mark.parametrize("encode", [as_json, as_msgpack])
+def test_a_very_wide_map_is_refused_however_deep_it_lies(monkeypatch, encode):
+    monkeypatch.setattr(documents, "_WIDEST_MAP", 70_000)
+    within, beyond = ({f"{n}}}\\": 1 for n in range(size)} for size in (70_000, 70_001))
+    beyond["5}\\"] = {}  # a map inside it does not restart the count
+    for wrap in (lambda m: [GOOD | {"x": m}], lambda m: [GOOD | {"x": [[{"y": m}], m]}]):
+        assert decode(encode(wrap(within))).accepted == 1
+        decoded = decode(encode(wrap(beyond)), GOOD)
+        assert (keys_of(decoded), decoded.rejected) == (["good"], {"too_large": 1})
+        assert "more than 70,000 fields" in decoded.rejections[0].detail
+    lookalikes = {"text": '"{' + ":" * 300_000, "number": 0xDF00012000}
+    assert decode(encode([GOOD | lookalikes])).accepted == 1
+
+
+TINY = 2**18
+TINY_EVENTS = {  # each with the most bytes that decoding may take for an event
+    "small numbers": ({"set": [-20] * TINY, "key": [-20] * TINY, "weight": [1] * TINY}, 75),
+    "a few long keys": ({"set": "a", "key": (["é" * 32] + ["a"] * 1023) * (TINY // 1024)}, 60),
+    "distinct keys": ({"set": "a", "key": [f"{n:x}" + "é" * (n < 1) for n in range(TINY)]}, 80),
+}
+
+
+@pytest.mark.parametrize("case", TINY_EVENTS)
+def test_memory_for_each_of_many_tiny_events(monkeypatch, case):
+    monkeypatch.setattr(tables, "_SECTION", 2**13)
+    columns, most = TINY_EVENTS[case]
+    message, decoder = as_msgpack(columns), Decoder(DEFAULTS)
+    tracemalloc.start()
+    try:
+        first = next(decoder.decode_in_steps(message, NOW))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert sum(part.accepted for part in first.parts) == TINY
+    assert peak / TINY < most
+
+
+def test_columns_of_one_byte_integers():
+    events = {"set": "s", "key": [*range(-32, 128)] * 20}
+    assert Counter(keys_of(decode(as_msgpack(events)))) == Counter(map(str, events["key"]))
+    events["key"][7] = None  # also one byte
+    assert decode(as_msgpack(events)).rejected == {"no_key": 1}

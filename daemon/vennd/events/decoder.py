@@ -18,7 +18,7 @@ from vennd.events.cost import ROW_BYTES, Cost, limit_events
 from vennd.events.formats.messages import EXAMPLES, Reading
 from vennd.events.mapping import FieldMap
 from vennd.events.reasons import Faults
-from vennd.events.tables import NO_EVENTS, Placed, join_batches, sections
+from vennd.events.tables import NO_EVENTS, Origins, join_batches, sections
 from vennd.events.validate.attributes import limit_names
 from vennd.events.validate.validator import Checked, Validator
 
@@ -35,7 +35,7 @@ class Step(NamedTuple):
 class _Section(NamedTuple):
     """The rows of a table from `start` on, checked."""
 
-    placed: Placed
+    origins: Origins
     start: int
     checked: Checked
 
@@ -168,13 +168,18 @@ class Decoder:
         """Raises _TooCostlyError if the messages together take more than `most_bytes`."""
         reading = Reading(self._fields, self._format, self._limits.message_size)
         found, rows = [], 0
-        for placed in reading.read(messages):
-            defaults = _default_times(placed, now, record_times)
-            for start, table in sections(placed.table):
+        # Tables are popped so that the values as sent are freed as fast as checked ones appear.
+        tables = reading.read(messages)[::-1]
+        while tables:
+            table, origins = tables.pop()
+            defaults = _default_times(origins, now, record_times)
+            unchecked = list(sections(table))[::-1]
+            while unchecked:
+                start, table = unchecked.pop()
                 with np.errstate(all="ignore"):  # NaN and overflow occur only in refused rows
                     part = self._validator.check(table, now, defaults[start : start + len(table)])
                 limit_events(part, self._event_bytes)
-                found.append(_Section(placed, start, part))
+                found.append(_Section(origins, start, part))
                 if (rows := rows + len(part.memberships.sets)) * ROW_BYTES > most_bytes:
                     raise _TooCostlyError(rows * ROW_BYTES)
         parts = [section.checked for section in found]
@@ -193,9 +198,9 @@ def _whole(run: _Run) -> Decoded:
 def _most_rows(run: _Run, message_count: int) -> int:
     """The largest number of valid rows in one message. A row is one event in one set."""
     rows = np.zeros(message_count, np.int64)
-    for placed, start, part in run.sections:
+    for origins, start, part in run.sections:
         sets, events = part.valid_memberships()
-        messages, _ = placed.origins(start + (np.arange(len(sets)) if events is None else events))
+        messages, _ = origins.locate(start + (np.arange(len(sets)) if events is None else events))
         rows += np.bincount(messages, minlength=message_count)
     return int(rows.max())
 
@@ -207,11 +212,11 @@ def _outcome(run: _Run) -> Decoded:
         rejected[rejection.reason] += count
     rejections = [rejection for rejection, _ in run.refused]
     accepted = 0
-    for placed, start, part in run.sections:
+    for origins, start, part in run.sections:
         faults = _count(part.faults)
         rejected.update(faults)
         accepted += len(part.faults.codes) - faults.total()
-        rejections += _describe(placed, start, part.faults)
+        rejections += _describe(origins, start, part.faults)
     return Decoded(NO_EVENTS, accepted, dict(rejected), _first_few(rejections))
 
 
@@ -226,15 +231,15 @@ def _with_rejections(found: Iterator[steps.Batches], outcome: Decoded) -> Iterat
 
 
 def _default_times(
-    placed: Placed, now: float, record_times: NDArray[np.int64] | None
+    origins: Origins, now: float, record_times: NDArray[np.int64] | None
 ) -> NDArray[np.int64]:
     seconds = np.array([math.floor(now)])
     if record_times is not None:
-        stamps = record_times[placed.messages]
+        stamps = record_times[origins.messages]
         seconds = np.where(stamps < 0, seconds, stamps // 1000)
     if seconds.min() == seconds.max():
-        return np.broadcast_to(seconds[0], len(placed.table))
-    return np.repeat(seconds, placed.counts)
+        return np.broadcast_to(seconds[0], int(origins.counts.sum()))
+    return np.repeat(seconds, origins.counts)
 
 
 def _count(faults: Faults) -> Counter[str]:
@@ -244,11 +249,11 @@ def _count(faults: Faults) -> Counter[str]:
     return +counts
 
 
-def _describe(placed: Placed, start: int, faults: Faults) -> Iterator[Rejection]:
+def _describe(origins: Origins, start: int, faults: Faults) -> Iterator[Rejection]:
     """The first few faults of each reason in each message."""
     for code, (reason, detail) in enumerate(faults.kinds, 1):
         rows = np.flatnonzero(faults.codes == code)
-        messages, events = placed.origins(start + rows)
+        messages, events = origins.locate(start + rows)
         early = np.ones(len(rows), np.bool_)
         early[EXAMPLES:] = messages[EXAMPLES:] != messages[:-EXAMPLES]
         for row, message, event in np.stack([rows, messages, events])[:, early].T.tolist():

@@ -21,7 +21,6 @@ from vennd.events.columns import (
     form,
     holds_lists,
     pruned,
-    zeros,
 )
 from vennd.events.mapping import Table
 from vennd.sketch import NO_ENTRIES, Entries
@@ -31,37 +30,32 @@ NO_EVENTS = Batch(np.empty(0, "S1"), NO_ROWS, np.empty(0, np.int64), NO_ENTRIES)
 _SECTION = 2**17  # events, names in their lists of sets, and attributes in their maps
 
 
-class Placed(NamedTuple):
-    """A table, and where its rows came from, as runs of consecutive events.
+class Origins(NamedTuple):
+    """Where the rows of a table came from, as runs of consecutive events.
 
     Run i has `counts[i]` events of message `messages[i]`, starting with event `firsts[i]`.
     """
 
-    table: Table
     messages: Indexes
     firsts: Indexes
     counts: Indexes
 
-    @classmethod
-    def whole(cls, table: Table, message: int, first: int = 0) -> "Placed":
-        return cls(table, *np.array([[message], [first], [len(table)]]))
-
-    @classmethod
-    def singles(cls, table: Table, messages: Indexes) -> "Placed":
-        return cls(table, messages, zeros(len(table)), np.ones(len(table), np.intp))
-
-    def origins(self, rows: Indexes) -> tuple[Indexes, Indexes]:
-        """The message of each of these rows, and its number there."""
+    def locate(self, rows: Indexes) -> tuple[Indexes, Indexes]:
+        """For each of these rows, the index of its message and its index in that message."""
         ends = np.cumsum(self.counts)
         runs = np.searchsorted(ends, rows, "right")
         return self.messages[runs], rows - (ends - self.counts - self.firsts)[runs]
 
 
-def join_alike(tables: Iterable[Placed]) -> list[Placed]:
-    groups: defaultdict[Hashable, list[Placed]] = defaultdict(list)
-    for placed in tables:
-        if len(placed.table):
-            groups[_form(placed.table)].append(placed)
+TracedTable = tuple[Table, Origins]
+
+
+def join_alike(tables: Iterable[TracedTable]) -> list[TracedTable]:
+    """Concatenates the tables whose columns have the same forms, and drops the empty ones."""
+    groups: defaultdict[Hashable, list[TracedTable]] = defaultdict(list)
+    for table, origins in tables:
+        if len(table):
+            groups[_form(table)].append((table, origins))
     return [_join(group) for group in groups.values()]
 
 
@@ -72,10 +66,10 @@ def _form(table: Table) -> Hashable:
     return form(table.set), form(table.key), form(table.weight), form(table.time), attrs
 
 
-def _join(group: list[Placed]) -> Placed:
+def _join(group: list[TracedTable]) -> TracedTable:
     if len(group) == 1:
         return group[0]
-    tables, *places = zip(*group, strict=True)
+    tables, origins = zip(*group, strict=True)
     parts = zip(*((t.set, t.key, t.weight, t.time) for t in tables), strict=True)
     sets, keys, weights, times = map(concatenate, parts)
     if isinstance(tables[0].attrs, dict):
@@ -83,7 +77,8 @@ def _join(group: list[Placed]) -> Placed:
         attrs = dict(zip(tables[0].attrs, map(concatenate, columns), strict=True))
     else:
         attrs = concatenate([table.attrs for table in tables])
-    return Placed(Table(sets, keys, weights, times, attrs), *map(np.concatenate, places))
+    runs = map(np.concatenate, zip(*origins, strict=True))
+    return Table(sets, keys, weights, times, attrs), Origins(*runs)
 
 
 def sections(table: Table) -> Iterator[tuple[int, Table]]:

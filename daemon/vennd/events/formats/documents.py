@@ -7,12 +7,14 @@ UTF-8 and the like through as values, so that they cost only the event that hold
 import codecs
 import itertools
 import json
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal, TypeAlias
 
 import msgpack
 import msgspec
+import numpy as np
 
 from vennd.events.reasons import MessageError, shown
 
@@ -27,6 +29,10 @@ _msgpack = msgspec.msgpack.Decoder().decode
 _skip_msgpack = msgspec.msgpack.Decoder(msgspec.Raw).decode
 _LONG = 4096
 _GROUPS = 2**20
+# A map is built in one call that holds the GIL. One of millions of fields would take seconds.
+_WIDEST_MAP = 2**18
+_MAP32_HEADER = re.compile(rb"\xdf(?=(\x00[^\x00]..|[\x01-\x07]...))", re.DOTALL)
+_NOT_JSON_STRUCTURE = bytes(set(range(256)) - set(b'"{}:'))
 _SMALL_NEGATIVES = bytes(range(0xE0, 0xFB))  # -32 to -6; Python shares the objects from -5 up
 
 
@@ -99,13 +105,42 @@ def _msgpack_groups(message: bytes, most: int) -> int:
             raise ValueError
 
     options = {**LENIENT_MSGPACK, "list_hook": counted, "object_pairs_hook": counted}
+    options["max_map_len"] = _WIDEST_MAP
     with suppress(ValueError, OverflowError, RecursionError):  # the real reading words the fault
         _skip_msgpack(message)
         msgpack.unpackb(message, **options)
     return count
 
 
+def _too_wide() -> MessageError:
+    advice = "send only those that are used"
+    return MessageError(f"a map has more than {_WIDEST_MAP:,} fields; {advice}", "too_large")
+
+
+def _widest_json_map(data: bytes) -> int:
+    """The most fields that any one map has, found without building the maps."""
+    unescaped = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(unescaped.translate(None, _NOT_JSON_STRUCTURE), np.uint8)
+    quotes = marks == ord('"')
+    marks = marks[~(quotes | np.logical_xor.accumulate(quotes))]  # those outside strings
+    opens = marks == ord("{")
+    depths = np.cumsum(opens.view(np.int8) - (marks == ord("}")), dtype=np.int16)
+    # Sorted by depth, each map's colons follow its opening brace with no other map's between.
+    kept = marks != ord("}")
+    opens = opens[kept][np.argsort(depths[kept], kind="stable")]
+    return int(np.diff(np.flatnonzero(opens), append=len(opens)).max(initial=1)) - 1
+
+
+def _may_hold_wide_map(data: bytes) -> bool:
+    """Whether some bytes look like the header of a msgpack map that is too wide."""
+    sizes = (int.from_bytes(header[1]) for header in _MAP32_HEADER.finditer(data))
+    return any(_WIDEST_MAP < n < len(data) / 2 for n in sizes)
+
+
 def load_json(data: bytes) -> Any:
+    many_fields = len(data) > _WIDEST_MAP and data.count(b":") > _WIDEST_MAP
+    if many_fields and _widest_json_map(data) > _WIDEST_MAP:
+        raise _too_wide()
     try:
         return _json(data)
     except (ValueError, RecursionError):
@@ -130,13 +165,15 @@ def load_msgpack(data: bytes) -> Any:
     try:
         if len(data) > _LONG:
             _skip_msgpack(data)  # before room is made for the lists that the headers promise
-        if not _may_round_up(data):
+        if not (_may_round_up(data) or (len(data) > _LONG and _may_hold_wide_map(data))):
             try:
                 return _msgpack(data)
             except (ValueError, OverflowError):
                 _skip_msgpack(data)
-        return msgpack.unpackb(data, **LENIENT_MSGPACK)
+        return msgpack.unpackb(data, max_map_len=min(len(data), _WIDEST_MAP), **LENIENT_MSGPACK)
     except (ValueError, OverflowError, RecursionError) as error:
+        if f"max_map_len({_WIDEST_MAP})" in str(error):
+            raise _too_wide() from None
         raise MessageError(f"not valid msgpack ({error}): {data[:24].hex(' ')}") from None
 
 

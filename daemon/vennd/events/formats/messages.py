@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from vennd.events.batch import Rejection
+from vennd.events.columns import zeros
 from vennd.events.formats.arrow.columns import load_arrow
 from vennd.events.formats.documents import Format, check_groups, detect, load_json, load_msgpack
 from vennd.events.formats.scan_columns import scan_columns
 from vennd.events.formats.scan_records import FEWEST, scan_records
 from vennd.events.mapping import FieldMap, Table
 from vennd.events.reasons import MessageError, shown
-from vennd.events.tables import Placed, join_alike
+from vennd.events.tables import Origins, TracedTable, join_alike
 
 EXAMPLES = 5  # rejections that are described, for each message
 
@@ -22,21 +23,25 @@ class Reading:
 
     def __init__(self, fields: FieldMap, format: Format | None, limit: int) -> None:
         self._fields, self._format, self._limit = fields, format, limit
-        self._tables: list[Placed] = []
+        self._tables: list[TracedTable] = []
         self._records: list[dict[Any, Any]] = []
-        self._runs: list[tuple[int, int, int]] = []  # of the records, as in `Placed`
+        self._runs: list[tuple[int, int, int]] = []  # of the records, as in `Origins`
         self.refused: list[tuple[Rejection, int]] = []
 
-    def read(self, messages: Sequence[bytes | None]) -> list[Placed]:
+    def read(self, messages: Sequence[bytes | None]) -> list[TracedTable]:
         left: Iterable[int] = range(len(messages))
         if len(messages) >= FEWEST:
             tables, left = scan_records(messages, self._fields, self._format, self._limit)
-            self._tables += [Placed.singles(table, indexes) for table, indexes in tables]
+            self._tables += [
+                (table, Origins(indexes, zeros(len(table)), np.ones(len(table), np.intp)))
+                for table, indexes in tables
+            ]
         self._read_each(messages, left)
         if self._records:
             table = self._fields.of_records(self._records)
-            self._tables.append(Placed(table, *np.array(self._runs).T))
-        return join_alike(self._tables)
+            self._tables.append((table, Origins(*np.array(self._runs).T)))
+        found, self._tables, self._records = join_alike(self._tables), [], []
+        return found
 
     def _read_each(self, messages: Sequence[bytes | None], indexes: Iterable[int]) -> None:
         for index in indexes:
@@ -75,7 +80,7 @@ class Reading:
         self._check_size(tables)
         first = 0
         for table in tables:
-            self._tables.append(Placed.whole(table, index, first))
+            self._tables.append((table, Origins(*np.array([[index], [first], [len(table)]]))))
             first += len(table)
 
     def _check_size(self, tables: list[Table]) -> None:

@@ -104,6 +104,8 @@ def _msgpack_list(view: memoryview) -> Flat | None:
     count, body = int.from_bytes(view[1:header]), view[header:]
     items = np.frombuffer(body, np.uint8)
     head, size = body[0], len(body) // count
+    if count == len(body) and items.view(np.int8).min() >= -32:  # integers of one byte each
+        return items.view(np.int8).astype(np.int64)
     if size * count == len(body) and items[::size].tobytes().count(head) == count:
         if head in NUMBER_TYPES and size == np.dtype(NUMBER_TYPES[head]).itemsize + 1:
             return native(np.ndarray((count,), NUMBER_TYPES[head], body, 1, (size,)))

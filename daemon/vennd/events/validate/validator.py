@@ -119,6 +119,7 @@ class Validator:
             empty = refused[np.fromiter(map(is_blank, to_list(take(sent, refused))), np.bool_)]
         else:
             empty = _empty(keys, refused)
+        keys = _unpadded(keys)
         if isinstance(column, Coded):
             empty, refused = rules.rows_with(column, empty), rules.rows_with(column, refused)
             keys, hashes = keys[column.codes], hashes[column.codes]
@@ -184,6 +185,18 @@ class Validator:
             ahead = f"is further ahead than time.max_future ({format_span(settings.max_future)})"
             faults.add("too_new", np.flatnonzero(seconds > newest), lambda r: f"{when(r)} {ahead}")
         return seconds
+
+
+def _unpadded(keys: Keys) -> Keys:
+    """The keys as shared objects, if a few long ones pad a long column of few short ones."""
+    if keys.dtype.kind != "S" or keys.nbytes < 2**18 or keys.itemsize <= 16:
+        return keys
+    if np.count_nonzero(characters(keys)) > keys.nbytes // 8:
+        return keys
+    distinct = factorise(keys)
+    if len(distinct.values) > len(keys) // 2:
+        return keys
+    return np.array(distinct.values, object)[distinct.codes]
 
 
 def _extremes(values: Array) -> tuple[Any, Any]:
