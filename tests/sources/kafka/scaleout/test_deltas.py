@@ -105,6 +105,15 @@ def test_a_malformed_delta_is_refused(change):
         Codec(DEFAULTS).read(msgpack.packb(msgpack.unpackb(delta_of()) | change))
 
 
+def test_an_overlong_name_is_refused_before_it_is_normalised(monkeypatch):
+    normalised = []
+    monkeypatch.setattr("vennd.sources.kafka.scaleout.deltas.normal_text", normalised.append)
+    name = "a" + "\u0301" * 80_000 + "\u0316" * 80_000
+    with pytest.raises(FormatError, match="too long"):
+        Codec(DEFAULTS).read(msgpack.packb(msgpack.unpackb(delta_of()) | {"set": name}))
+    assert len(normalised) == 0
+
+
 def test_mangled_deltas_raise_only_what_the_reader_expects():
     codec, sound, draw = Codec(DEFAULTS), delta_of(), random.Random(1)
     refused = 5000

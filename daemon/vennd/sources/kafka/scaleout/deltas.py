@@ -133,7 +133,7 @@ class Codec:
         remedy = "give workers and query daemons the same [sketch] and [time] settings"
         require_shape(self._shape, delta.shape, "a delta", remedy)
         name, period = delta.set, delta.period
-        if not name or name != normal_text(name) or len(name.encode()) > self._limits.name_size:
+        if not name or len(name.encode()) > self._limits.name_size or name != normal_text(name):
             raise FormatError("not a valid delta: its set's name is not normalised, or too long")
         if not EARLIEST <= period < LATEST or self._grid.floor(period) != period:
             raise FormatError("not a valid delta: its period is not the start of a pane")
