@@ -94,8 +94,15 @@ class Consumer(Source):
         log.info("reading %s from offset %d, its earliest", partition, start)
 
     async def _apply(self, chunk: Chunk) -> None:
-        if decoded := await self._decode(chunk):
-            self._scheduler.add(decoded, partial(locate, chunk))
+        async for step in self._decode(chunk):
+            for number, part in enumerate(step.parts):
+                if number:
+                    await self._scheduler.turn()
+                self._scheduler.add(part, partial(locate, chunk))
+            if not step.last:
+                # Another client's checkpoint then has at most one step of this chunk to write.
+                await self._scheduler.try_checkpoint()
+                await self._scheduler.turn()
 
     def _record_gap(self, gap: Gap) -> None:
         self._scheduler.store.add_gap(gap)

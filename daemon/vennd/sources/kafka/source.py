@@ -5,13 +5,14 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from typing import Any
 
 from vennd.config import Config
 from vennd.config.kafka import KafkaConfig
 from vennd.errors import VenndError
-from vennd.events import Decoded, Decoder, Rejection
+from vennd.events import Decoder, Rejection
+from vennd.events.decoder import Step
 from vennd.ingest.counters import EventCounters
 from vennd.sources.kafka.client.cluster import Cluster, ReplacedError, UnavailableError
 from vennd.sources.kafka.client.cursor import Rules
@@ -137,17 +138,25 @@ class Source(ABC):
         self.gaps += 1
         self._record_gap(gap)
 
-    async def _decode(self, chunk: Chunk) -> Decoded | None:
-        """A chunk's events, once its dead letters are safe in Kafka."""
-        decoded = None
+    async def _decode(self, chunk: Chunk) -> AsyncIterator[Step]:
+        """Yields a chunk's events, after Kafka has acknowledged the chunk's dead letters.
+
+        There is one step, unless a record touches very many panes (see `events.steps`). The
+        caller must apply every step before it advances its positions.
+        """
+        if not chunk.values:
+            await self._refuse(chunk.refusals)
+            return
         if chunk.size * self._byte_cost > _TURNS_ON_LOOP * _TURN:
-            decoded = await asyncio.to_thread(self._timed_decode, chunk)
-        elif chunk.values:
-            decoded = self._timed_decode(chunk)
-        if self._letters and decoded and decoded.rejections:
-            await self._send_dead_letters(_refusals(chunk, decoded.rejections))
+            step, later = await asyncio.to_thread(self._timed_decode, chunk)
+        else:
+            step, later = self._timed_decode(chunk)
+        if self._letters:
+            await self._send_dead_letters(_refusals(chunk, step.parts[0].rejections))
         await self._refuse(chunk.refusals)
-        return decoded
+        yield step
+        while not step.last:
+            yield (step := await asyncio.to_thread(later.__next__))
 
     async def _refuse(self, refusals: Sequence[Refusal]) -> None:
         """Rejects whole records."""
@@ -155,13 +164,15 @@ class Source(ABC):
         for record, reason, detail in refusals:
             self._counters.reject(reason, detail, record.place)
 
-    def _timed_decode(self, chunk: Chunk) -> Decoded:
+    def _timed_decode(self, chunk: Chunk) -> tuple[Step, Iterator[Step]]:
+        """Returns the first step and the others, and updates the measured cost of a byte."""
         began = time.thread_time()
-        decoded = self._decoder.decode(chunk.values, time.time(), chunk.times())
+        steps = self._decoder.decode_stream_in_steps(chunk.values, time.time(), chunk.times())
+        first = next(steps)
         if chunk.size >= _LEAST_CHUNK:
             cost = chunk.cost + time.thread_time() - began
             self._byte_cost += (cost / chunk.size - self._byte_cost) / 2
-        return decoded
+        return first, steps
 
     async def _open_dead_letters(self) -> None:
         if topic := self.settings.dead_letter_topic:

@@ -129,12 +129,13 @@ class Worker(Source):
         chunk, sampler = await self._read(reader), self.publisher.sampler
         for origin in chunk.origins:
             self._begin(origin)
-        if decoded := await self._decode(chunk):
-            sampler.add(decoded.batch)
-            self._counters.count(decoded, partial(locate, chunk))
+        async for step in self._decode(chunk):
+            for decoded in step.parts:
+                sampler.add(decoded.batch)
+                self._counters.count(decoded, partial(locate, chunk))
+            if sampler.needs_compaction:
+                await asyncio.to_thread(sampler.compact)
         self.progress.advance(chunk)
-        if sampler.needs_compaction:
-            await asyncio.to_thread(sampler.compact)
 
     async def _checkpoint(self, share: Share, committed: dict[Partition, Committed]) -> None:
         await self.publisher.publish(reading=self.progress.up and bool(share.partitions))
