@@ -1,5 +1,6 @@
 """Panes in SQLite: one writer, and any number of readers that each see one moment."""
 
+import os
 import sqlite3
 import threading
 from collections import Counter
@@ -46,12 +47,13 @@ class Database:
         self.moment = threading.RLock()
         self._shared = Shared(self.path, grid, cache)
         self.ids = self._shared.ids
-        self._log = Path(f"{self.path}-wal")
         self._reserve = Reserve(folder)
         self._idle: list[sqlite3.Connection] = []
         self._readers: set[PaneReader] = set()
         self._largest_size = 0
         with explained(self.path), ExitStack() as stack:
+            # If the file is a symbolic link, SQLite keeps the log beside its target.
+            self._log = Path(f"{os.path.realpath(self.path)}-wal")
             stack.enter_context(schema.lock(folder))
             self._reserve.spend_if_disk_is_full()
             if not self.path.exists():
@@ -81,6 +83,10 @@ class Database:
             self._resources = stack.pop_all()
 
     def close(self) -> None:
+        # The scrubber closes last: closing its descriptor drops every connection's POSIX lock.
+        for reader in self._readers.copy():
+            reader.end("the daemon is stopping")
+            reader.connection.close()
         self.writer.end()
         while self._idle:
             self._idle.pop().close()
@@ -148,6 +154,10 @@ class Database:
             raise
         self._log_has_deleted |= deleting
         self.needs_scrubbing |= deleting
+        try:
+            self.scrubber.note_commit(self._log)
+        except OSError:  # the commit stands, so scrub the whole file again instead
+            self.needs_scrubbing = True
         changes = sum(len(reader.changed) for reader in self._readers.copy())
         if self._log_size() > _LOG_LIMIT or changes > _MOST_CHANGES:
             with suppress(StoreError):  # the commit stands, and the next one tries again
@@ -184,7 +194,7 @@ class Database:
         with explained(self.path):
             connection.execute("BEGIN IMMEDIATE")
             try:
-                if self._log_size():
+                if self._log.stat().st_size:  # a log that cannot be seen must not pass as empty
                     return False
                 self.scrubber.scrub_group()
             finally:
