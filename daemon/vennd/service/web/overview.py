@@ -2,10 +2,10 @@
 
 import heapq
 import time
-import unicodedata
 from typing import Any
 
 from vennd.service.query_pool import Check
+from vennd.sketch.nfc import nfc
 from vennd.store import StoreView
 
 _LISTED = 200
@@ -14,7 +14,7 @@ _SHOWN = ("version", "started", "problems", "accepted", "rejected", "sets", "pan
 
 def sets(search: str, view: StoreView, check: Check) -> dict[str, Any]:
     """The first sets whose names hold `search`, in any case."""
-    wanted = unicodedata.normalize("NFC", search.strip()).casefold()
+    wanted = nfc(search.strip()).casefold()
     names = [name for name in view.names() if wanted in name.casefold()]
     check()
     label = view.grid.label
