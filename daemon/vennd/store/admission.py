@@ -95,8 +95,7 @@ class Admission:
         if reason := self.refusal(sets, attributes):
             name = "sets" if reason == "too_many_sets" else "attribute_names"
             raise VenndError(
-                f"nothing was imported, as it would pass limits.{name} "
-                f"({getattr(self._limits, name)}): raise that limit",
+                f"it would pass limits.{name} ({getattr(self._limits, name)}): raise that limit",
                 code="limit_exceeded",
             )
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, BinaryIO, TypeVar
 import msgpack
 import msgspec
 
-from vennd.errors import FormatError
+from vennd.errors import FormatError, VenndError
 from vennd.grid import EARLIEST, LATEST, Grid, Pane
 from vennd.sketch import Sampling, Sketch, decode_checked, normal_text
 from vennd.store.ledger import Gap, Ledger
@@ -21,6 +21,9 @@ _MAGIC = msgpack.packb("vennd snapshot")
 _TRAILER_SIZE = len(msgpack.packb(bytes(32)))
 _BLOCK = 2**20
 _MOST_ITEMS = 2**16  # in one list or map, so that a forged length allocates little
+# Names of up to this many characters are imported whatever limits.name_size is, since the
+# daemon that wrote the snapshot may have had a higher limit.
+_LONGEST_NAME = 2**16
 
 _Instant = Annotated[int, msgspec.Meta(ge=EARLIEST, lt=LATEST)]
 _Part = TypeVar("_Part")
@@ -50,22 +53,17 @@ def _pieces(view: StoreView) -> Iterator[bytes]:
 
 
 class Snapshot:
-    """A snapshot in a file. Its version, checksum and shape are checked on opening."""
+    """A snapshot in a file. Its version, checksum and shape are checked on opening.
 
-    def __init__(self, file: BinaryIO, sampling: Sampling, grid: Grid) -> None:
-        self._sampling, self._grid = sampling, grid
+    Each iteration reads the panes from the start, and checks each one.
+    """
+
+    def __init__(self, file: BinaryIO, sampling: Sampling, grid: Grid, name_size: int = 0) -> None:
+        self._file, self._sampling, self._grid = file, sampling, grid
+        self._longest_name = max(name_size, _LONGEST_NAME)
         self._end = file.seek(0, io.SEEK_END) - _TRAILER_SIZE
-        _check(file, self._end)
-        file.seek(0)
-        self._unpacker = msgpack.Unpacker(
-            file,
-            read_size=_BLOCK,
-            max_buffer_size=min(self._end + 2 * _BLOCK, 2**31 - 1),
-            max_array_len=_MOST_ITEMS,
-            max_map_len=_MOST_ITEMS,
-        )
-        self._next(str), self._next(int)
-        header = self._next(_Header)
+        self.checksum = _check(file, self._end)
+        header = self._rewind()
         remedy = "import it into a daemon with those settings"
         require_shape(shape_of(sampling, grid), header.shape, "the snapshot", remedy)
         if not all(0 <= gap.until < LATEST for gap in header.gaps):
@@ -73,11 +71,28 @@ class Snapshot:
         self.ledger = Ledger(attributes=header.attributes, gaps=header.gaps)
 
     def __iter__(self) -> Iterator[tuple[Pane, Sketch]]:
+        self._rewind()
         while self._unpacker.tell() < self._end:
             name, period, data = self._next(tuple[str, _Instant, bytes])
+            if len(name) > self._longest_name:
+                message = f"the set {name!r:.80} is past limits.name_size: raise that limit"
+                raise VenndError(message, code="limit_exceeded")
             if not name or name != normal_text(name) or period != self._grid.floor(period):
                 raise FormatError(f"the snapshot is malformed: {name!r:.80} at {period} is no pane")
             yield Pane(name, period), decode_checked(data, self._sampling)
+
+    def _rewind(self) -> _Header:
+        """Reads the file from its start up to the first pane."""
+        self._file.seek(0)
+        self._unpacker = msgpack.Unpacker(
+            self._file,
+            read_size=_BLOCK,
+            max_buffer_size=min(self._end + 2 * _BLOCK, 2**31 - 1),
+            max_array_len=_MOST_ITEMS,
+            max_map_len=_MOST_ITEMS,
+        )
+        self._next(str), self._next(int)
+        return self._next(_Header)
 
     def _next(self, kind: type[_Part]) -> _Part:
         try:
@@ -87,7 +102,8 @@ class Snapshot:
             raise FormatError(f"the snapshot is malformed: {error}") from None
 
 
-def _check(file: BinaryIO, end: int) -> None:
+def _check(file: BinaryIO, end: int) -> bytes:
+    """Checks the format and the checksum, and returns the checksum."""
     file.seek(0)
     opening = file.read(len(_MAGIC) + 1)
     if opening[:-1] != _MAGIC:
@@ -104,3 +120,4 @@ def _check(file: BinaryIO, end: int) -> None:
         digest.update(file.read(min(_BLOCK, end - at)))
     if file.read() != msgpack.packb(digest.digest()):
         raise FormatError("the snapshot is damaged or cut short (its checksum fails): use another")
+    return digest.digest()

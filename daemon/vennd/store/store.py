@@ -145,6 +145,11 @@ class Store:
                 self._admission.add_attribute(name, pane.period)
         return None
 
+    def require_room(self, sets: Iterable[str], attributes: Iterable[str]) -> None:
+        """Raises VenndError if adding these names would pass a limit."""
+        with self._lock:
+            self._admission.require_room(sets, attributes)
+
     def count_refusals(self, rejected: Mapping[str, int]) -> None:
         """Takes note of rejected events, by reason, in case the clock proves wrong."""
         with self._lock:
@@ -315,9 +320,24 @@ class Store:
         self._database.with_reserve(delete)
         return panes
 
-    def absorb(self, sketches: Iterable[tuple[Pane, Sketch]], ledger: Ledger) -> None:
-        """Merges sketches, and the gaps and attributes that go with them, all or none."""
-        history = Ledger()
+    def absorb(
+        self,
+        sketches: Iterable[tuple[Pane, Sketch]],
+        ledger: Ledger,
+        unfinished: Gap | None = None,
+        *,
+        last: bool = True,
+    ) -> None:
+        """Merges sketches, and the gaps and attributes that go with them, in one transaction.
+
+        An import that takes several calls passes the same `unfinished` gap to each. The gap is
+        recorded with the sketches, except that the `last` call removes it.
+        """
+        history = Ledger(gaps=[unfinished] if unfinished and not last else [])
+
+        def record(target: Ledger) -> None:
+            target.gaps = [gap for gap in target.gaps if gap != unfinished]
+            target.take_history(history)
 
         def publish(change: Transaction) -> None:
             with self._lock:
@@ -325,7 +345,7 @@ class Store:
                     self._admission.add_set(pane.name)
                 for name, second in history.attributes.items():
                     self._admission.add_attribute(name, second)
-                self._ledger.take_history(history)
+                record(self._ledger)
 
         self.checkpoint()
         with self._database.transaction(publish) as change:
@@ -334,10 +354,9 @@ class Store:
                 for name in sketch.entries.attrs:
                     history.saw_attribute(name, pane.period)
             history.take_history(ledger)
-            with self._lock:
-                self._admission.require_room(change.new_ids, history.attributes)
+            self.require_room(change.new_ids, history.attributes)
             change.ledger = change.ledger.copy()
-            change.ledger.take_history(history)
+            record(change.ledger)
 
     def _absorb(self, change: Transaction, pane: Pane, sketch: Sketch) -> None:
         before = change.read(pane)

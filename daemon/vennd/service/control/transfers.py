@@ -4,7 +4,7 @@ import asyncio
 import io
 import tempfile
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -13,11 +13,11 @@ import msgspec
 
 from vennd.config import Limits
 from vennd.errors import VenndError
-from vennd.grid import Pane
+from vennd.ingest.imports import import_snapshot
 from vennd.ingest.scheduler import Scheduler
 from vennd.query.plan.selection import select
 from vennd.service.query_pool import Check, QueryPool
-from vennd.sketch import Sketch, merge
+from vennd.sketch import merge
 from vennd.sketch.theta import from_theta, to_theta
 from vennd.store import Ledger, StoreView, snapshot
 from vennd.store.disk.schema import explained
@@ -92,7 +92,8 @@ class Transfers:
         if not params.last:
             return {}
         self._spool, self._next_import = None, 0
-        return await self._scheduler.upkeep(lambda: self._merge_snapshot(spool))
+        with spool:
+            return await import_snapshot(self._scheduler, spool, self._limits)
 
     async def export_theta(self, params: ExportThetaParams) -> dict[str, Any]:
         def unite(view: StoreView, check: Check) -> dict[str, Any]:
@@ -140,22 +141,6 @@ class Transfers:
                         buffer = io.BytesIO()
         if buffer.tell():
             yield buffer.getvalue()
-
-    def _merge_snapshot(self, spool: BinaryIO) -> dict[str, int]:
-        counts = {"panes": 0, "expired": 0}
-        oldest = self._store.oldest_period(time.time())
-
-        def kept(found: snapshot.Snapshot) -> Iterator[tuple[Pane, Sketch]]:
-            for pane, sketch in found:
-                expired = oldest is not None and pane.period < oldest
-                counts["expired" if expired else "panes"] += 1
-                if not expired:
-                    yield pane, sketch
-
-        with spool:
-            found = snapshot.Snapshot(spool, self._store.sampling, self._store.grid)
-            self._store.absorb(kept(found), found.ledger)
-        return counts
 
     def _end_export(self) -> None:
         # Dropping the generator closes its view, as soon as no thread is within it.
