@@ -86,6 +86,17 @@ def test_status_shows_lag_gaps_and_damage(town):
     assert lines[-2:] == ["north 2013-07-04", "and 3 more, which --json lists"]
 
 
+@pytest.mark.parametrize(
+    ("held_back", "shown"),
+    [(0, []), (1200, ["held back 1,200 messages of the lag, behind an open transaction"])],
+)
+def test_status_shows_what_an_open_transaction_holds_back(town, held_back, shown):
+    source = {"bootstrap_servers": "b:9092", "topics": ["t"], "group": "g", "gaps": 0}
+    source |= {"up": True, "problem": None, "lag": 1205, "partitions": [], "held_back": held_back}
+    lines = status_lines(town.client.status() | {"kafka": [source]})
+    assert [" ".join(line.split()) for line in lines if "held back" in line] == shown
+
+
 def test_status_shows_rejected_events_as_text(shared_daemon):
     daemon = shared_daemon
     events = [{"set": "a", "key": "b"}, {"set": "a", "key": "c", "weight": TITLE}]

@@ -81,8 +81,11 @@ def _source(source: Result) -> list[str]:
         ("partitions", f"{len(source['partitions']):,}"),
         ("lag", lag if source["up"] else f"unknown; {lag} when last read" if behind else "unknown"),
         *(("", f"{p['lag']:,} in {p['topic']} partition {p['partition']}") for p in behind[:5]),
-        *(("advice", text) for text in source.get("advice", ())),
     ]
+    if held := source.get("held_back"):
+        behind_transaction = f"{counted(held, 'message')} of the lag, behind an open transaction"
+        rows.append(("held back", behind_transaction))
+    rows += [("advice", text) for text in source.get("advice", ())]
     if source["gaps"]:
         rows.append(("gaps", f"{source['gaps']:,} since the start"))
     if "sketch_topic" in source:
