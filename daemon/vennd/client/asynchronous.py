@@ -6,15 +6,8 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
 
-from vennd.client.calls import (
-    BLOCK,
-    Calls,
-    Result,
-    ends_connection,
-    new_unpacker,
-    request,
-    result_of,
-)
+from vennd.client import calls
+from vennd.client.calls import Calls, Result
 
 
 class AsyncClient(Calls[Coroutine[Any, Any, Result]]):
@@ -29,12 +22,12 @@ class AsyncClient(Calls[Coroutine[Any, Any, Result]]):
         await self.close()
 
     async def close(self) -> None:
-        async with self._turn:
+        async with self._lock:
             self._abort()
 
     async def call(self, method: str, /, **params: Any) -> Result:
-        data = request(method, params)
-        async with self._turn:
+        data = calls.request(method, params)
+        async with self._lock:
             try:
                 async with asyncio.timeout(self._timeout):
                     response = await self._exchange(data)
@@ -43,12 +36,12 @@ class AsyncClient(Calls[Coroutine[Any, Any, Result]]):
                 if isinstance(error, OSError):
                     raise self._lost(error) from None
                 raise
-            if ends_connection(response):
+            if calls.ends_connection(response):
                 self._abort()
-        return result_of(response)
+        return calls.result_of(response)
 
     @cached_property
-    def _turn(self) -> asyncio.Lock:
+    def _lock(self) -> asyncio.Lock:
         return asyncio.Lock()
 
     async def _exchange(self, data: bytes) -> dict[str, Any]:
@@ -61,9 +54,9 @@ class AsyncClient(Calls[Coroutine[Any, Any, Result]]):
         writer.write(data)
         with suppress(ConnectionError):  # it may have said why
             await writer.drain()
-        unpacker = new_unpacker()
+        unpacker = calls.new_unpacker()
         while (response := next(unpacker, None)) is None:
-            if not (received := await reader.read(BLOCK)):
+            if not (received := await reader.read(calls.READ_SIZE)):
                 raise ConnectionResetError
             unpacker.feed(received)
         return dict(response)

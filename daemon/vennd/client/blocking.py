@@ -5,15 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Self
 
-from vennd.client.calls import (
-    BLOCK,
-    Calls,
-    Result,
-    ends_connection,
-    new_unpacker,
-    request,
-    result_of,
-)
+from vennd.client import calls
+from vennd.client.calls import Calls, Result
 
 _IN_FLIGHT = 16
 
@@ -35,14 +28,14 @@ class Client(Calls[Result]):
             self._socket = None
 
     def call(self, method: str, /, **params: Any) -> Result:
-        data = request(method, params)
+        data = calls.request(method, params)
         try:
             self._send(data)
             response = self._receive()
         except BaseException:  # an answer left unread would be taken for the next one
             self.close()
             raise
-        return result_of(response)
+        return calls.result_of(response)
 
     def _send(self, data: bytes) -> None:
         connection = self._socket or self._connect()
@@ -55,12 +48,12 @@ class Client(Calls[Result]):
     def _receive(self) -> dict[str, Any]:
         try:
             while (response := next(self._unpacker, None)) is None:
-                if not self._socket or not (data := self._socket.recv(BLOCK)):
+                if not self._socket or not (data := self._socket.recv(calls.READ_SIZE)):
                     raise ConnectionResetError
                 self._unpacker.feed(data)
         except OSError as error:
             raise self._lost(error) from None
-        if ends_connection(response):
+        if calls.ends_connection(response):
             self.close()
         return dict(response)
 
@@ -72,22 +65,22 @@ class Client(Calls[Result]):
         except OSError as error:
             connection.close()
             raise self._no_daemon(error) from None
-        self._socket, self._unpacker = connection, new_unpacker()
+        self._socket, self._unpacker = connection, calls.new_unpacker()
         return connection
 
 
-def pipeline(client: Client, method: str, calls: Iterable[Mapping[str, Any]]) -> Iterator[Result]:
+def pipeline(client: Client, method: str, batch: Iterable[Mapping[str, Any]]) -> Iterator[Result]:
     """The result of each call, in order, with several in flight so that they share checkpoints."""
     unanswered = 0
     try:
-        for params in calls:
-            client._send(request(method, params))
+        for params in batch:
+            client._send(calls.request(method, params))
             unanswered += 1
             if unanswered == _IN_FLIGHT:
                 unanswered -= 1
-                yield result_of(client._receive())
+                yield calls.result_of(client._receive())
         for _ in range(unanswered):
-            yield result_of(client._receive())
+            yield calls.result_of(client._receive())
     except BaseException:
         client.close()
         raise

@@ -15,8 +15,8 @@ from vennd.paths import default_socket
 Result = dict[str, Any]
 Outcome = TypeVar("Outcome")
 
-BLOCK = 2**18
-_QUERY_FAULT = -32001
+READ_SIZE = 2**18
+_QUERY_ERROR = -32001
 
 
 def quote(name: str) -> str:
@@ -105,7 +105,7 @@ def result_of(response: Mapping[str, Any]) -> Result:
         return result
     error = response["error"]
     data = error["data"]
-    if error["code"] == _QUERY_FAULT:
+    if error["code"] == _QUERY_ERROR:
         raise QueryError(error["message"], position=data.get("position"), code=data["code"])
     raise VenndError(error["message"], code=data["code"])
 

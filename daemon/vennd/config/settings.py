@@ -8,9 +8,8 @@ from zoneinfo import ZoneInfo, available_timezones
 import msgspec
 
 from vennd.config.kafka import KafkaConfig, WorkerConfig
-from vennd.config.limits import Limits
+from vennd.config.limits import Count, Limits
 from vennd.config.types import Duration, Section, Size
-from vennd.config.web import ConsoleConfig, WatchingConfig
 from vennd.errors import ConfigError
 from vennd.grid import DAY, Grid
 from vennd.sketch.sampling import KeyType, Ranks, Sampling
@@ -82,6 +81,27 @@ class StoreConfig(Section, frozen=True):
 class LogConfig(Section, frozen=True):
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["text", "json"] = "text"
+
+
+class ConsoleConfig(Section, frozen=True):
+    """Only where the token is kept is a setting, so no copy of the settings can show it."""
+
+    show_keys: bool = False
+    token_file: str | None = None
+    token_env: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.token_file is not None and self.token_env is not None:
+            raise ValueError("set token_file or token_env, not both")
+
+
+class WatchingConfig(Section, frozen=True):
+    interval: Duration = Duration(30)
+    max_rows: Count = 100  # of each watch
+
+    def __post_init__(self) -> None:
+        if self.interval < 0.1:
+            raise ValueError("interval must be at least '100ms'")
 
 
 class Config(Section, frozen=True):

@@ -19,7 +19,7 @@ from vennd.errors import ConfigError
 from vennd.ingest.counters import EventCounters
 from vennd.ingest.scheduler import Scheduler
 from vennd.paths import default_data_dir, default_socket
-from vennd.query.syntax.parser import prepare
+from vennd.query.syntax.parser import build_parser
 from vennd.service import logs, memory, sources, watches, web
 from vennd.service.control.ingest import IngestHandler
 from vennd.service.control.methods import Session
@@ -52,7 +52,7 @@ def serve(load: Callable[[], Config]) -> None:
         log.warning("%s", warning)
     disable_created_metrics()  # type: ignore[no-untyped-call]
     sys.setswitchinterval(_SWITCH_INTERVAL)
-    prepare()  # or the first query would wait for it
+    build_parser()  # or the first query would wait for it
     memory.configure()
     asyncio.run(_serve(config, load))
 

@@ -6,7 +6,7 @@ from prompt_toolkit.completion import CompleteEvent
 from prompt_toolkit.document import Document
 
 from tests.cli.shell.screen import CTRL_C, CTRL_D, CTRL_R, ENTER, TAB, UP, Screen
-from vennd.cli.shell.completion import QueryCompleter
+from vennd.cli.shell.prompt import QueryCompleter
 from vennd.config import Limits
 from vennd.query import check_syntax
 

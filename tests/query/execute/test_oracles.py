@@ -14,7 +14,7 @@ from tests.query.memory import MemoryView
 from vennd.client import quote
 from vennd.grid import DAY
 from vennd.query import answer
-from vennd.query.plan.names import spelled
+from vennd.query.syntax.literals import spelled
 from vennd.query.syntax.patterns import Pattern
 from vennd.sketch import normal_text
 

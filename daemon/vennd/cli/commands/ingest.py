@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from vennd.cli.commands.connection import socket_option
+from vennd.cli.commands.options import socket_option
 from vennd.client import Client
 from vennd.config import Fields
 from vennd.errors import ConfigError, VenndError

@@ -4,7 +4,7 @@ import re
 
 import click
 
-from vennd.cli.commands.connection import json_option, socket_option
+from vennd.cli.commands.options import json_option, socket_option
 from vennd.cli.render import answers
 from vennd.cli.render.terminal import pointing_into, say_json, warn, write
 from vennd.client import Client

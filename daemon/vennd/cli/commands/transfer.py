@@ -1,13 +1,18 @@
 """`vennd export` and `vennd import`. The daemon sees bytes, never a path."""
 
+import os
 import re
+import signal
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 from typing import BinaryIO
 
 import click
 
-from vennd.cli.commands.connection import socket_option
-from vennd.cli.commands.streams import reading, writing
+from vennd.cli.commands.options import socket_option
 from vennd.cli.render.terminal import counted, note, pointing_into, say, warn
 from vennd.client import Client
 from vennd.client.calls import Result
@@ -50,7 +55,7 @@ def export(file: str, theta: str | None, socket: str | None) -> None:
       vennd export - | ssh standby vennd import -
       vennd export --theta 'JFK[2013-07-04]' jfk.theta
     """
-    with Client(socket) as client, writing(file) as target:
+    with Client(socket) as client, _open_output(file) as target:
         if theta is None:
             what = f"a snapshot of {counted(_copy_snapshot(client, target), 'byte')}"
         else:
@@ -78,7 +83,7 @@ def import_(file: str, theta: str | None, socket: str | None) -> None:
       vennd import backup.vennd
       vennd import --theta 'JFK[2013-07-04]' jfk.theta
     """
-    with Client(socket) as client, reading(file) as source:
+    with Client(socket) as client, _open_input(file) as source:
         most = client.status()["settings"]["message_size"]
         try:
             if theta is None:
@@ -130,3 +135,69 @@ def _refuse_lookalikes(opening: bytes, expected: str) -> None:
     for pattern, reason in _LOOKALIKES.items():
         if re.match(pattern, opening):
             raise FormatError(f"not {expected}: {reason}")
+
+
+@contextmanager
+def _open_input(path: str) -> Iterator[BinaryIO]:
+    try:
+        with _standard_stream(0, "read from") if path == "-" else open(path, "rb") as file:
+            yield file
+    except OSError as error:
+        raise VenndError(f"cannot read {path}: {error.strerror}") from None
+
+
+@contextmanager
+def _open_output(path: str) -> Iterator[BinaryIO]:
+    """A file appears only if the block ends well. A pipe or device is written as it goes."""
+    try:
+        if path == "-":
+            with _standard_stream(1, "write to") as file:
+                yield file
+        elif os.path.exists(path) and not os.path.isfile(path):
+            with open(path, "wb") as file:
+                yield file
+        else:
+            with _replacing(os.path.realpath(path)) as file:
+                yield file
+    except BrokenPipeError:
+        raise  # click ends quietly
+    except OSError as error:
+        raise VenndError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _standard_stream(descriptor: int, verb: str) -> BinaryIO:
+    if os.isatty(descriptor):
+        raise click.UsageError(f"will not {verb} a terminal: name a file, or use a pipe")
+    if descriptor:
+        return open(descriptor, "wb", closefd=False)
+    return open(descriptor, "rb", closefd=False)
+
+
+@contextmanager
+def _replacing(path: str) -> Iterator[BinaryIO]:
+    _exit_on_signals()
+    folder = os.path.dirname(path)
+    descriptor, draft = tempfile.mkstemp(".partial", ".vennd-", folder)  # owner-only
+    try:
+        with open(descriptor, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(descriptor)
+        os.replace(draft, path)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(draft)
+        raise
+    with suppress(OSError):  # not every folder can be read, or synced
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _exit_on_signals() -> None:
+    """Has SIGTERM and SIGHUP unwind the stack, as Ctrl-C does, so that no draft is left."""
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as it is under nohup
+            signal.signal(number, lambda received, _: sys.exit(128 + received))

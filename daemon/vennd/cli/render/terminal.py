@@ -24,6 +24,11 @@ def say_json(result: dict[str, Any]) -> None:
     write(json.dumps(result) + "\n")
 
 
+def say_result(result: dict[str, Any], as_json: bool, summary: str) -> None:
+    """Print the daemon's result as JSON if --json was given, and otherwise its summary."""
+    say(json.dumps(result) if as_json else summary)
+
+
 def write(output: str | bytes) -> None:
     """To standard output, as it is."""
     try:

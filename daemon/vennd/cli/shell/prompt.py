@@ -1,16 +1,45 @@
 """The shell's line editor, and its history."""
 
 import os
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from prompt_toolkit import PromptSession
+from prompt_toolkit.completion import CompleteEvent, Completer, Completion
+from prompt_toolkit.document import Document
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 from prompt_toolkit.output import create_output
 
 from vennd.cli.render.terminal import warn
-from vennd.cli.shell.completion import QueryCompleter
+from vennd.client import Client, quote
+from vennd.errors import VenndError
 from vennd.paths import default_data_dir
+from vennd.query import KEYWORDS
+from vennd.query.syntax.ast import CLAUSES, ESTIMATORS
+from vennd.query.syntax.literals import spelled
+from vennd.query.syntax.patterns import unescape
+from vennd.text import printable
+
+_MOST_SETS = 200
+_PATIENCE = 5.0
+# A quoted name, which may still be open, or a bare word.
+_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*(?P<closed>")?|[^\s"()\[\],&|=<>!]+')
+_MEASURES = ("count", "weight", "sum", "avg", "jaccard", "hamming", "share", "overlap", "sample")
+_FIELDS = ("key", "weight", "length")
+_OPERANDS = ("atleast", "each")
+_WINDOWS = ("today", "yesterday", "last")
+_ELSEWHERE = {"explain", *_MEASURES, *CLAUSES, *_FIELDS, *_OPERANDS, *_WINDOWS, *ESTIMATORS}
+# By the text before a word: which stored names can stand there, and which keywords. First fit wins.
+_PLACES: tuple[tuple[str, str | None, Iterable[str]], ...] = (
+    (r"^\s*explain\s+", None, _MEASURES),
+    (r"^\s*sets\s+", "set", ()),
+    (r"\sduring\s+|\[\s*", None, _WINDOWS),
+    (r"\susing\s+", None, ESTIMATORS),
+    (r"\sby\s+|\b(sum|avg)\s*\(\s*", "attribute", _FIELDS),
+    (r"\s(where|and|or)([\s(]+not)*[\s(]+", "attribute", (*_FIELDS, "not")),
+    (r"([(,&|]|\s-\s|\sgiven\s)\s*", "set", _OPERANDS),
+)
 
 
 def line_reader(socket: str | None, commands: Sequence[str]) -> Callable[[], str]:
@@ -42,3 +71,60 @@ def _history() -> History:
         warn([f"history will not be saved: cannot write {path} ({error.strerror})"])
         return InMemoryHistory()
     return _History(path)
+
+
+class QueryCompleter(Completer):
+    def __init__(self, socket: str | None, commands: Sequence[str]) -> None:
+        self._socket, self._openers = socket, (*_MEASURES, "explain", *commands)
+
+    def get_completions(self, document: Document, event: CompleteEvent) -> Iterator[Completion]:
+        before, typed = _split(document.current_line_before_cursor)
+        quoted = typed.startswith('"')
+        # The name's own closing quote must not double one that is already there.
+        closed = quoted and document.text_after_cursor.startswith('"')
+        for text, kind in self._candidates(before, typed):
+            inserted = text.removesuffix('"') if closed else text
+            yield Completion(inserted, -len(typed), display=printable(text), display_meta=kind)
+
+    def _candidates(self, before: str, typed: str) -> Iterator[tuple[str, str]]:
+        kind, keywords = _place(before) if before.strip() else (None, self._openers)
+        if kind:
+            yield from self._stored(kind, typed)
+        yield from ((word, "") for word in keywords if word.startswith(typed.lower()))
+
+    def _stored(self, kind: str, typed: str) -> Iterator[tuple[str, str]]:
+        """The sets or attributes that begin so. Asked each time, as new ones keep arriving."""
+        start = unescape(typed.removeprefix('"'))
+        spell = quote if typed.startswith('"') else spelled
+        try:
+            with Client(self._socket, timeout=_PATIENCE) as client:
+                found = client.sets(quote(start)[1:-1] + "*", limit=_MOST_SETS)
+        except VenndError:
+            return
+        if kind == "attribute":
+            for name in found["attributes"]:
+                if name.startswith(start):  # bare, key and weight would mean the key's own
+                    yield (quote if name in ("key", "weight") else spell)(name), kind
+            return
+        yield from ((spell(each["name"]), kind) for each in found["sets"])
+        # Tab inserts what all candidates share, which a list that is cut short would overstate.
+        if unlisted := found["total"] - len(found["sets"]):
+            yield typed, f"and {unlisted:,} more"
+
+
+def _place(before: str) -> tuple[str | None, Iterable[str]]:
+    for pattern, kind, keywords in _PLACES:
+        if re.search(f"({pattern})$", before, re.IGNORECASE):
+            return kind, keywords
+    unquoted = _TOKEN.sub("", before)
+    if unquoted.count("(") == unquoted.count(")"):
+        return None, CLAUSES
+    return None, (word for word in KEYWORDS if word not in _ELSEWHERE)
+
+
+def _split(text: str) -> tuple[str, str]:
+    """What precedes the word that is being typed, and that word so far."""
+    for found in _TOKEN.finditer(text):
+        if found.end() == len(text) and not found["closed"]:
+            return text[: found.start()], found[0]
+    return text, ""

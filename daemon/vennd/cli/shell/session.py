@@ -8,8 +8,8 @@ from contextlib import suppress
 
 import click
 
-from vennd.cli.commands.connection import socket_option
-from vennd.cli.commands.inspection import show_sets
+from vennd.cli.commands.admin import show_sets
+from vennd.cli.commands.options import socket_option
 from vennd.cli.render import answers
 from vennd.cli.render.status import status_lines
 from vennd.cli.render.terminal import counted, note, pointing_into, report, say

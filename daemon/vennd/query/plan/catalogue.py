@@ -3,15 +3,21 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from functools import cached_property
+from itertools import islice
 from operator import attrgetter
 
+from vennd.errors import QueryError
 from vennd.grid import Pane
-from vennd.query.plan.names import matching_sets
+from vennd.query.cancellation import checked
 from vennd.query.plan.nodes import require_parts
 from vennd.query.plan.windows import PeriodRange
 from vennd.query.syntax.ast import Name
+from vennd.query.syntax.literals import shown
 from vennd.query.syntax.patterns import Pattern
 from vennd.query.view import View
+from vennd.text import suggestion
+
+_HYPHENS_TRIED = 16
 
 _PERIOD = attrgetter("period")
 _FIRST_STEP, _FULL_STEP = 128, 8192
@@ -48,7 +54,7 @@ class Catalogue:
     def sets(self, name: Name) -> list[str]:
         if name.pattern not in self._sets:
             self._check()
-            self._sets[name.pattern] = matching_sets(name, self._view, self._check)
+            self._sets[name.pattern] = _matching_sets(name, self._view, self._check)
         return self._sets[name.pattern]
 
     def listing(self, name: Name, window: PeriodRange) -> Listing:
@@ -75,3 +81,41 @@ class Catalogue:
         """The view's warnings about every window that was listed."""
         windows = dict.fromkeys(window for _, window in self._listings)
         return [text for window in windows for text in self._view.caveats(*window.bounds())]
+
+
+def _matching_sets(name: Name, view: View, check: Callable[[], None]) -> list[str]:
+    """The stored sets that a name or glob stands for, sorted. There is at least one."""
+    pattern = name.pattern
+    if pattern.literal:
+        found = [pattern.text] if view.knows(pattern.text) else []
+    else:
+        found = sorted(filter(pattern.matches, checked(view.names(), check)))
+    if found:
+        return found
+    fault = "there is no set named" if pattern.literal else "no set matches"
+    raise QueryError(
+        f"{fault} {shown(pattern.text)}{_advice(pattern.text, view, check)}",
+        position=name.position,
+        code="unknown_set",
+    )
+
+
+def _advice(wrong: str, view: View, check: Callable[[], None]) -> str:
+    if wrong in view.attributes():
+        return "; it is an attribute, as in sum(ATTRIBUTE, SET) or count(SET) by ATTRIBUTE"
+    names = view.names()
+    if not names:
+        return "; no set is stored yet, so send some events first"
+    hyphens = (at for at, letter in enumerate(wrong) if letter == "-")
+    for at in islice(hyphens, _HYPHENS_TRIED):
+        left, right = wrong[:at], wrong[at + 1 :]
+        if all(view.knows(side) or side.endswith("*") for side in (left, right)):
+            return f"; a difference needs spaces: did you mean {left} - {right}?"
+    folder, last_part, folded = wrong + "/", "/" + wrong, wrong.casefold()
+    for name in checked(names, check):
+        if name.startswith(folder):
+            return f"; did you mean {folder + '*'!r}?"
+        if name.endswith(last_part) or name.casefold() == folded:
+            return f"; did you mean {name!r}?"
+    folder_globs = (name[: name.rfind("/") + 1 or None] + "*" for name in names)
+    return suggestion(wrong, folder_globs if "*" in wrong else names) or "; `vennd sets` lists them"

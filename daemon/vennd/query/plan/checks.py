@@ -4,9 +4,14 @@ from collections.abc import Callable
 
 from vennd.errors import QueryError
 from vennd.query.context import Context
-from vennd.query.plan.names import require_attribute
 from vennd.query.syntax import ast
-from vennd.query.syntax.ast import Query, expands, fields_read, tests, walk
+from vennd.query.syntax.ast import Field, Query, expands, fields_read, tests, walk
+from vennd.query.syntax.literals import shown, spelled
+from vennd.query.view import View
+from vennd.text import suggestion
+
+_TIMES = ("time", "timestamp", "date", "hour", "day", "week", "month", "year")
+_ATTRIBUTES_LISTED = 10
 
 
 def refuse_keys(query: Query) -> None:
@@ -45,7 +50,7 @@ def check_references(context: Context) -> None:
         calendar.require_whole_panes(query.every)
     for field in fields_read(query):
         if field.kind == "attribute":
-            require_attribute(field, context.view)
+            _require_attribute(field, context.view)
         elif field.name in context.view.attributes():
             context.warn(
                 f"{field.name} is each key's own {field.name}; "
@@ -57,3 +62,27 @@ def _check_patterns(condition: ast.Condition, warn: Callable[[str], None]) -> No
     for test in tests(condition):
         if test.pattern and test.pattern.literal and set(test.pattern.text) & set("*?"):
             warn("in like, % matches any text and _ one character; * and ? match only themselves")
+
+
+def _require_attribute(field: Field, view: View) -> None:
+    known = view.attributes()
+    if field.name in known:
+        return
+    listed = ", ".join(map(spelled, sorted(known)[:_ATTRIBUTES_LISTED]))
+    if field.name in ("key", "weight"):
+        advice = f"; leave out the quotes to mean each key's own {field.name}"
+    elif field.name.lower() in _TIMES:
+        advice = "; choose a time with during, and split it with every, as in during 2013 every 1d"
+    elif field.name.lower() == "set":
+        advice = "; for a row a set, write each, as in count(each(*))"
+    elif near := suggestion(field.name, ["key", "weight", *known]):
+        advice = near
+    elif known:
+        advice = f"; they include {listed}"
+    else:
+        advice = "; no stored event had attributes, so send some with attrs"
+    raise QueryError(
+        f"there is no attribute named {shown(field.name)}{advice}",
+        position=field.position,
+        code="unknown_attribute",
+    )

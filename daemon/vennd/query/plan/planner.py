@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 from vennd.errors import QueryError
 from vennd.query.context import Context
-from vennd.query.plan.names import spelled
 from vennd.query.plan.nodes import Node, Row, require_parts
 from vennd.query.plan.totals import Totals
 from vennd.query.plan.windows import ALWAYS, PeriodRange, least_spans
 from vennd.query.syntax import ast
-from vennd.query.syntax.ast import CalendarSpan, Condition, Expression
+from vennd.query.syntax.ast import CalendarSpan, Expression
+from vennd.query.syntax.literals import spelled
 
 _PANES_A_PART = 16
 _LONGEST_LABEL = 200  # of an expression, which is copied for each span
@@ -42,14 +42,10 @@ class Scope(NamedTuple):
 
 class Planner:
     def __init__(self, context: Context, totals: Totals) -> None:
-        self._query, self._catalogue, self._calendar = (
-            context.query,
-            context.catalogue,
-            context.calendar,
-        )
-        self._grid, self._warn, self._check = context.view.grid, context.warn, context.check
+        self._query, self._grid, self._totals = context.query, context.view.grid, totals
+        self._catalogue, self._calendar = context.catalogue, context.calendar
+        self._warn, self._check = context.warn, context.check
         self._most_rows = None if context.query.top else context.limits.query_rows
-        self._totals = totals
         self._spent = 0
         self._nodes: dict[tuple[object, ...], Node] = {}
         self._pinned: dict[tuple[Expression, PeriodRange], list[Item]] = {}
@@ -161,25 +157,21 @@ class Planner:
                 "so it is empty"
             )
         parts = tuple(item.node for item in items)
-        return Item(self._node("atleast", parts, least=expression.least))
+        return Item(self._shared(Node("atleast", parts, least=expression.least)))
 
     def _joined(self, expression: Expression, items: Sequence[Item]) -> Item:
         self._check()
         parts = tuple(item.node for item in items)
         if isinstance(expression, ast.Where):
-            return Item(self._node("where", parts, condition=expression.condition), *_labels(items))
+            node = Node("where", parts, condition=expression.condition)
+            return Item(self._shared(node), *_labels(items))
         assert isinstance(expression, ast.Combined)
-        return Item(self._node(expression.operator, parts), *_labels(items))
+        return Item(self._shared(Node(expression.operator, parts)), *_labels(items))
 
-    def _node(
-        self,
-        operator: str,
-        parts: tuple[Node, ...],
-        least: int = 0,
-        condition: Condition | None = None,
-    ) -> Node:
-        node = Node(operator, parts, (), least, condition)
-        return self._nodes.setdefault((operator, parts, least, condition), node)
+    def _shared(self, node: Node) -> Node:
+        """The first node equal to this one that was planned, so that it is evaluated once."""
+        key = (node.operator, node.parts, node.panes, node.least, node.condition)
+        return self._nodes.setdefault(key, node)
 
     def _leaf(self, name: ast.Name, scope: Scope, only: str | None) -> Node:
         listing = self._catalogue.listing(name, scope.whole)
@@ -188,7 +180,7 @@ class Planner:
             self._check()
             panes = listing.during(scope.window, only)
             self._spend(1 + len(panes) // _PANES_A_PART, name.position)
-            self._nodes[key] = self._nodes.setdefault((panes,), Node("panes", panes=panes))
+            self._nodes[key] = self._shared(Node("panes", panes=panes))
         return self._nodes[key]
 
     def _split(
@@ -204,7 +196,8 @@ class Planner:
         names = _open_names(expressions)
         serving = bool(names) or not narrow
         if not serving:
-            windows = [self._calendar.resolve(window) for window in _outer_windows(expressions)]
+            outer = ast.walk(expressions, into_windows=False)
+            windows = [self._calendar.resolve(e.window) for e in outer if type(e) is ast.Windowed]
             reach = _hull(windows).within(scope.cut)
         else:
             reach = self._stored(names) if scope.window == ALWAYS else scope.window
@@ -217,10 +210,9 @@ class Planner:
             yield part, scope._replace(window=part) if serving else scope._replace(cut=part)
 
     def _stored(self, names: list[ast.Name]) -> PeriodRange:
-        listings = (self._catalogue.listing(name, ALWAYS).panes for name in names)
-        return _hull(
-            [PeriodRange(p[0].period, self._grid.after(p[-1].period)) for p in listings if p]
-        )
+        listings = (self._catalogue.listing(name, ALWAYS).panes for name in reversed(names))
+        spans = [PeriodRange(p[0].period, self._grid.after(p[-1].period)) for p in listings if p]
+        return _hull(spans)
 
     def _spend(self, parts: int, position: int) -> None:
         self._spent += max(parts, 0)
@@ -251,23 +243,10 @@ def _hull(stretches: list[PeriodRange]) -> PeriodRange:
     return PeriodRange(min(starts), max(ends))
 
 
-def _unwindowed(expressions: Sequence[Expression]) -> Iterator[Expression]:
-    """These expressions and their parts, down to the outermost windows."""
-    pending = list(expressions)
-    while pending:
-        yield (expression := pending.pop())
-        if not isinstance(expression, ast.Windowed):
-            pending += expression.parts
-
-
 def _open_names(expressions: Sequence[Expression]) -> list[ast.Name]:
     """The names that have no window of their own."""
     return [
         part.name if isinstance(part, ast.EachSet) else part
-        for part in _unwindowed(expressions)
+        for part in ast.walk(expressions, into_windows=False)
         if isinstance(part, ast.Name | ast.EachSet)
     ]
-
-
-def _outer_windows(expressions: Sequence[Expression]) -> list[ast.Window]:
-    return [part.window for part in _unwindowed(expressions) if isinstance(part, ast.Windowed)]

@@ -1,6 +1,6 @@
 """A query as it was written. It knows no store and no clock, so it can be cached."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from ipaddress import IPv4Network, IPv6Network
@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from vennd.query.syntax.patterns import Pattern
 from vennd.sketch import AttrValue
 
+CLAUSES = ("during", "by", "every", "top", "using")
 # The words that may follow `using`. A test holds them equal to those of `vennd.estimate`.
 ESTIMATORS: tuple[str, ...] = ("perkey", "union", "scs", "lcs", "ml", "ml_lcs")
 ESTIMATORS += ("mimic", "mimic_wsr", "mimic_wsrd", "mimic_wsrc")
@@ -158,22 +159,21 @@ class Query:
         return self.text[expression.start : expression.end]
 
 
-def walk(expressions: tuple[Expression, ...]) -> Iterator[Expression]:
+def walk(expressions: Sequence[Expression], *, into_windows: bool = True) -> Iterator[Expression]:
     """Every part of some expressions, from left to right."""
     pending = list(reversed(expressions))
     while pending:
         yield (expression := pending.pop())
-        pending += reversed(expression.parts)
+        if into_windows or not isinstance(expression, Windowed):
+            pending += reversed(expression.parts)
 
 
 def tests(condition: Condition) -> Iterator[Test]:
-    pending = [condition]
-    while pending:
-        part = pending.pop()
-        if isinstance(part, Test):
-            yield part
-        else:
-            pending += reversed(part.parts)
+    if isinstance(condition, Test):
+        yield condition
+    else:
+        for part in condition.parts:
+            yield from tests(part)
 
 
 def fields_read(query: Query) -> Iterator[Field]:

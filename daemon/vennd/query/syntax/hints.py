@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 
 from lark import Token
 
+from vennd.query.syntax.ast import CLAUSES
 from vennd.text import suggestion
 
 _CALLS = {
@@ -19,7 +20,6 @@ _CALLS = {
     "atleast": "write it as atleast(2, A, B, C)",
     "each": "write it as each(dest/*) or each(A, 1d)",
 }
-_CLAUSES = ("during", "by", "every", "top", "using")
 _OPERATORS = {
     **dict.fromkeys(("and", "intersect", "intersection"), "&"),
     **dict.fromkeys(("or", "union"), "|"),
@@ -43,6 +43,7 @@ _AFTER_MEASURE = {
     ")": "it closes nothing, so leave it out",
     "explain": "explain goes first",
 }
+_TIME_UNITS = ("minute", "hour", "day", "week", "month", "year")
 _COMPARISONS = {"==": "=", "<>": "!=", "=>": ">=", "=<": "<="}
 _STRAYS = {
     '"': 'this quote is never closed: end it with ", and write \\" for a quote inside',
@@ -84,7 +85,7 @@ def for_token(token: Token, before: Sequence[Token], fitting: Collection[str]) -
         advice = _elsewhere(word, previous, fitting)
     if advice:
         return f"; {advice}"
-    if ")" in fitting and (not word or word in _CLAUSES):
+    if ")" in fitting and (not word or word in CLAUSES):
         return f"; close the parentheses{word and f' before {word}'}"
     if token.type == "WORD" and (near := suggestion(word, filter(str.isalpha, fitting))):
         return near
@@ -103,14 +104,7 @@ def _after_measure(word: str, previous: str, fitting: Collection[str]) -> str | 
         return _RANGE
     if ".." in fitting and ":" in word:
         return "join a date and a time with T, as in 2013-07-04T09:30"
-    if previous.isdigit() and word.rstrip("s") in (
-        "minute",
-        "hour",
-        "day",
-        "week",
-        "month",
-        "year",
-    ):
+    if previous.isdigit() and word.rstrip("s") in _TIME_UNITS:
         return "write a span as one word, like 15m, 1h, 7d, 1w, 1mo or 1y"
     return _AFTER_MEASURE.get(word)
 

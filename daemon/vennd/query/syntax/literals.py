@@ -26,6 +26,7 @@ _YEARS = range(2, 9999)
 _INTEGER = re.compile(r"[+-]?[0-9]{1,40}")
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
 _SHOWN = 60
+_BARE_PUNCTUATION = "_./:-"
 
 
 def shown(text: str) -> str:
@@ -102,3 +103,10 @@ def value(token: Token) -> AttrValue:
         return float(token)
     advice = f'; did you mean "{token}"?' if token.isidentifier() and len(token) <= _SHOWN else ""
     raise expected("a number, true, false, or text in double quotes", token, advice)
+
+
+def spelled(name: str) -> str:
+    """A stored name as a query would write it."""
+    if name != "-" and all(letter.isalnum() or letter in _BARE_PUNCTUATION for letter in name):
+        return name
+    return '"' + "".join("\\" + letter if letter in '\\"*?' else letter for letter in name) + '"'

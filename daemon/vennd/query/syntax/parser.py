@@ -46,13 +46,8 @@ def parse(text: str, limits: Limits) -> ast.Query:
     return (_cached if size <= _CACHED_SIZE else _parse)(text, limits.query_depth)
 
 
-def prepare() -> None:
-    """Builds the parser now."""
-    _parser()
-
-
 @cache
-def _parser() -> tuple[Lark, dict[str, str]]:
+def build_parser() -> tuple[Lark, dict[str, str]]:
     parser = Lark(
         _GRAMMAR, parser="lalr", lexer="basic", keep_all_tokens=True, transformer=Builder()
     )
@@ -60,7 +55,7 @@ def _parser() -> tuple[Lark, dict[str, str]]:
 
 
 def _parse(text: str, depth: int) -> ast.Query:
-    parser, terminals = _parser()
+    parser, terminals = build_parser()
     state: Any = parser.parse_interactive("")  # lark leaves its methods untyped
     tokens = Tokens(text, terminals)
     before, nesting = list[Token](), -1  # the measure's own parentheses are no level
@@ -97,7 +92,7 @@ def _too_deep(position: int, depth: int) -> QueryError:
 
 
 def _unexpected(token: Token, before: list[Token]) -> QueryError:
-    parser, terminals = _parser()
+    parser, terminals = build_parser()
     # The failed step may have closed rules that could have gone on, so go back to before it.
     state: Any = parser.parse_interactive("")
     for earlier in before:

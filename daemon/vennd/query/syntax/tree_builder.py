@@ -128,14 +128,8 @@ class Builder(Transformer[Token, Any]):
     def span(self, token: Token) -> ast.CalendarSpan:
         return literals.span(token)
 
-    def whole(self, token: Token) -> Token:
-        return token
-
     def top(self, keyword: Token, number: Token) -> tuple[Token, object]:
         return keyword, literals.whole(number, "top 10")
-
-    def value(self, token: Token) -> Token:
-        return token
 
     def field(self, token: Token) -> Field:
         if token == "key":

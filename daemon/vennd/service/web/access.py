@@ -8,7 +8,7 @@ import re
 from ipaddress import ip_address
 from pathlib import Path
 
-from vennd.config.web import ConsoleConfig
+from vennd.config.settings import ConsoleConfig
 from vennd.errors import ConfigError, VenndError
 
 _HOST = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::[0-9]*)?")

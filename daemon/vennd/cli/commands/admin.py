@@ -1,14 +1,92 @@
-"""`vennd checkpoint`, `vennd drop` and `vennd expire`."""
+"""The commands that inspect and maintain a running daemon.
+
+They are `sets`, `status`, `digest`, `checkpoint`, `drop` and `expire`.
+"""
 
 import os
+import sys
 from functools import partial
 
 import click
 
-from vennd.cli.commands.connection import json_option, socket_option
-from vennd.cli.render.terminal import counted, pointing_into, say, say_json
+from vennd.cli.commands.options import json_option, socket_option
+from vennd.cli.render.status import status_lines
+from vennd.cli.render.terminal import counted, note, pointing_into, say, say_json, say_result, table
 from vennd.client import Client
 from vennd.client.calls import Result
+
+_COLUMNS = ("name", "panes", "first", "last")
+
+
+@click.command()
+@click.argument("glob", required=False)
+@json_option
+@socket_option
+def sets(glob: str | None, as_json: bool, socket: str | None) -> None:
+    """List the stored sets and attributes.
+
+    \b
+    Examples:
+      vennd sets
+      vennd sets 'hudson/*' --json
+    """
+    with Client(socket) as client:
+        if as_json:
+            say_json(client.sets(glob, limit=sys.maxsize))
+        else:
+            show_sets(client, glob)
+
+
+def show_sets(client: Client, glob: str | None) -> None:
+    found = client.sets(glob, limit=sys.maxsize)
+    if not found["sets"]:
+        if not glob:
+            note("no sets yet: see `vennd ingest --help`")
+        elif client.sets(wider := f"*{glob}*", limit=0)["total"]:
+            note(f"no stored set matches {glob!r}; did you mean {wider!r}?")
+        else:
+            note(f"no stored set matches {glob!r}")
+        return
+    rows = ([each[name] for name in _COLUMNS] for each in found["sets"])
+    say(*table([("set", *_COLUMNS[1:]), *rows], right={1}))
+    if found["attributes"]:
+        say("", f"attributes: {', '.join(found['attributes'])}")
+
+
+@click.command()
+@json_option
+@socket_option
+def status(as_json: bool, socket: str | None) -> None:
+    """Show the daemon's health, lag and rejected events.
+
+    \b
+    Examples:
+      vennd status
+      vennd status --json | jq .rejected
+    """
+    with Client(socket) as client:
+        result = client.status()
+    if as_json:
+        say_json(result)
+    else:
+        say(*status_lines(result))
+
+
+@click.command()
+@json_option
+@socket_option
+def digest(as_json: bool, socket: str | None) -> None:
+    """Print a digest of all the sketches.
+
+    It is equal on two daemons exactly when their sketches are.
+
+    \b
+    Example:
+      diff <(vennd digest --socket a.sock) <(vennd digest --socket b.sock)
+    """
+    with Client(socket) as client:
+        result = client.digest()
+    say_result(result, as_json, result["digest"])
 
 
 @click.command()
@@ -23,10 +101,7 @@ def checkpoint(as_json: bool, socket: str | None) -> None:
     """
     with Client(socket) as client:
         result = client.checkpoint()
-    if as_json:
-        say_json(result)
-    else:
-        say(f"checkpoint done: the store holds {_extent(result)}")
+    say_result(result, as_json, f"checkpoint done: the store holds {_extent(result)}")
 
 
 @click.command()
@@ -68,10 +143,7 @@ def drop(
         if not (dry_run or yes) and os.isatty(0) and any((doomed := call(dry_run=True)).values()):
             click.confirm(f"Drop {described(doomed)}? This cannot be undone.", abort=True, err=True)
         result = call(dry_run=dry_run)
-    if as_json:
-        say_json(result)
-    else:
-        say(f"{'would drop' if dry_run else 'dropped'} {described(result)}")
+    say_result(result, as_json, f"{'would drop' if dry_run else 'dropped'} {described(result)}")
 
 
 @click.command()
@@ -96,11 +168,8 @@ def expire(dry_run: bool, yes: bool, as_json: bool, socket: str | None) -> None:
             question = f"Delete {counted(due, 'pane')}? This cannot be undone."
             click.confirm(question, abort=True, err=True)
         result = call(dry_run=dry_run)
-    if as_json:
-        say_json(result)
-    else:
-        verb = "would delete" if dry_run else "deleted"
-        say(f"{verb} {counted(result['panes'], 'pane')} past retention")
+    verb = "would delete" if dry_run else "deleted"
+    say_result(result, as_json, f"{verb} {counted(result['panes'], 'pane')} past retention")
 
 
 def _extent(result: Result) -> str:
