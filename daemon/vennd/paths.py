@@ -1,4 +1,4 @@
-"""Where the daemon and its clients meet when nothing else is said."""
+"""The default data folder and control socket, which the daemon and its clients must agree on."""
 
 import os
 from pathlib import Path
@@ -10,5 +10,8 @@ def default_data_dir() -> Path:
 
 
 def default_socket() -> Path:
-    """`VENND_SOCKET`, or else a place that is the same from a login, cron and a service."""
+    """`VENND_SOCKET` if it is set, and otherwise a path in the default data folder.
+
+    XDG_RUNTIME_DIR is not used, since it differs between a login, cron and a service.
+    """
     return Path(os.environ.get("VENND_SOCKET") or default_data_dir() / "vennd.sock")

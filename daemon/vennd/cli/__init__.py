@@ -1,4 +1,10 @@
-"""The `vennd` command. Each subcommand is imported when it is used, to start quickly."""
+"""The `vennd` command (docs/commands.md).
+
+`main` picks a subcommand from `commands` or `shell`. Most send one request to the daemon through
+`vennd.client`, and print the result with `render`. A `VenndError` from any of them becomes a
+message and an exit status here. A subcommand's module is imported only when it is run, so that
+`vennd query` does not wait for NumPy to load.
+"""
 
 import io
 import os

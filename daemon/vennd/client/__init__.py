@@ -1,4 +1,9 @@
-"""Clients of the control socket. Nothing here imports NumPy."""
+"""Clients of the control socket (docs/python.md).
+
+`calls` defines the methods, and encodes requests and decodes responses as JSON-RPC in msgpack.
+`blocking` and `asynchronous` add the socket I/O. Nothing here imports NumPy, so that a script or
+a command that only talks to the daemon starts quickly.
+"""
 
 from vennd.client.blocking import Client
 from vennd.client.calls import quote

@@ -31,7 +31,8 @@ class AsyncClient(Calls[Coroutine[Any, Any, Result]]):
             try:
                 async with asyncio.timeout(self._timeout):
                     response = await self._exchange(data)
-            except BaseException as error:  # an answer left unread would be taken for the next
+            except BaseException as error:
+                # Disconnect, or the next call would read this call's response as its own.
                 self._abort()
                 if isinstance(error, OSError):
                     raise self._lost(error) from None
@@ -52,7 +53,8 @@ class AsyncClient(Calls[Coroutine[Any, Any, Result]]):
                 raise self._no_daemon(error) from None
         reader, writer = self._streams
         writer.write(data)
-        with suppress(ConnectionError):  # it may have said why
+        # If the daemon has disconnected, go on to read: it may have sent an error first.
+        with suppress(ConnectionError):
             await writer.drain()
         unpacker = calls.new_unpacker()
         while (response := next(unpacker, None)) is None:

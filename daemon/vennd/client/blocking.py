@@ -32,7 +32,8 @@ class Client(Calls[Result]):
         try:
             self._send(data)
             response = self._receive()
-        except BaseException:  # an answer left unread would be taken for the next one
+        except BaseException:
+            # Disconnect, or the next call would read this call's response as its own.
             self.close()
             raise
         return calls.result_of(response)
@@ -40,7 +41,8 @@ class Client(Calls[Result]):
     def _send(self, data: bytes) -> None:
         connection = self._socket or self._connect()
         try:
-            with suppress(BrokenPipeError, ConnectionResetError):  # it may have said why
+            # If the daemon has disconnected, go on to read: it may have sent an error first.
+            with suppress(BrokenPipeError, ConnectionResetError):
                 connection.sendall(data)
         except OSError as error:
             raise self._lost(error) from None

@@ -1,4 +1,4 @@
-"""What the blocking and the asyncio client share: the methods, and their bytes. No I/O."""
+"""What both clients share: their methods, and the encoding of requests and responses. No I/O."""
 
 import os
 import re
@@ -35,7 +35,7 @@ class Calls(ABC, Generic[Outcome]):
 
     @abstractmethod
     def call(self, method: str, /, **params: Any) -> Outcome:
-        """Any method of the socket. A parameter that is None is left out."""
+        """Call any method of the socket by name. Parameters that are None are not sent."""
 
     def query(
         self,
@@ -48,7 +48,7 @@ class Calls(ABC, Generic[Outcome]):
         return self.call("query", q=q, confidence=confidence, now=now, totals=totals)
 
     def ingest(self, events: Any) -> Outcome:
-        """One event, a list of them, columns, or Arrow IPC bytes. Done once they are durable."""
+        """Send one event, a list, columns, or Arrow IPC bytes. Returns once they are durable."""
         return self.call("ingest", events=events)
 
     def sets(self, match: str | None = None, *, limit: int | None = None) -> Outcome:
@@ -86,7 +86,7 @@ class Calls(ABC, Generic[Outcome]):
 def request(method: str, params: Mapping[str, Any]) -> bytes:
     given = {name: value for name, value in params.items() if value is not None}
     message = {"jsonrpc": "2.0", "id": 1, "method": method, "params": given}
-    # Text that is not Unicode goes as it is, for the daemon to reject that event alone.
+    # Lone surrogates are sent as they are, so that the daemon rejects one event and not the batch.
     return msgpack.packb(message, default=_plain, unicode_errors="surrogatepass")
 
 
@@ -95,11 +95,12 @@ def new_unpacker() -> msgpack.Unpacker:
 
 
 def ends_connection(response: Mapping[str, Any]) -> bool:
-    """An error that belongs to no request is the daemon's last word."""
+    """Whether this is an error with no request id, after which the daemon disconnects."""
     return response["id"] is None
 
 
 def result_of(response: Mapping[str, Any]) -> Result:
+    """The result in a response. Raises the response's error, if it has one."""
     if "error" not in response:
         result: Result = response["result"]
         return result
@@ -111,12 +112,13 @@ def result_of(response: Mapping[str, Any]) -> Result:
 
 
 def _plain(value: Any) -> Any:
+    """Convert a value that msgpack cannot encode into one that it can."""
     if isinstance(value, date):
         return value.isoformat()
     if isinstance(value, int):  # too wide for msgpack
         return str(value)
     if isinstance(value, Mapping):
         return dict(value)
-    if hasattr(value, "tolist"):  # of NumPy or pandas
+    if hasattr(value, "tolist"):  # a NumPy or pandas array or scalar
         return value.tolist()
     raise TypeError(f"cannot send a {type(value).__name__}: use text, numbers, lists and dicts")

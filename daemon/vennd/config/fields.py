@@ -9,7 +9,10 @@ _PIECE = re.compile(r"\{\{|\}\}|\{([^{}]*)\}|[^{}]+|.", re.DOTALL)
 
 
 class Template(NamedTuple):
-    """A set name with holes: `paths[i]` goes between `texts[i]` and `texts[i + 1]`."""
+    """A set's name with fields in braces, like `{origin}/{dest}`.
+
+    The value of the field `paths[i]` goes between `texts[i]` and `texts[i + 1]`.
+    """
 
     texts: tuple[str, ...]
     paths: tuple[str, ...]
@@ -36,7 +39,10 @@ class Template(NamedTuple):
 
 
 class Fields(Section, frozen=True):
-    """None leaves a part under its standard name; "" and () mean that there is no such part."""
+    """The field of a record that holds each part of an event.
+
+    None means the part's standard name, like "weight". "" or () means that records lack the part.
+    """
 
     set: str | tuple[str, ...] = "{set}"
     key: str = "key"

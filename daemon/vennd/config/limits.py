@@ -14,16 +14,16 @@ class Limits(Section, frozen=True):
     name_size: Size = Size(1024)  # of a set or an attribute
     value_size: Size = Size(1024)  # of an attribute
     attributes: Count = 32  # of one event
-    attribute_names: Count = 256  # in all
+    attribute_names: Count = 256  # distinct names in the whole store
     message_size: Size = Size(16 * 2**20)
     sets: Count = 1_000_000
     query_size: Size = Size(64 * 2**10)
     query_depth: Annotated[int, Meta(ge=1, le=128)] = 64
     query_rows: Count = 10_000
-    query_entries: Count = 20_000_000  # held at once
+    query_entries: Count = 20_000_000  # sampled keys that one query holds at once
     query_time: Duration = Duration(30)
     connections: Count = 256
-    event_sets: Count = 5000  # that one event feeds
+    event_sets: Count = 5000  # sets that one event may name
 
     def __post_init__(self) -> None:
         if self.key_size > 65535:

@@ -16,14 +16,14 @@ from vennd.errors import ConfigError
 from vennd.text import suggestion
 from vennd.units import parse_size, parse_span
 
-_PLACED = re.compile(r"(.*?)(?: - at `\$\.?(.*)`)?", re.DOTALL)
+_WITH_LOCATION = re.compile(r"(.*?)(?: - at `\$\.?(.*)`)?", re.DOTALL)
 _UNKNOWN = re.compile(r"Object contains unknown field `(.*)`", re.DOTALL)
 _INVALID = re.compile(r"Invalid enum value (.*)", re.DOTALL)
 _MISSING = re.compile(r"Object missing required field `(.*)`")
 
 
 def load(path: Path | None, overrides: Mapping[str, Any] | None = None) -> Config:
-    """The settings in a TOML file, or the defaults, with `overrides` laid over them."""
+    """The settings in a TOML file, or the defaults if there is none. `overrides` take priority."""
     document = {} if path is None else _read(path)
     for name, value in (overrides or {}).items():
         both_tables = isinstance(value, dict) and isinstance(document.get(name), dict)
@@ -58,6 +58,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _quantity(kind: type, value: object) -> Duration | Size:
+    """Convert a value like "10s" or "4KiB". msgspec calls this for types it does not know."""
     if kind is Duration:
         return Duration(parse_span(str(value)))
     size = value if type(value) is int else parse_size(str(value))
@@ -80,7 +81,8 @@ def _settings(kind: inspect.Type, prefix: str = "") -> Iterator[tuple[str, inspe
 
 
 def _explain(complaint: str) -> str:
-    placed = _PLACED.fullmatch(complaint)
+    """Reword a msgspec validation error in terms of settings, with a suggestion if one fits."""
+    placed = _WITH_LOCATION.fullmatch(complaint)
     fault, place = (placed[1], placed[2] or "") if placed else (complaint, "")
     name = re.sub(r"\[\d+\]", "", place)
     settings = dict(_settings(inspect.type_info(Config)))

@@ -1,4 +1,4 @@
-"""The whole configuration (docs/configuration.md)."""
+"""`Config`, the root of the settings, and its smaller sections (docs/configuration.md)."""
 
 import math
 import re
@@ -84,7 +84,7 @@ class LogConfig(Section, frozen=True):
 
 
 class ConsoleConfig(Section, frozen=True):
-    """Only where the token is kept is a setting, so no copy of the settings can show it."""
+    """Access over HTTP. The token itself is not a setting, so printing these cannot leak it."""
 
     show_keys: bool = False
     token_file: str | None = None

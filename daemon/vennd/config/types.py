@@ -1,4 +1,4 @@
-"""What every section of the configuration is made of."""
+"""The base class of every section, and the types of settings that have units."""
 
 import msgspec
 

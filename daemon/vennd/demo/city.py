@@ -25,7 +25,7 @@ _EAST = {"queensboro": 4, "brooklyn": 3, "williamsburg": 3}
 _TRIBECA = {"canal-st": 3, "west-st": 2, "church-st": 1}
 _CLASSES = {"car": 70, "taxi": 10, "van": 11, "truck": 7, "bus": 2}
 
-_WEST_BANK, _EAST_BANK = 0, 1  # in _PLACES, where the districts follow
+_WEST_BANK, _EAST_BANK = 0, 1  # the indexes of New Jersey and Long Island in _PLACES
 _TONNES = np.array([1.5, 1.7, 2.6, 6.0, 9.0])  # typical of each class
 _KEEPS_HABIT = 0.7
 
@@ -34,8 +34,8 @@ class City:
     def __init__(self, vehicles: int, seed: int) -> None:
         random = self._random = np.random.default_rng(seed)
         self._home, self._usual = self._pick(_PLACES, vehicles), self._pick(_PLACES, vehicles)
-        keenness = random.gamma(1.0, size=vehicles)
-        self._keenness = np.cumsum(keenness) / keenness.sum()
+        activity = random.gamma(1.0, size=vehicles)
+        self._activity = np.cumsum(activity) / activity.sum()
         kind = self._pick(_CLASSES, vehicles)
         self._plates = np.array(_plates(random.choice(26**3 * 10**4, vehicles, replace=False)))
         self._tonnes = (_TONNES[kind] * random.uniform(0.8, 1.2, vehicles)).round(1)
@@ -47,8 +47,8 @@ class City:
         }
 
     def drive(self, trips: int) -> Sightings:
-        """What the cameras see of some new trips."""
-        who = np.searchsorted(self._keenness[:-1], self._random.random(trips))
+        """Simulate some trips, and return the vehicles that each camera saw."""
+        who = np.searchsorted(self._activity[:-1], self._random.random(trips))
         habitual = self._random.random(trips) < _KEEPS_HABIT
         start = self._home[who]
         end = np.where(habitual, self._usual[who], self._pick(_PLACES, trips))
@@ -81,12 +81,13 @@ class City:
         return self._random.choice(len(shares), count, p=chances / chances.sum())
 
     def _spread(self, area: str, cameras: dict[str, int], who: Vehicles) -> Sightings:
+        """Share an area's sightings among its cameras at random."""
         chosen = self._pick(cameras, len(who))
         return {f"{area}/{camera}": who[chosen == index] for index, camera in enumerate(cameras)}
 
 
 def _plates(numbers: NDArray[np.int64]) -> list[str]:
-    """Like ABC1234."""
+    """A distinct plate like ABC1234 for each number."""
     places = np.unravel_index(numbers, (26, 26, 26, 10, 10, 10, 10))
     letters = np.stack(places, axis=1).astype(np.uint8) + np.frombuffer(b"AAA0000", np.uint8)
     plates: list[str] = letters.view("S7").ravel().astype(str).tolist()

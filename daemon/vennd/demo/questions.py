@@ -14,7 +14,7 @@ INDEPENDENCE_DAY = date(2008, 7, 4)
 
 
 class Question(NamedTuple):
-    """About the vehicles that were in each of `parts`: an area on a day."""
+    """Asks how many vehicles were seen in all of `parts`, each of which is an area on a day."""
 
     words: str
     query: str

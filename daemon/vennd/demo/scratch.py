@@ -18,7 +18,7 @@ from vennd.errors import VenndError
 from vennd.paths import default_socket
 
 _HOST, _USUAL_PORT = "127.0.0.1", 9477
-_PATIENCE = 60.0
+_TIMEOUT = 60.0
 
 
 @contextmanager
@@ -29,7 +29,7 @@ def scratch_daemon(command: Sequence[str]) -> Iterator[Client]:
         try:
             path, port = usual if _is_free(usual) else None, _free_port()
             client = stack.enter_context(_running(command, path, port))
-        except VenndError:  # one of them has been taken since, or may not be used
+        except VenndError:  # the socket or the port was taken meanwhile, or is forbidden
             client = stack.enter_context(_running(command, None, 0))
         yield client
 
@@ -47,7 +47,7 @@ def _running(command: Sequence[str], path: Path | None, port: int) -> Iterator[C
                 text=True,
                 start_new_session=True,  # so that it survives a signal to the group, to clean up
             ) as process,
-            Client(path, timeout=_PATIENCE) as client,
+            Client(path, timeout=_TIMEOUT) as client,
         ):
             try:
                 _await_start(process, client)
@@ -59,7 +59,7 @@ def _running(command: Sequence[str], path: Path | None, port: int) -> Iterator[C
 
 
 def _await_start(process: "subprocess.Popen[str]", client: Client) -> None:
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _TIMEOUT
     while process.poll() is None and time.monotonic() < deadline:
         with suppress(VenndError):
             # Simulated events must never reach another daemon that took the socket first.
@@ -75,7 +75,7 @@ def _await_start(process: "subprocess.Popen[str]", client: Client) -> None:
 def _stop(process: "subprocess.Popen[str]") -> None:
     process.terminate()
     try:
-        process.wait(_PATIENCE)
+        process.wait(_TIMEOUT)
     except subprocess.TimeoutExpired:
         process.kill()
 

@@ -9,7 +9,7 @@ _BETWEEN_CHECKS = 32
 
 
 def checked(items: Sequence[T], check: Callable[[], None]) -> Iterator[T]:
-    """The items, with a call of `check` after every few."""
+    """Yield the items, calling `check` every few items so that it can cancel the loop."""
     for start in range(0, len(items), _BETWEEN_CHECKS):
         check()
         yield from items[start : start + _BETWEEN_CHECKS]

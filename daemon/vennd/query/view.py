@@ -1,4 +1,4 @@
-"""All that a query knows of the store."""
+"""The interface through which a query reads the store, so that queries do not import it."""
 
 from collections.abc import Collection, Iterator, Sequence
 from typing import Protocol
@@ -8,8 +8,9 @@ from vennd.sketch import Sampling, Sketch
 
 
 class View(Protocol):
-    """The panes as they stood at one moment. A bound of None is no bound.
+    """The store's panes as they stood at one moment, whatever is ingested or deleted later.
 
+    `start` and `end` are in seconds since the epoch, and None leaves that side unbounded.
     Reading a damaged pane raises StoreError.
     """
 
@@ -23,7 +24,7 @@ class View(Protocol):
         """Whether a set of exactly this name is stored."""
 
     def names(self) -> Sequence[str]:
-        """Every set, in no order. There may be a million."""
+        """The name of every set, in no particular order. There may be a million."""
 
     def attributes(self) -> Collection[str]:
         """The name of every attribute that a stored event had, sampled or not."""
@@ -32,7 +33,7 @@ class View(Protocol):
         """These sets' panes with start <= period < end, sorted. Reads no sketch."""
 
     def sketches(self, panes: Sequence[Pane]) -> Iterator[Sketch]:
-        """The sketch of each pane, in order, read as it is needed. Ask for many at once."""
+        """Each pane's sketch, in order, read lazily. One call for many panes is much cheaper."""
 
     def caveats(self, start: int | None, end: int | None) -> list[str]:
         """Warnings for an answer about this window, such as that part of it has expired."""

@@ -140,8 +140,10 @@ def drop(
 
     with Client(socket) as client, pointing_into(chosen or ""):
         call = partial(client.call, "drop", set=chosen, damaged=damaged, gaps=gaps)
-        if not (dry_run or yes) and os.isatty(0) and any((doomed := call(dry_run=True)).values()):
-            click.confirm(f"Drop {described(doomed)}? This cannot be undone.", abort=True, err=True)
+        if not (dry_run or yes) and os.isatty(0) and any((affected := call(dry_run=True)).values()):
+            click.confirm(
+                f"Drop {described(affected)}? This cannot be undone.", abort=True, err=True
+            )
         result = call(dry_run=dry_run)
     say_result(result, as_json, f"{'would drop' if dry_run else 'dropped'} {described(result)}")
 

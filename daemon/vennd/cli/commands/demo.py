@@ -1,4 +1,4 @@
-"""`vennd demo`. What it says and does is in tour.py, which is slow to import."""
+"""`vennd demo`. The work is in tour.py, which is slow to import and so is imported last."""
 
 import signal
 

@@ -1,4 +1,4 @@
-"""The process that `vennd demo` starts: the other end of vennd.demo.scratch."""
+"""The daemon process that `vennd demo` starts. `vennd.demo.scratch` explains its lifetime."""
 
 import os
 import shutil
@@ -25,6 +25,7 @@ def _serve(folder: str, socket: str, http: str) -> None:
 
 
 def _stop_with_parent() -> None:
+    """Block until standard input closes, which means that the parent has gone, then stop."""
     os.read(0, 1)
     os.kill(os.getpid(), signal.SIGTERM)
 

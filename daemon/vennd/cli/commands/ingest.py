@@ -17,7 +17,8 @@ from vennd.errors import ConfigError, VenndError
 from vennd.sources.files import FORMATS, Job, Options, Report, Source, send
 from vennd.text import printable
 
-_MANY_NULL_KEYS = 2  # each spelling would be one false key; once might be a real one
+# Warn of a key like "NA" or "null" once it is in this many rows. In one row it may be a real key.
+_MANY_NULL_KEYS = 2
 
 
 @click.command()
@@ -101,12 +102,13 @@ def _options(
 
 
 def _warn(message: str) -> None:
-    print(f"warning: {printable(message)}", file=sys.stderr)  # which a progress bar makes room for
+    # The progress bar replaces sys.stderr, so that what is printed there appears above the bar.
+    print(f"warning: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager
 def _collecting_rarely() -> Iterator[None]:
-    """Each row is a list, and the collector would walk those of a block again and again."""
+    """Run the garbage collector less often. Each row is a list, which it would keep scanning."""
     usual = gc.get_threshold()
     gc.set_threshold(100_000)
     try:
@@ -117,6 +119,7 @@ def _collecting_rarely() -> Iterator[None]:
 
 @contextmanager
 def _progress(source: Source, report: Report) -> Iterator[Callable[[], None]]:
+    """Show a progress bar if standard error is a terminal. Yields the function to update it."""
     if not sys.stderr.isatty():
         yield lambda: None
         return

@@ -1,4 +1,4 @@
-"""How client commands find the daemon."""
+"""The options that several commands share."""
 
 import click
 

@@ -34,7 +34,7 @@ _SUGGESTIONS = (
 
 
 def run() -> None:
-    """Until it is interrupted."""
+    """Run the demo until KeyboardInterrupt."""
     with scratch_daemon(_DAEMON) as client:
         city, status = City(_VEHICLES, _SEED), client.status()
         say(
@@ -51,7 +51,7 @@ def run() -> None:
         for ago in range(_RECENT_DAYS, 0, -1):
             _drive_day(client, city, today - timedelta(ago), _TRIPS_A_DAY)
         _drive_day(client, city, today, _TRIPS_A_DAY // 3)
-        _invite(status)
+        _suggest_commands(status)
         while True:
             _send(client, city, city.drive(_TRIPS_A_SECOND), datetime.now(_ZONE))
             time.sleep(1)
@@ -81,7 +81,8 @@ def _compare(question: Question, answer: Result, exact: int) -> None:
     warn(answers.warnings(answer))
 
 
-def _invite(status: Result) -> None:
+def _suggest_commands(status: Result) -> None:
+    """Print commands for the user to try against the demo's daemon."""
     program = _program()
     place = f"in {Path.cwd()}" if program.startswith(".") else "in any folder"
     # The other terminal may not have this one's VENND_SOCKET.

@@ -1,4 +1,8 @@
-"""`vennd export` and `vennd import`. The daemon sees bytes, never a path."""
+"""`vennd export` and `vennd import`.
+
+The command opens the file and sends or receives its bytes, so the daemon never opens a path that
+a client chose. The path `-` is standard input or output.
+"""
 
 import os
 import re
@@ -22,7 +26,8 @@ _PART = 2**20
 _FILE = click.Path(dir_okay=False, allow_dash=True, readable=False)
 _FAULTS_OF_THE_FILE = ("bad_format", "newer_format", "mismatch")
 _SNAPSHOT = b"\xaevennd snapshot"
-# How the files begin that are given to `import` by mistake. No snapshot or sketch begins so.
+# The first bytes of files that people give to `import` by mistake, with what to tell them.
+# No snapshot or Theta sketch matches any of these.
 _LOOKALIKES = {
     rb"\Z": "it is empty",
     rb"\x1f\x8b|\x28\xb5\x2f\xfd|PK\x03\x04|\xfd7zXZ|BZh": (
@@ -148,7 +153,10 @@ def _open_input(path: str) -> Iterator[BinaryIO]:
 
 @contextmanager
 def _open_output(path: str) -> Iterator[BinaryIO]:
-    """A file appears only if the block ends well. A pipe or device is written as it goes."""
+    """Open a path for writing. A regular file is replaced only if the block succeeds.
+
+    A pipe or a device cannot be replaced, so it is written directly.
+    """
     try:
         if path == "-":
             with _standard_stream(1, "write to") as file:
@@ -175,6 +183,7 @@ def _standard_stream(descriptor: int, verb: str) -> BinaryIO:
 
 @contextmanager
 def _replacing(path: str) -> Iterator[BinaryIO]:
+    """Write a temporary file beside `path`, and rename it to `path` once it is on disk."""
     _exit_on_signals()
     folder = os.path.dirname(path)
     descriptor, draft = tempfile.mkstemp(".partial", ".vennd-", folder)  # owner-only
@@ -197,7 +206,7 @@ def _replacing(path: str) -> Iterator[BinaryIO]:
 
 
 def _exit_on_signals() -> None:
-    """Has SIGTERM and SIGHUP unwind the stack, as Ctrl-C does, so that no draft is left."""
+    """Make SIGTERM and SIGHUP unwind the stack as Ctrl-C does, to remove the temporary file."""
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # as it is under nohup
             signal.signal(number, lambda received, _: sys.exit(128 + received))

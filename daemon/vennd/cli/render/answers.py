@@ -18,7 +18,7 @@ def show(result: Result) -> None:
 
 
 def warnings(result: Result) -> Iterator[str]:
-    """Those of the query, then those of its rows, once for all that differ only in a count."""
+    """The query's warnings, then its rows'. Those that differ only in numbers are given once."""
     yield from result["warnings"]
     alike: dict[str, list[tuple[Result, str]]] = {}
     for row in result.get("rows", ()):
@@ -31,7 +31,7 @@ def warnings(result: Result) -> Iterator[str]:
 
 
 def labels(row: Result) -> list[tuple[str, object]]:
-    """The columns that tell a row from the others: each one's heading, and the row's value."""
+    """The heading and value of each column that identifies a row, such as its set and time."""
     sets = row.get("sets", ())
     found = [(f"set{at}" if len(sets) > 1 else "set", name) for at, name in enumerate(sets, 1)]
     found += [(name, row[name]) for name in ("time", "group") if name in row]

@@ -34,7 +34,7 @@ def parts(answer: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def number(value: float) -> str:
-    """A number that is not an estimate: six digits or four decimals, whichever shows more."""
+    """An exact number, to six significant digits or four decimals, whichever shows more."""
     if value == int(value):
         return repr(value).removesuffix(".0") if value else "0"
     digits = Decimal(f"{value:.15g}")  # beyond these is the noise of adding floats
@@ -45,7 +45,7 @@ def number(value: float) -> str:
 
 
 def _last_place(estimate: Decimal | None, lower: Decimal | None, upper: Decimal | None) -> int:
-    """The power of ten that shows two digits of the estimate and of the interval's width."""
+    """The power of ten to round to, so that the estimate and the width each show two digits."""
     if lower is None or upper is None:
         sizes = [size.scaleb(-1) for size in (estimate or lower or upper,) if size]
     elif lower == upper:

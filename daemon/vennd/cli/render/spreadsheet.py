@@ -1,4 +1,4 @@
-"""The result of a query as CSV that is safe to open: numbers in full, and text inert."""
+"""The result of a query as CSV. Numbers are not rounded, and no text can run as a formula."""
 
 import csv
 import io

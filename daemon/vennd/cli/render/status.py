@@ -57,7 +57,7 @@ def _summary(status: Result) -> Iterator[tuple[str, str]]:
 
 
 def _notices(status: Result) -> Iterator[str]:
-    """What leaves /healthz passing, but must not be summed up as "ok"."""
+    """Conditions that do not fail /healthz, but that an operator must see instead of "ok"."""
     if gaps := status.get("gaps", ()):
         yield f"{counted(len(gaps), 'gap')} in the data: see below"
     if held := status.get("held"):

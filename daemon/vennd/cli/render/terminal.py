@@ -1,4 +1,8 @@
-"""What commands print. Text passes through `printable`, so users' text stays text."""
+"""Printing results, warnings and errors.
+
+Names and keys come from untrusted senders. So text passes through `printable`, which escapes the
+control characters that a terminal would otherwise obey.
+"""
 
 import json
 import os
@@ -17,6 +21,7 @@ _AROUND_CARET = 70
 
 
 def say(*lines: str) -> None:
+    """Print lines to standard output."""
     write("".join(f"{printable(line)}\n" for line in lines))
 
 
@@ -30,7 +35,7 @@ def say_result(result: dict[str, Any], as_json: bool, summary: str) -> None:
 
 
 def write(output: str | bytes) -> None:
-    """To standard output, as it is."""
+    """Write to standard output with no escaping and no newline."""
     try:
         click.echo(output, nl=False)
     except BrokenPipeError:
@@ -41,6 +46,7 @@ def write(output: str | bytes) -> None:
 
 
 def note(text: str) -> None:
+    """Print a line to standard error."""
     click.echo(printable(text), err=True)
 
 
@@ -50,7 +56,7 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 def report(error: VenndError) -> int:
-    """Prints an error, and gives the exit status that it calls for."""
+    """Print an error, and return the exit status for it."""
     note(f"error: {error.message}")
     for line in getattr(error, "__notes__", ()):
         note(line)
@@ -59,7 +65,7 @@ def report(error: VenndError) -> int:
 
 @contextmanager
 def pointing_into(query: str) -> Iterator[None]:
-    """Has `report` show the place in `query` of an error that is raised within."""
+    """Add the query's line and a caret to any QueryError raised within, for `report` to print."""
     try:
         yield
     except QueryError as error:
@@ -84,7 +90,7 @@ def width(text: str) -> int:
 
 
 def table(rows: Iterable[Sequence[object]], right: Container[int] = ()) -> list[str]:
-    """Aligned lines. The columns whose indexes are in `right` are set to the right."""
+    """Lay rows out in aligned columns. Those whose indexes are in `right` are right-aligned."""
     columns = []
     for index, column in enumerate(zip(*rows, strict=True)):
         cells = [printable(str(cell)) for cell in column]

@@ -1,4 +1,4 @@
-"""The shell's line editor, and its history."""
+"""The shell's line editor: its history, and the keywords, sets and attributes that Tab offers."""
 
 import os
 import re
@@ -22,7 +22,7 @@ from vennd.query.syntax.patterns import unescape
 from vennd.text import printable
 
 _MOST_SETS = 200
-_PATIENCE = 5.0
+_TIMEOUT = 5.0
 # A quoted name, which may still be open, or a bare word.
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*(?P<closed>")?|[^\s"()\[\],&|=<>!]+')
 _MEASURES = ("count", "weight", "sum", "avg", "jaccard", "hamming", "share", "overlap", "sample")
@@ -30,8 +30,9 @@ _FIELDS = ("key", "weight", "length")
 _OPERANDS = ("atleast", "each")
 _WINDOWS = ("today", "yesterday", "last")
 _ELSEWHERE = {"explain", *_MEASURES, *CLAUSES, *_FIELDS, *_OPERANDS, *_WINDOWS, *ESTIMATORS}
-# By the text before a word: which stored names can stand there, and which keywords. First fit wins.
-_PLACES: tuple[tuple[str, str | None, Iterable[str]], ...] = (
+# Each rule has a pattern for the text before the cursor's word, the kind of stored name that can
+# follow it, and the keywords that can. The first rule that matches is used.
+_RULES: tuple[tuple[str, str | None, Iterable[str]], ...] = (
     (r"^\s*explain\s+", None, _MEASURES),
     (r"^\s*sets\s+", "set", ()),
     (r"\sduring\s+|\[\s*", None, _WINDOWS),
@@ -56,12 +57,12 @@ def line_reader(socket: str | None, commands: Sequence[str]) -> Callable[[], str
 
 class _History(FileHistory):
     def store_string(self, string: str) -> None:
-        with suppress(OSError, UnicodeError):  # a full disk is when the shell is needed
+        with suppress(OSError, UnicodeError):  # the shell must still work on a full disk
             super().store_string(string)
 
 
 def _history() -> History:
-    """Owner-only, since queries may name keys."""
+    """The history file, which only its owner can read, since queries may contain keys."""
     path = default_data_dir() / "shell_history"
     try:
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
@@ -87,33 +88,38 @@ class QueryCompleter(Completer):
             yield Completion(inserted, -len(typed), display=printable(text), display_meta=kind)
 
     def _candidates(self, before: str, typed: str) -> Iterator[tuple[str, str]]:
-        kind, keywords = _place(before) if before.strip() else (None, self._openers)
+        kind, keywords = _expected_after(before) if before.strip() else (None, self._openers)
         if kind:
             yield from self._stored(kind, typed)
         yield from ((word, "") for word in keywords if word.startswith(typed.lower()))
 
     def _stored(self, kind: str, typed: str) -> Iterator[tuple[str, str]]:
-        """The sets or attributes that begin so. Asked each time, as new ones keep arriving."""
+        """The sets or attributes that start with `typed`.
+
+        The daemon is asked each time, since new names keep arriving.
+        """
         start = unescape(typed.removeprefix('"'))
         spell = quote if typed.startswith('"') else spelled
         try:
-            with Client(self._socket, timeout=_PATIENCE) as client:
+            with Client(self._socket, timeout=_TIMEOUT) as client:
                 found = client.sets(quote(start)[1:-1] + "*", limit=_MOST_SETS)
         except VenndError:
             return
         if kind == "attribute":
             for name in found["attributes"]:
-                if name.startswith(start):  # bare, key and weight would mean the key's own
+                if name.startswith(start):  # unquoted, key and weight are not attributes
                     yield (quote if name in ("key", "weight") else spell)(name), kind
             return
         yield from ((spell(each["name"]), kind) for each in found["sets"])
-        # Tab inserts what all candidates share, which a list that is cut short would overstate.
+        # Tab inserts the prefix that all candidates share. If the list was cut short, that prefix
+        # may be too long, so add a candidate that is only what was typed.
         if unlisted := found["total"] - len(found["sets"]):
             yield typed, f"and {unlisted:,} more"
 
 
-def _place(before: str) -> tuple[str | None, Iterable[str]]:
-    for pattern, kind, keywords in _PLACES:
+def _expected_after(before: str) -> tuple[str | None, Iterable[str]]:
+    """The kind of stored name, if any, and the keywords that can follow the text `before`."""
+    for pattern, kind, keywords in _RULES:
         if re.search(f"({pattern})$", before, re.IGNORECASE):
             return kind, keywords
     unquoted = _TOKEN.sub("", before)

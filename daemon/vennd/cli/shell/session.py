@@ -62,36 +62,36 @@ def shell(socket: str | None) -> None:
         stored = client.sets(limit=0)["total"]
     if os.isatty(0):
         note(f"{counted(stored, 'set')} stored. Type help for examples; Tab completes.")
-        _converse(socket)
+        _run_interactive(socket)
     else:
-        sys.exit(_answer_input(socket))
+        sys.exit(_run_script(socket))
 
 
-def _converse(socket: str | None) -> None:
+def _run_interactive(socket: str | None) -> None:
     from vennd.cli.shell.prompt import line_reader
 
     read_line = line_reader(socket, _COMMANDS)
     while True:
         try:
             for line in read_line().splitlines():  # a paste may hold several
-                _obey(line, socket)
+                _run_line(line, socket)
         except KeyboardInterrupt:
             note("")
         except EOFError:
             return
 
 
-def _answer_input(socket: str | None) -> int:
+def _run_script(socket: str | None) -> int:
     status = 0
     with open(0, "rb", closefd=False) as file, suppress(EOFError):
         wide = file.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         for line in io.TextIOWrapper(file, "utf-16" if wide else "utf-8-sig", "replace"):
-            status = _obey(line, socket) or status
+            status = _run_line(line, socket) or status
     return status
 
 
-def _obey(line: str, socket: str | None) -> int:
-    """Gives the line's exit status, or raises EOFError if it asks to leave."""
+def _run_line(line: str, socket: str | None) -> int:
+    """Run one line and return its exit status. Raises EOFError for `exit` and `quit`."""
     line = line.strip().removesuffix(";")
     if not line or line.startswith("#"):
         return 0

@@ -1,4 +1,4 @@
-"""Which panes a name has in a window. The view is asked once, however many rows follow."""
+"""Finding the sets that a name or glob stands for, and their panes in a window."""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -30,7 +30,7 @@ class Listing:
         self.panes = sorted(panes, key=_PERIOD)
 
     def during(self, window: PeriodRange, only: str | None = None) -> tuple[Pane, ...]:
-        """The panes in a window, of all the sets or of only one."""
+        """The panes in a window, of all the sets or of the one named `only`."""
         panes = self.panes if only is None else self._by_name.get(only, [])
         first, last = (bisect_left(panes, edge, key=_PERIOD) for edge in window)
         return tuple(panes[first:last])
@@ -44,6 +44,8 @@ class Listing:
 
 
 class Catalogue:
+    """Caches what the view says of sets and panes, since many rows ask the same things."""
+
     def __init__(self, view: View, check: Callable[[], None]) -> None:
         self._view = view
         self._check = check
@@ -63,7 +65,10 @@ class Catalogue:
         return self._listings[name.pattern, window]
 
     def _panes(self, name: Name, window: PeriodRange) -> list[Pane]:
-        """In steps that can be cancelled between, and that grow while sets have few panes."""
+        """List the panes in batches of sets, so that the query can be cancelled between them.
+
+        The batch doubles in size for as long as the sets turn out to have few panes.
+        """
         sets, panes = self.sets(name), list[Pane]()
         at, step = 0, _FIRST_STEP
         while at < len(sets):
@@ -101,6 +106,7 @@ def _matching_sets(name: Name, view: View, check: Callable[[], None]) -> list[st
 
 
 def _advice(wrong: str, view: View, check: Callable[[], None]) -> str:
+    """A clause for the error about an unknown set, saying what was probably meant."""
     if wrong in view.attributes():
         return "; it is an attribute, as in sum(ATTRIBUTE, SET) or count(SET) by ATTRIBUTE"
     names = view.names()

@@ -1,4 +1,4 @@
-"""What can be refused before any pane is listed, even if the query would have no rows."""
+"""Checks that run before planning, so that a mistake is reported even if there are no rows."""
 
 from collections.abc import Callable
 
@@ -15,6 +15,7 @@ _ATTRIBUTES_LISTED = 10
 
 
 def refuse_keys(query: Query) -> None:
+    """Refuse a query whose answer would reveal sampled keys, directly or through a condition."""
     places = [field.position for field in fields_read(query) if field.kind in ("key", "length")]
     if query.measure.name == "sample":
         places.append(query.measure.position)
@@ -28,7 +29,10 @@ def refuse_keys(query: Query) -> None:
 
 
 def check_references(context: Context) -> None:
-    """Check every name, attribute, window and span against the store."""
+    """Check every name, attribute, window and span against the store.
+
+    This also warns of queries that are valid but probably not what was meant.
+    """
     query, catalogue, calendar = context.query, context.catalogue, context.calendar
     for part in walk(query.measure.arguments):
         context.check()

@@ -1,4 +1,4 @@
-"""A query's rows as expressions over panes, with every name and window resolved."""
+"""The planner's output: rows of expressions over panes, with every name and window resolved."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -13,7 +13,11 @@ _MOST_PARTS = 3_000_000  # about half a gigabyte; enough for one `each` over a m
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Node:
-    """The union of some panes, or an operator (| & - atleast where) over other nodes."""
+    """A leaf, which is the union of its `panes`, or an operator over the nodes in `parts`.
+
+    `operator` is "panes" for a leaf, and otherwise "|", "&", "-", "atleast" (with `least`) or
+    "where" (with `condition`). Nodes compare by identity, since the planner shares equal ones.
+    """
 
     operator: str
     parts: tuple["Node", ...] = ()
@@ -23,13 +27,18 @@ class Node:
 
 
 class Row(NamedTuple):
+    """The measure's arguments for one row of the result, with that row's labels."""
+
     arguments: tuple[Node, ...]
     sets: tuple[str, ...] = ()
     time: int | None = None
 
 
 def unseen(nodes: Iterable[Node], seen: set[Node]) -> Iterator[Node]:
-    """The nodes and all below them, parts first, less those in `seen`; adds them to it."""
+    """Yield the nodes and their descendants, children first, skipping those in `seen`.
+
+    Each node that is yielded is added to `seen`.
+    """
     for node in nodes:
         if node not in seen:
             seen.add(node)
@@ -38,6 +47,7 @@ def unseen(nodes: Iterable[Node], seen: set[Node]) -> Iterator[Node]:
 
 
 def require_parts(count: int, position: int) -> None:
+    """Refuse a query whose plan would have too many panes, operators and spans to hold."""
     if count > _MOST_PARTS:
         raise QueryError(
             f"the query expands to more than {_MOST_PARTS:,} panes, operators and spans: "

@@ -1,6 +1,30 @@
-"""From a query's tree to its rows, each an expression over panes. Reads no sketch.
+"""Expanding a syntax tree into rows, each an expression over panes. No sketch is read.
 
-Equal subtrees are one object, within a row and between rows, so that each is worked out once.
+Take a store with daily panes and the sets JFK, dest/LAX and dest/SFO, and this query:
+
+    count(JFK[2013-07-01] & each(dest/*)) during 2013-07-01..2013-07-02 every 1d
+
+1. `during` becomes the `Scope`: the window of every name that has none of its own.
+2. `every` splits that window into 1 July and 2 July. The remaining steps run for each day.
+3. Each part of the tree expands to a list of `Item`s. `JFK[2013-07-01]` ignores the scope, and
+   gives one item: a leaf node with JFK's pane of 1 July. `each(dest/*)` gives two, each a leaf
+   with one set's pane of the scope's day, labelled with that set's name.
+4. An operator gives an item for each combination of its operands' items, so `&` gives 1 x 2.
+   (`atleast` and `overlap` instead take all their operands' items as arguments.)
+5. Each item of the measure's argument becomes a `Row`:
+
+    time        sets      node
+    2013-07-01  dest/LAX  &(JFK[2013-07-01], dest/LAX[2013-07-01])
+    2013-07-01  dest/SFO  &(JFK[2013-07-01], dest/SFO[2013-07-01])
+    2013-07-02  dest/LAX  &(JFK[2013-07-01], dest/LAX[2013-07-02])
+    2013-07-02  dest/SFO  &(JFK[2013-07-01], dest/SFO[2013-07-02])
+
+Equal nodes are one object, within a row and between rows. Here all four rows share the JFK leaf,
+so the executor reads that pane once. `by` and `top` depend on the sampled keys, and are left to
+the executor.
+
+A short query can expand to billions of nodes. So the planner counts what each step is about to
+make, and refuses the query before it runs out of memory.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,12 +41,18 @@ from vennd.query.syntax import ast
 from vennd.query.syntax.ast import CalendarSpan, Expression
 from vennd.query.syntax.literals import spelled
 
-_PANES_A_PART = 16
-_LONGEST_LABEL = 200  # of an expression, which is copied for each span
+# A leaf holds only references to its panes, so this many count as one node towards the size limit.
+_PANES_PER_PART = 16
+# An expression's text is copied into the label of each span, so it is cut to this many characters.
+_LONGEST_LABEL = 200
 
 
 class Item(NamedTuple):
-    """One of the things that an expression with `each` stands for, and what tells it apart."""
+    """One of the sets that an expression expands to.
+
+    `sets` has a label for each `each` within it, and `periods` the start of the span that each
+    `each(E, SPAN)` chose. Both are empty if the expression has no `each`.
+    """
 
     node: Node
     sets: tuple[str, ...] = ()
@@ -30,9 +60,14 @@ class Item(NamedTuple):
 
 
 class Scope(NamedTuple):
-    """`window` serves names that have none, and lies within `whole`, the window before any split.
+    """The time that applies while part of the tree is expanded.
 
-    Where every name has a window, a split narrows the outermost of those to `cut` instead.
+    `window` applies to names that have no window of their own. `every` and `each(E, SPAN)` narrow
+    it to one span at a time. `whole` is what it was before that, so that the catalogue can list a
+    name's panes once for all the spans.
+
+    If every name has its own window, as in `count(JFK[2013-07]) every 1d`, narrowing `window`
+    would change nothing. The span then goes in `cut`, which clips the outermost windows.
     """
 
     window: PeriodRange
@@ -41,22 +76,24 @@ class Scope(NamedTuple):
 
 
 class Planner:
+    """Plans one query. Call `rows` once; after that, `labels` names the arguments of `overlap`."""
+
     def __init__(self, context: Context, totals: Totals) -> None:
         self._query, self._grid, self._totals = context.query, context.view.grid, totals
         self._catalogue, self._calendar = context.catalogue, context.calendar
         self._warn, self._check = context.warn, context.check
         self._most_rows = None if context.query.top else context.limits.query_rows
-        self._spent = 0
+        self._parts = 0
         self._nodes: dict[tuple[object, ...], Node] = {}
-        self._pinned: dict[tuple[Expression, PeriodRange], list[Item]] = {}
-        self.labels: list[str] = []  # of overlap's arguments
+        self._by_window: dict[tuple[Expression, PeriodRange], list[Item]] = {}
+        self.labels: list[str] = []
 
     def rows(self) -> list[Row]:
         query, rows = self._query, list[Row]()
         arguments = query.measure.arguments
         window = self._calendar.resolve(query.during) if query.during else ALWAYS
         scope = Scope(window, window)
-        if query.during and not _open_names(arguments):
+        if query.during and not _unwindowed_names(arguments):
             self._warn("during changes nothing, as every name has a window of its own")
         if not query.every:
             return self._rows(scope, None, 0)
@@ -68,13 +105,14 @@ class Planner:
         return rows
 
     def _rows(self, scope: Scope, time: int | None, before: int) -> list[Row]:
+        """The rows for one span of `every`. `before` counts the rows of earlier spans."""
         measure = self._query.measure
         choices = [self._items(argument, scope) for argument in measure.arguments]
         if measure.name == "overlap":
-            return [Row(self._regions_of(choices), (), time)]
+            return [Row(self._overlap_arguments(choices), (), time)]
         count = prod(map(len, choices))
         require_rows(before + count, self._most_rows, measure.position)
-        self._spend(count, measure.position)
+        self._count_parts(count, measure.position)
         rows = []
         for items in product(*choices):
             self._check()
@@ -83,7 +121,7 @@ class Planner:
             rows.append(Row(tuple(item.node for item in items), sets, start))
         return rows
 
-    def _regions_of(self, choices: list[list[Item]]) -> tuple[Node, ...]:
+    def _overlap_arguments(self, choices: list[list[Item]]) -> tuple[Node, ...]:
         query = self._query
         if query.every and any(item.periods for items in choices for item in items):
             raise QueryError(
@@ -101,7 +139,7 @@ class Planner:
 
     def _items(self, expression: Expression, scope: Scope) -> list[Item]:
         self._check()
-        self._spend(1, expression.start)
+        self._count_parts(1, expression.start)
         items = self._expanded(expression, scope)
         if self._totals:
             for item in items:
@@ -122,17 +160,19 @@ class Planner:
         choices = [self._items(part, scope) for part in expression.parts]
         if isinstance(expression, ast.AtLeast):
             return [self._at_least(expression, [item for items in choices for item in items])]
-        self._spend(prod(map(len, choices)) * len(choices), expression.start)
-        return [self._joined(expression, items) for items in product(*choices)]
+        self._count_parts(prod(map(len, choices)) * len(choices), expression.start)
+        return [self._combine(expression, items) for items in product(*choices)]
 
     def _windowed(self, expression: ast.Windowed, cut: PeriodRange) -> list[Item]:
-        if (expression, cut) not in self._pinned:
+        """Expand `E[WINDOW]`. The outer window does not affect it, so the result is cached."""
+        if (expression, cut) not in self._by_window:
             whole = self._calendar.resolve(expression.window)
             scope = Scope(whole.within(cut), whole)
-            self._pinned[expression, cut] = self._items(expression.parts[0], scope)
-        return self._pinned[expression, cut]
+            self._by_window[expression, cut] = self._items(expression.parts[0], scope)
+        return self._by_window[expression, cut]
 
     def _each_period(self, each: ast.EachPeriod, scope: Scope) -> list[Item]:
+        """Expand `each(E, SPAN)`, labelling the items like `JFK[2013-07-04]`."""
         inner = each.parts[0]
         bare = inner.parts[0] if isinstance(inner, ast.Windowed) else inner
         text = self._query.source(bare)
@@ -144,7 +184,8 @@ class Planner:
         for part, narrower in self._split(each.parts, scope, each.span, None, narrow=True):
             window = self._calendar.describe(part)
             for node, sets, periods in self._items(inner, narrower):
-                # Labels that already have a window stay as they are, and this one is added.
+                # After an inner each(E, SPAN) the labels already have windows: keep them and add
+                # one for this span. Otherwise, put this span's window on each label.
                 kept, names = (sets, []) if periods else ((), [*map(spelled, sets)])
                 labels = (*kept, *(f"{name}[{window}]" for name in names or [text]))
                 items.append(Item(node, labels, (*periods, part.start)))
@@ -159,7 +200,7 @@ class Planner:
         parts = tuple(item.node for item in items)
         return Item(self._shared(Node("atleast", parts, least=expression.least)))
 
-    def _joined(self, expression: Expression, items: Sequence[Item]) -> Item:
+    def _combine(self, expression: Expression, items: Sequence[Item]) -> Item:
         self._check()
         parts = tuple(item.node for item in items)
         if isinstance(expression, ast.Where):
@@ -174,12 +215,13 @@ class Planner:
         return self._nodes.setdefault(key, node)
 
     def _leaf(self, name: ast.Name, scope: Scope, only: str | None) -> Node:
+        """The union of a name's panes in the scope. `only` picks one of a glob's sets."""
         listing = self._catalogue.listing(name, scope.whole)
         key = (listing, scope.window, only)
         if key not in self._nodes:
             self._check()
             panes = listing.during(scope.window, only)
-            self._spend(1 + len(panes) // _PANES_A_PART, name.position)
+            self._count_parts(1 + len(panes) // _PANES_PER_PART, name.position)
             self._nodes[key] = self._shared(Node("panes", panes=panes))
         return self._nodes[key]
 
@@ -192,34 +234,41 @@ class Planner:
         *,
         narrow: bool,
     ) -> Iterator[tuple[PeriodRange, Scope]]:
-        """Each span of the window that these expressions stand in, and the scope for it."""
-        names = _open_names(expressions)
-        serving = bool(names) or not narrow
-        if not serving:
+        """Split the expressions' time into spans, and yield each with the scope for it.
+
+        What is split is the scope's window, or all the names' stored panes if that is unbounded.
+        If every name has its own window and `narrow` is set, those windows are split instead.
+        `most` limits the number of spans.
+        """
+        names = _unwindowed_names(expressions)
+        of_scope = bool(names) or not narrow
+        if not of_scope:
             outer = ast.walk(expressions, into_windows=False)
             windows = [self._calendar.resolve(e.window) for e in outer if type(e) is ast.Windowed]
-            reach = _hull(windows).within(scope.cut)
+            extent = _hull(windows).within(scope.cut)
         else:
-            reach = self._stored(names) if scope.window == ALWAYS else scope.window
-        if reach.start == reach.end:
+            extent = self._stored_range(names) if scope.window == ALWAYS else scope.window
+        if extent.start == extent.end:
             return
-        require_rows(least_spans(reach, span), most, span.position)
-        self._spend(least_spans(reach, span), span.position)
-        unbounded = serving and scope.window == ALWAYS
-        for part in (self._calendar.cover if unbounded else self._calendar.split)(reach, span):
-            yield part, scope._replace(window=part) if serving else scope._replace(cut=part)
+        require_rows(least_spans(extent, span), most, span.position)
+        self._count_parts(least_spans(extent, span), span.position)
+        unbounded = of_scope and scope.window == ALWAYS
+        for part in (self._calendar.cover if unbounded else self._calendar.split)(extent, span):
+            yield part, scope._replace(window=part) if of_scope else scope._replace(cut=part)
 
-    def _stored(self, names: list[ast.Name]) -> PeriodRange:
+    def _stored_range(self, names: list[ast.Name]) -> PeriodRange:
+        """The range from the first stored pane of these names to the end of their last."""
         listings = (self._catalogue.listing(name, ALWAYS).panes for name in reversed(names))
         spans = [PeriodRange(p[0].period, self._grid.after(p[-1].period)) for p in listings if p]
         return _hull(spans)
 
-    def _spend(self, parts: int, position: int) -> None:
-        self._spent += max(parts, 0)
-        require_parts(self._spent, position)
+    def _count_parts(self, parts: int, position: int) -> None:
+        self._parts += max(parts, 0)
+        require_parts(self._parts, position)
 
 
 def require_rows(count: int, most: int | None, position: int) -> None:
+    """Refuse a query with more than `most` rows. None is no limit."""
     if most is not None and count > most:
         raise QueryError(
             f"the query gives more than {most:,} rows (limits.query_rows): "
@@ -238,12 +287,13 @@ def _labels(items: Sequence[Item]) -> tuple[tuple[str, ...], tuple[int, ...]]:
     return sets, tuple(period for item in items for period in item.periods)
 
 
-def _hull(stretches: list[PeriodRange]) -> PeriodRange:
-    starts, ends = zip(*stretches or [PeriodRange(0, 0)], strict=True)
+def _hull(ranges: list[PeriodRange]) -> PeriodRange:
+    """The smallest range that contains all of these, which is empty if there are none."""
+    starts, ends = zip(*ranges or [PeriodRange(0, 0)], strict=True)
     return PeriodRange(min(starts), max(ends))
 
 
-def _open_names(expressions: Sequence[Expression]) -> list[ast.Name]:
+def _unwindowed_names(expressions: Sequence[Expression]) -> list[ast.Name]:
     """The names that have no window of their own."""
     return [
         part.name if isinstance(part, ast.EachSet) else part

@@ -1,4 +1,4 @@
-"""`SET` or `SET[WINDOW]`, as `drop`, `export` and `import` take it: panes, not a measure."""
+"""The argument `SET` or `SET[WINDOW]`, by which `drop`, `export` and `import` choose panes."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Selection(NamedTuple):
     window: PeriodRange | None
 
     def names(self, view: View) -> list[str]:
-        """The matching sets, of which there is at least one."""
+        """The names of the matching sets. Raises QueryError if there are none."""
         pattern = self.pattern
         if pattern.literal and view.knows(pattern.text):
             return [pattern.text]
@@ -34,7 +34,7 @@ class Selection(NamedTuple):
         return view.panes(self.names(view), start, end)
 
     def one_pane(self, grid: Grid, now: float) -> Pane:
-        """The pane that it names; with no window, the current one."""
+        """The single pane that is named, which is the current one if there is no window."""
         start, end = self.window or (grid.floor(now), grid.after(now))
         if not self.pattern.literal or not self.pattern.text or grid.after(start) != end:
             example = f"JFK[{grid.label(start)}]"
@@ -43,7 +43,10 @@ class Selection(NamedTuple):
 
 
 def select(text: str, grid: Grid, now: float, limits: Limits) -> Selection:
-    """Refuses a window that cuts a pane, since these commands must not take more than asked."""
+    """Parse a selection, by wrapping it in `count(...)` and parsing that as a query.
+
+    A window that cuts a pane is refused, not widened: `drop` must not delete more than was asked.
+    """
 
     def refuse(warning: str) -> None:
         raise QueryError(f"{warning}: name whole panes")

@@ -1,4 +1,4 @@
-"""The total weights that a caller knows, matched to the sets of its query."""
+"""Matching the total weights that a caller gives for `using ml` to the nodes of the plan."""
 
 import sys
 from collections.abc import Mapping
@@ -11,6 +11,11 @@ from vennd.text import suggestion
 
 
 class Totals:
+    """The caller labels each total with the query's own text for a set, like `JFK[2013-07]`.
+
+    The planner calls `claim` for each node that it makes, and `by_node` gives the outcome.
+    """
+
     def __init__(self, query: Query, given: Mapping[str, float]) -> None:
         for label, total in given.items():
             if type(total) not in (int, float) or not 0 <= total <= sys.float_info.max:
@@ -45,6 +50,7 @@ class Totals:
                 )
 
     def by_node(self) -> dict[Node, float]:
+        """The total of each node that has one. Raises QueryError if a total matched no node."""
         for label in sorted(self._given.keys() - self._claimed.keys()):
             advice = suggestion(label, self._offered) or "; write it as the query does"
             message = f"there is a total for {shown(label)}, which is not in the query{advice}"

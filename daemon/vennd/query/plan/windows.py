@@ -1,4 +1,10 @@
-"""Windows as stretches of whole panes, on the clock of a grid's time zone."""
+"""Resolving windows to ranges of whole periods, and splitting those into spans.
+
+Windows are written in local time, in the grid's time zone. Two kinds of time appear here: an
+*instant* is seconds since the epoch, and a *wall* time is a naive datetime as the local clock
+shows it. Calendar arithmetic is done on wall times, so that a day stays a day when the clocks
+change, and the result is then converted to an instant.
+"""
 
 import calendar
 import math
@@ -19,17 +25,18 @@ _HOUR = 3600
 
 
 class PeriodRange(NamedTuple):
-    """The periods from `start` to before `end`."""
+    """The periods from the instant `start` up to, but not including, the instant `end`."""
 
     start: int
     end: int
 
     def within(self, other: "PeriodRange") -> "PeriodRange":
+        """The intersection of the two ranges, which may be empty."""
         start = max(self.start, other.start)
         return PeriodRange(start, max(start, min(self.end, other.end)))
 
     def bounds(self) -> tuple[int | None, int | None]:
-        """As a View takes them."""
+        """The bounds as a View takes them, with None for all of time."""
         return (None, None) if self == ALWAYS else self
 
 
@@ -37,7 +44,7 @@ ALWAYS = PeriodRange(2 * EARLIEST, 2 * LATEST)
 
 
 class Calendar:
-    """Reads windows at one moment, `now`, and tells `warn` when one is not taken as written."""
+    """Resolves windows as of `now`. It calls `warn` when it has to widen or shorten one."""
 
     def __init__(self, grid: Grid, now: float, warn: Callable[[str], None]) -> None:
         self._grid = grid
@@ -46,12 +53,16 @@ class Calendar:
         self._resolved: dict[Window, PeriodRange] = {}
 
     def resolve(self, window: Window) -> PeriodRange:
+        """The periods that a window touches. A window that cuts a period is widened."""
         if window not in self._resolved:
-            self._resolved[window] = self._grown(*self._instants(window))
+            self._resolved[window] = self._widen(*self._instants(window))
         return self._resolved[window]
 
     def split(self, window: PeriodRange, span: CalendarSpan) -> Iterator[PeriodRange]:
-        """A window in spans from its start, or in calendar months. None leaves the window."""
+        """Split a window into spans, clipping any span that crosses its edge.
+
+        Spans count from the window's start, except that months and years follow the calendar.
+        """
         origin = self._origin(window.start)
         if span.months:
             origin = _first_month(origin, span)
@@ -65,7 +76,10 @@ class Calendar:
             yield inside
 
     def cover(self, stored: PeriodRange, span: CalendarSpan) -> Iterator[PeriodRange]:
-        """Whole spans over what is stored: weeks from a Monday, hours from a midnight."""
+        """Cover a range with whole spans, for a query that gave no window to count from.
+
+        Weeks start on Monday, and spans shorter than a day count from midnight.
+        """
         wall = self._origin(stored.start)
         midnight = datetime.combine(wall, time())
         if span.months:
@@ -86,26 +100,28 @@ class Calendar:
                 code="not_applicable",
             )
 
-    def describe(self, stretch: PeriodRange) -> str:
+    def describe(self, periods: PeriodRange) -> str:
         """The first and last period, as a window would be written."""
-        first, last = map(self._grid.label, (stretch.start, self._grid.floor(stretch.end - 1)))
+        first, last = map(self._grid.label, (periods.start, self._grid.floor(periods.end - 1)))
         return first if first == last else f"{first}..{last}"
 
     def _spans(
-        self, origin: datetime, reach: PeriodRange, span: CalendarSpan
+        self, origin: datetime, extent: PeriodRange, span: CalendarSpan
     ) -> Iterator[PeriodRange]:
-        for start, end in pairwise(self._edges(origin, reach, span)):
-            if start >= reach.end:
+        """Yield the spans, counted from `origin`, that overlap `extent`."""
+        for start, end in pairwise(self._edges(origin, extent, span)):
+            if start >= extent.end:
                 return
-            if end > max(start, reach.start):
+            if end > max(start, extent.start):
                 yield PeriodRange(start, end)
 
-    def _edges(self, origin: datetime, reach: PeriodRange, span: CalendarSpan) -> Iterator[int]:
-        """Each instant from `origin` on at which the clock starts a span, in order."""
+    def _edges(self, origin: datetime, extent: PeriodRange, span: CalendarSpan) -> Iterator[int]:
+        """Yield, in order, the instants at which spans start, counting from `origin`."""
         grid = self._grid
         if span.seconds == grid.span or (span.seconds and _HOUR % span.seconds == 0):
-            # An hour that the clock repeats has its spans twice, as it has its panes.
-            edge = grid.instant(origin) if span.seconds > grid.span else reach.start
+            # Step by instants: when the clocks go back, the repeated hour has its panes twice,
+            # and must have its spans twice too.
+            edge = grid.instant(origin) if span.seconds > grid.span else extent.start
             while True:
                 yield edge
                 edge = self._next_edge(edge, origin, span)
@@ -120,12 +136,16 @@ class Calendar:
         nearest = self._grid.after(edge)
         if span.seconds == self._grid.span:
             return nearest
-        # A clock that has moved by half an hour leaves an edge between its marks.
+        # After a clock change of half an hour, an edge can fall between two multiples of the span.
+        # Shorten the next span by that much, to get back in step.
         past = (self._wall(edge) - origin) % timedelta(seconds=span.seconds)
         return max(nearest, self._grid.floor(edge + span.seconds - past.total_seconds()))
 
     def _origin(self, period: int) -> datetime:
-        """A day's spans count from midnight, even where the clock jumps over it."""
+        """The wall time to count spans from: a day's first period counts as midnight.
+
+        That holds even on a day when the clocks jump over midnight.
+        """
         wall = self._wall(period)
         midnight = datetime.combine(wall, time())
         return midnight if self._grid.instant(midnight) == period else wall
@@ -137,6 +157,7 @@ class Calendar:
         return wall - past
 
     def _instants(self, window: Window) -> tuple[str, float, float]:
+        """A window's text for messages, and the instants at which it starts and ends."""
         if isinstance(window, Last):
             return f"last {window.span.text}", self._ago(window.span), self._now
         first, last = window
@@ -158,6 +179,7 @@ class Calendar:
         return self._grid.instant(_shifted(wall, span, -1))
 
     def _moment(self, moment: Moment) -> tuple[int, int]:
+        """The instants at which a moment starts and ends."""
         grid, start = self._grid, moment.start
         if start is None:
             today = datetime.combine(grid.local(self._now), time())
@@ -177,7 +199,7 @@ class Calendar:
                 after = late + 1
         return first, after
 
-    def _grown(self, text: str, start: float, end: float) -> PeriodRange:
+    def _widen(self, text: str, start: float, end: float) -> PeriodRange:
         grid = self._grid
         start = max(start, EARLIEST)
         grown = PeriodRange(grid.floor(start), grid.after(math.ceil(end) - 1))
@@ -189,10 +211,10 @@ class Calendar:
         return grown
 
 
-def least_spans(stretch: PeriodRange, span: CalendarSpan) -> int:
-    """How many spans a stretch has at the least, without listing them."""
+def least_spans(periods: PeriodRange, span: CalendarSpan) -> int:
+    """A lower bound on the number of spans in a range, found without listing them."""
     seconds = span.seconds or span.months * _LONGEST_MONTH
-    return (stretch.end - stretch.start - DAY) // seconds
+    return (periods.end - periods.start - DAY) // seconds
 
 
 def _first_month(wall: datetime, span: CalendarSpan) -> datetime:
@@ -202,7 +224,7 @@ def _first_month(wall: datetime, span: CalendarSpan) -> datetime:
 
 
 def _shifted(wall: datetime, span: CalendarSpan, steps: int) -> datetime:
-    """The clock's time some spans later, held within the years that every zone has."""
+    """The wall time `steps` spans later, clamped to the years that every zone can convert."""
     try:
         if not span.months:
             shifted = wall + timedelta(seconds=span.seconds * steps)

@@ -1,4 +1,8 @@
-"""A query as it was written. It knows no store and no clock, so it can be cached."""
+"""The syntax tree of a query, and the ways to walk it.
+
+A tree depends on the text alone, so it is immutable and can be cached. Every `position`, `start`
+and `end` is an index into the text, kept so that errors can point at their cause.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,7 +20,11 @@ ESTIMATORS += ("mimic", "mimic_wsr", "mimic_wsrd", "mimic_wsrc")
 
 
 class CalendarSpan(NamedTuple):
-    """A number of months, or of seconds; whole days and weeks follow the calendar."""
+    """A length of time as a query writes it, like `7d` or `1mo`.
+
+    Exactly one of `months` and `seconds` is above 0. Days and weeks are stored as seconds, but are
+    counted on the local clock, so a day may last 23 or 25 hours.
+    """
 
     text: str
     position: int
@@ -26,7 +34,10 @@ class CalendarSpan(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """A year, month, day, hour, minute or second. With no `start`, today or yesterday."""
+    """A named year, month, day, hour, minute or second, which lasts `length` from `start`.
+
+    `start` is None for `today` and `yesterday`, which depend on when the query is asked.
+    """
 
     text: str
     position: int
@@ -35,11 +46,15 @@ class Moment(NamedTuple):
 
 
 class Between(NamedTuple):
+    """The window `first..last`. In a window of one moment, both are the same object."""
+
     first: Moment
     last: Moment
 
 
 class Last(NamedTuple):
+    """The window `last SPAN`."""
+
     span: CalendarSpan
 
 
@@ -56,7 +71,7 @@ class Field(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Test:
-    """One question about a field. `in` stands for `=` too."""
+    """One test of a field, like `seats > 100`. `x = 1` is stored as `x in (1)`."""
 
     field: Field
     operator: str
@@ -90,19 +105,23 @@ class Expression:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Name(Expression):
+    """A set's name or a glob. A glob stands for the union of the sets that it matches."""
+
     pattern: Pattern
     position: int
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Combined(Expression):
-    """A union, an intersection, or the first part less all the others."""
+    """A union (`|`), an intersection (`&`), or the first part minus all the others (`-`)."""
 
     operator: str
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Windowed(Expression):
+    """`E[WINDOW]`."""
+
     window: Window
 
 
@@ -113,20 +132,28 @@ class Where(Expression):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class AtLeast(Expression):
+    """`atleast(M, E, ...)`."""
+
     least: int
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class EachSet(Expression):
+    """`each(GLOB)`, which expands to one item for each matching set."""
+
     name: Name
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class EachPeriod(Expression):
+    """`each(E, SPAN)`, which expands to one item for each span of E's window."""
+
     span: CalendarSpan
 
 
 class Whole(NamedTuple):
+    """A whole number of 1 or more, as `top`, `sample` and `atleast` take."""
+
     value: int
     position: int
 
@@ -156,11 +183,15 @@ class Query:
     using: Word | None = None
 
     def source(self, expression: Expression) -> str:
+        """The text from which an expression was parsed."""
         return self.text[expression.start : expression.end]
 
 
 def walk(expressions: Sequence[Expression], *, into_windows: bool = True) -> Iterator[Expression]:
-    """Every part of some expressions, from left to right."""
+    """Yield the expressions and all their parts, parents first and from left to right.
+
+    With `into_windows=False`, `E[WINDOW]` is yielded but E is not.
+    """
     pending = list(reversed(expressions))
     while pending:
         yield (expression := pending.pop())
@@ -169,6 +200,7 @@ def walk(expressions: Sequence[Expression], *, into_windows: bool = True) -> Ite
 
 
 def tests(condition: Condition) -> Iterator[Test]:
+    """Yield the tests of a condition from left to right."""
     if isinstance(condition, Test):
         yield condition
     else:
@@ -177,6 +209,7 @@ def tests(condition: Condition) -> Iterator[Test]:
 
 
 def fields_read(query: Query) -> Iterator[Field]:
+    """Yield every field that the query reads: in its measure, its conditions and `by`."""
     if query.measure.field:
         yield query.measure.field
     for part in walk(query.measure.arguments):
@@ -195,6 +228,7 @@ def has_rows(query: Query) -> bool:
 
 
 def expands(expression: Expression) -> bool:
+    """Whether an `each` makes this a list of items. `atleast` gathers its items into one set."""
     if isinstance(expression, EachSet | EachPeriod):
         return True
     return not isinstance(expression, AtLeast) and any(map(expands, expression.parts))

@@ -1,4 +1,4 @@
-"""What to write instead, for the mistakes that habits from SQL, Python and mathematics lead to."""
+"""Advice for syntax errors, mostly for habits brought from SQL, Python and mathematics."""
 
 from collections.abc import Collection, Sequence
 
@@ -73,7 +73,12 @@ def for_character(character: str) -> str:
 
 
 def for_token(token: Token, before: Sequence[Token], fitting: Collection[str]) -> str:
-    """A clause to end a syntax error with, or "". `fitting` has the words and signs expected."""
+    """A clause of advice to end a syntax error with, or "" if there is none.
+
+    `token` is the unexpected token, `before` those that preceded it, and `fitting` the keywords
+    and symbols that the parser would have taken. What fits shows where in the query we are:
+    `during` fits only after the measure, and `&` only after a set.
+    """
     word, previous = token.lower(), before[-1].lower() if before else ""
     if word == "where":
         return "; a condition goes after its set, inside the parentheses: count(A where x = 1)"

@@ -1,4 +1,4 @@
-"""Cutting a query's text into tokens.
+"""The lexer, which asks the parser what it expects before it classifies each word.
 
 No word is reserved. A word is a keyword only where the parser could take that keyword, and a
 function's name only before a parenthesis, so that `count(count & by) by top` is a query.
@@ -20,7 +20,7 @@ _WORD = re.compile(r"(?:[\w./:*?+\-]|[^\x00-\x7f\s]|\\.)++", re.DOTALL)
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.)*+"', re.DOTALL)
 _SYMBOL = re.compile(r"[!<>]=|[()\[\],&|=<>]")
 _OPENING = re.compile(r"\s*\(")
-_UNUSUAL = re.compile(r"\\.|[^\x00-\x7f]", re.DOTALL)
+_ESCAPED_OR_NON_ASCII = re.compile(r"\\.|[^\x00-\x7f]", re.DOTALL)
 _FUNCTIONS = ("atleast", "each", "length")
 _JOINERS = "\u200c\u200d"  # Persian and Indic spelling needs these within words
 
@@ -35,6 +35,7 @@ class Tokens:
         self._after_dots = False
 
     def next(self, expected: Container[str]) -> Token:
+        """Read one token. `expected` names the terminals that the parser could take next."""
         start = _SPACE.match(self._text, self._at).end()  # type: ignore[union-attr]
         kind, value = self._read(start, expected)
         self._at = start + len(value)
@@ -52,10 +53,11 @@ class Tokens:
         if found := _QUOTED.match(text, start):
             return "QUOTED", found[0]
         if not (found := _WORD.match(text, start)):
-            raise _stray(text, start)
+            raise _bad_character(text, start)
         word = found[0]
         if not word.isascii():
             _check_letters(text, start, found.end())
+        # Dots are part of a set's name, but in a window ".." separates two moments.
         if terminals["last"] in expected or self._after_dots:
             word = word.partition("..")[0] or word
         return self._kind(word, start + len(word), expected), word
@@ -71,12 +73,13 @@ class Tokens:
 
 
 def _check_letters(text: str, start: int, end: int) -> None:
-    for found in _UNUSUAL.finditer(text, start, end):
+    """Refuse unescaped non-ASCII symbols in a bare word, such as a curly quote."""
+    for found in _ESCAPED_OR_NON_ASCII.finditer(text, start, end):
         letter = found[0]
         escaped = len(letter) > 1
         if not (escaped or letter in _JOINERS or unicodedata.category(letter)[0] in "LMN"):
-            raise _stray(text, found.start())
+            raise _bad_character(text, found.start())
 
 
-def _stray(text: str, position: int) -> QueryError:
+def _bad_character(text: str, position: int) -> QueryError:
     return QueryError(hints.for_character(text[position]), position=position)

@@ -1,4 +1,4 @@
-"""What a word means where a span, a date, a number or a value is expected."""
+"""Reading tokens as spans, dates, numbers and values, and quoting text for messages."""
 
 import math
 import re
@@ -35,15 +35,17 @@ def shown(text: str) -> str:
 
 
 def place(token: Token) -> int:
+    """The index in the query at which a token starts."""
     return token.start_pos or 0
 
 
 def after(token: Token) -> int:
+    """The index in the query just past a token."""
     return place(token) + len(token)
 
 
 def written(token: Token) -> str:
-    """A word, or what is inside quotes, with its backslashes still in."""
+    """A bare word, or the text between quotes, with its backslash escapes left in."""
     return token[1:-1] if token.type == "QUOTED" else str(token)
 
 
@@ -106,7 +108,7 @@ def value(token: Token) -> AttrValue:
 
 
 def spelled(name: str) -> str:
-    """A stored name as a query would write it."""
+    """A stored name as a query must write it: bare if it can be, and otherwise in quotes."""
     if name != "-" and all(letter.isalnum() or letter in _BARE_PUNCTUATION for letter in name):
         return name
     return '"' + "".join("\\" + letter if letter in '\\"*?' else letter for letter in name) + '"'

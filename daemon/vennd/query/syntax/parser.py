@@ -1,4 +1,4 @@
-"""From text to tree, within the limits on size and depth, with errors that say what fits."""
+"""The parser's entry point, which also enforces the limits on a query's size and depth."""
 
 import re
 from functools import cache, lru_cache
@@ -19,8 +19,10 @@ _GRAMMAR = files("vennd.query.syntax").joinpath("grammar.lark").read_text("utf-8
 _OTHER_WORDS = ("today", "yesterday", "key", "true", "false", *ESTIMATORS)
 KEYWORDS = tuple(sorted({*re.findall(r'"([a-z]+)"', _GRAMMAR), *_OTHER_WORDS}))
 
-_CACHED_SIZE = 2048  # a tree is some hundred times the size of its text
-_WORDS = {  # what a WORD would be, by the rule that the parser could begin
+# Only queries of up to this many bytes are cached: a tree is some hundred times its text's size.
+_CACHED_SIZE = 2048
+# How an error describes an expected WORD, by the grammar rule that the word would begin.
+_WORDS = {
     "name": "a set's name",
     "field": "an attribute",
     "value": "a value",
@@ -32,6 +34,7 @@ _WORDS = {  # what a WORD would be, by the rule that the parser could begin
 
 
 def parse(text: str, limits: Limits) -> ast.Query:
+    """The syntax tree of a query. Raises QueryError if no store could answer the text."""
     try:
         size = len(text.encode())
     except UnicodeEncodeError as error:
@@ -48,6 +51,10 @@ def parse(text: str, limits: Limits) -> ast.Query:
 
 @cache
 def build_parser() -> tuple[Lark, dict[str, str]]:
+    """The LALR parser, and the name of the terminal for each keyword and symbol.
+
+    Building it is slow, so the daemon calls this at start-up, and the result is cached.
+    """
     parser = Lark(
         _GRAMMAR, parser="lalr", lexer="basic", keep_all_tokens=True, transformer=Builder()
     )
@@ -58,7 +65,7 @@ def _parse(text: str, depth: int) -> ast.Query:
     parser, terminals = build_parser()
     state: Any = parser.parse_interactive("")  # lark leaves its methods untyped
     tokens = Tokens(text, terminals)
-    before, nesting = list[Token](), -1  # the measure's own parentheses are no level
+    before, nesting = list[Token](), -1  # the measure's parentheses do not count
     while True:
         token = tokens.next(state.choices())
         nesting += (token == "(") - (token == ")")
@@ -92,8 +99,10 @@ def _too_deep(position: int, depth: int) -> QueryError:
 
 
 def _unexpected(token: Token, before: list[Token]) -> QueryError:
+    """The error for a token that cannot follow `before`, listing those that could."""
     parser, terminals = build_parser()
-    # The failed step may have closed rules that could have gone on, so go back to before it.
+    # The failed step may have reduced rules that could have continued, which hides some of the
+    # tokens that fit. So replay the earlier tokens into a fresh parser.
     state: Any = parser.parse_interactive("")
     for earlier in before:
         state.feed_token(earlier)
@@ -112,7 +121,7 @@ def _unexpected(token: Token, before: list[Token]) -> QueryError:
 
 
 def _check_form(query: ast.Query) -> None:
-    """Refuse what is grammatical, but could mean nothing on any store."""
+    """Refuse a query that is grammatical but meaningless, whatever the store holds."""
     if query.measure.name == "sample":
         for name in ("by", "every", "top", "using"):
             if clause := getattr(query, name):

@@ -12,20 +12,24 @@ _LONG_PATTERN = 32  # characters
 
 
 def unescape(written: str) -> str:
-    """The text with each backslash taken off the character that it makes literal."""
+    """Remove the backslash from each escaped character."""
     return _ESCAPED.sub(r"\1", written) if "\\" in written else written
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """Literal text and wildcards in turn, beginning and ending with text."""
+    """A parsed glob or `like` pattern.
+
+    `pieces` alternates literal text and wildcards, and begins and ends with text: `a*b?` is
+    ("a", "*", "b", "?", ""). `any_run` is the wildcard that matches any number of characters.
+    """
 
     pieces: tuple[str, ...]
     any_run: str
 
     @classmethod
     def glob(cls, written: str) -> "Pattern":
-        """A set's name, trimmed and NFC as names are, in which * and ? match."""
+        """Parse a set's name or glob. It is trimmed and put in NFC, as stored names are."""
         pieces = _pieces(written, "*?")
         pieces[0] = pieces[0].lstrip()
         pieces[-1] = pieces[-1].rstrip()
@@ -45,10 +49,10 @@ class Pattern:
 
     @cached_property
     def matches(self) -> Callable[[str], object]:
-        """Whether a whole text matches.
+        """A function that says whether a whole text matches.
 
-        What lies between two runs is best matched as early as it can be, so an atomic group
-        loses no match by never trying again.
+        The text between two `any_run` wildcards can always be matched at its earliest place. An
+        atomic group does that and never backtracks, which avoids exponential time.
         """
         fixed = [[re.escape(self.pieces[0])]]
         for wildcard, text in zip(self.pieces[1::2], self.pieces[2::2], strict=True):

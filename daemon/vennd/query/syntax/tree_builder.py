@@ -1,4 +1,7 @@
-"""The tree, built rule by rule as grammar.lark is parsed, so that nothing here recurses."""
+"""Building the syntax tree as the parser reduces each rule of grammar.lark.
+
+The tree is built from the leaves up, so a deeply nested query cannot overflow the stack here.
+"""
 
 import ipaddress
 from dataclasses import replace
@@ -29,13 +32,16 @@ def _logic(operator: Literal["and", "or", "not"], *parts: Condition) -> Conditio
     return ast.Logic(operator, parts, parts[-1].end, 1 + max(part.depth for part in parts))
 
 
-def _unless(negation: object, test: ast.Test) -> Condition:
+def _negate_if(negation: object, test: ast.Test) -> Condition:
     return _logic("not", test) if negation else test
 
 
 @v_args(inline=True)
 class Builder(Transformer[Token, Any]):
-    """A method for each rule or alias of the grammar, given that rule's children."""
+    """A method for each rule or alias of the grammar, called with that rule's children.
+
+    The children include keywords and punctuation, so `rest[1::2]` skips the commas of a list.
+    """
 
     def start(self, explain: Token | None, measure: ast.Measure, *clauses: Any) -> dict[str, Any]:
         fields = {"explain": explain is not None, "measure": measure}
@@ -79,7 +85,7 @@ class Builder(Transformer[Token, Any]):
         return ast.Combined("&", **_over(list(children[::2])))
 
     def chain(self, left: Expression, *rest: Any) -> Expression:
-        """Each run of one operator is one level, however long it is."""
+        """Join a run of the same operator into one node, so that it adds one level of depth."""
         steps = zip(map(str, rest[::2]), rest[1::2], strict=True)
         for operator, run in groupby(steps, lambda step: step[0]):
             left = ast.Combined(operator, **_over([left, *(part for _, part in run)]))
@@ -158,12 +164,12 @@ class Builder(Transformer[Token, Any]):
     def compare(self, field: Field, operator: Token, value: Token) -> Condition:
         values = (literals.value(value),)
         if operator in ("=", "!="):
-            return _unless(operator == "!=", ast.Test(field, "in", after(value), values))
+            return _negate_if(operator == "!=", ast.Test(field, "in", after(value), values))
         return ast.Test(field, str(operator), after(value), values)
 
     def among(self, field: Field, negation: Token | None, *rest: Any) -> Condition:
         values = tuple(map(literals.value, rest[2::2]))
-        return _unless(negation, ast.Test(field, "in", after(rest[-1]), values))
+        return _negate_if(negation, ast.Test(field, "in", after(rest[-1]), values))
 
     def network(self, field: Field, negation: Token | None, *rest: Token) -> Condition:
         text = unescape(written(rest[3])).strip()
@@ -172,11 +178,11 @@ class Builder(Transformer[Token, Any]):
         except ValueError:
             message = f'expected a network like "10.0.0.0/8" or "2001:db8::/32", not {shown(text)}'
             raise QueryError(message, position=place(rest[3])) from None
-        return _unless(negation, ast.Test(field, "cidr", after(rest[-1]), network=network))
+        return _negate_if(negation, ast.Test(field, "cidr", after(rest[-1]), network=network))
 
     def like(self, field: Field, negation: Token | None, _: Token, text: Token) -> Condition:
         pattern = Pattern.like(written(text))
-        return _unless(negation, ast.Test(field, "like", after(text), pattern=pattern))
+        return _negate_if(negation, ast.Test(field, "like", after(text), pattern=pattern))
 
     def missing(self, field: Field, _: Token, negation: Token | None, null: Token) -> Condition:
-        return _unless(negation, ast.Test(field, "null", after(null)))
+        return _negate_if(negation, ast.Test(field, "null", after(null)))
