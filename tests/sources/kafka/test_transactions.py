@@ -11,9 +11,8 @@ from tests.support.broker import unique
 from tests.support.daemon import until
 from tests.support.streams import read_to, reading, source
 from vennd.config.kafka import KafkaConfig
-from vennd.sources.kafka import progress as progress_module
 from vennd.sources.kafka.client.cluster import Partition
-from vennd.sources.kafka.client.records.chunk import Chunk, Ends, Position
+from vennd.sources.kafka.client.records.chunk import Chunk, EndOffsets, Position
 from vennd.sources.kafka.progress import Progress
 
 PARTITION = Partition("t", 0)
@@ -57,13 +56,16 @@ def test_an_open_transaction_is_reported_until_it_ends(broker, new_daemon):
 def fetch(monkeypatch):
     """Gives a source's progress after a fetch, at a second of a clock that the test moves."""
     clock = SimpleNamespace(monotonic=lambda: 0)
-    monkeypatch.setattr(progress_module, "time", clock)
+    monkeypatch.setattr("vennd.sources.kafka.progress.time", clock)
     progress = Progress(KafkaConfig(bootstrap_servers="127.0.0.1:1", topics=("t",)))
     progress.up, progress.partitions = True, [PARTITION]
 
     def fetched(second, stable, high):
         clock.monotonic, chunk = lambda: second, Chunk()
-        chunk.positions[PARTITION], chunk.ends[PARTITION] = Position(stable, ""), Ends(stable, high)
+        chunk.positions[PARTITION], chunk.ends[PARTITION] = (
+            Position(stable, ""),
+            EndOffsets(stable, high),
+        )
         progress.advance(chunk)
         return progress
 

@@ -10,10 +10,10 @@ from vennd.config.kafka import KafkaConfig
 from vennd.errors import ConfigError
 from vennd.ingest.scheduler import Scheduler
 from vennd.sources.kafka.client.cluster import Partition, UnavailableError
-from vennd.sources.kafka.client.fetcher import Reader
+from vennd.sources.kafka.client.fetcher import Fetcher
 from vennd.sources.kafka.client.offsets import MIRRORED, NO_MEMBER, Committed, GroupOffsets
-from vennd.sources.kafka.client.records.chunk import Chunk, Origin
-from vennd.sources.kafka.positions import Bookmarks
+from vennd.sources.kafka.client.records.chunk import Chunk, FreshStart
+from vennd.sources.kafka.positions import StoredPositions
 from vennd.sources.kafka.source import Source, locate
 from vennd.store import Gap
 
@@ -35,62 +35,62 @@ class Consumer(Source):
         super().__init__(config, settings, scheduler.counters)
         self._scheduler, self._claims = scheduler, claims
         self._offsets = GroupOffsets(self._cluster, settings.group)
-        self._bookmarks: Bookmarks | None = None
+        self._stored: StoredPositions | None = None
         self._furthest: dict[Partition, int] = {}
 
     async def finish(self) -> None:
         try:
-            if self._bookmarks and self.progress.up:
+            if self._stored and self.progress.up:
                 async with asyncio.timeout(_LAST_MIRROR_TIME):
-                    await self._mirror(self._bookmarks)
+                    await self._mirror(self._stored)
         except TimeoutError:
             log.warning("the last positions were not copied to group %s", self.settings.group)
         finally:
             self._cluster.close()
 
     async def _session(self) -> None:
-        bookmarks = self._bookmarks = self._open_bookmarks()
-        self.progress.resume(bookmarks.latest())
-        mirroring = asyncio.create_task(self._keep_mirroring(bookmarks))
+        stored = self._stored = self._open_positions()
+        self.progress.resume(stored.latest())
+        mirroring = asyncio.create_task(self._keep_mirroring(stored))
         try:
-            with closing(Reader(self._cluster, self._rules)) as reader:
+            with closing(Fetcher(self._cluster, self._rules)) as fetcher:
                 for partition, position in self.progress.positions.items():
-                    reader.add(partition, position)
-                await self._consume(reader, bookmarks)
+                    fetcher.add(partition, position)
+                await self._consume(fetcher, stored)
         finally:
             mirroring.cancel()
 
-    async def _consume(self, reader: Reader, bookmarks: Bookmarks) -> None:
+    async def _consume(self, fetcher: Fetcher, stored: StoredPositions) -> None:
         seen = None
         while True:
             if seen is not self._cluster.metadata:
                 seen = self._cluster.metadata
-                await self._adopt(reader)
-            chunk = await self._read(reader)
+                await self._add_new_partitions(fetcher)
+            chunk = await self._read(fetcher)
             # Turns are scarce while checkpoints follow closely, so none is spent on fetching.
             await (self._scheduler.turn() if chunk.values else asyncio.sleep(0))
-            for origin in chunk.origins:
-                self._begin(origin)
+            for fresh in chunk.fresh_starts:
+                self._note_fresh_start(fresh)
             await self._apply(chunk)
-            bookmarks.save(chunk.positions)
+            stored.save(chunk.positions)
             self.progress.advance(chunk)
 
-    async def _adopt(self, reader: Reader) -> None:
+    async def _add_new_partitions(self, fetcher: Fetcher) -> None:
         """Takes on new partitions."""
         self.progress.partitions = self._cluster.partitions(self.settings.topics)
         known = {partition.topic for partition in self._furthest}
         for partition in self.progress.partitions:
-            if partition not in reader:
-                reader.add(partition, None)
+            if partition not in fetcher:
+                fetcher.add(partition, None)
                 if partition.topic in known:
                     self._furthest.setdefault(partition, 0)
 
-    def _begin(self, origin: Origin) -> None:
+    def _note_fresh_start(self, fresh: FreshStart) -> None:
         """A topic's old records are no loss to a daemon that is only now told to read it."""
-        partition, start = origin.partition, origin.position.offset
+        partition, start = fresh.partition, fresh.position.offset
         if start > (due := self._furthest.setdefault(partition, start)):
             detail = f"Kafka deleted offsets {due} to {start - 1} before they were read"
-            self._lose(Gap(str(partition), detail, origin.until))
+            self._report_gap(Gap(str(partition), detail, fresh.until))
         log.info("reading %s from offset %d, its earliest", partition, start)
 
     async def _apply(self, chunk: Chunk) -> None:
@@ -107,7 +107,7 @@ class Consumer(Source):
     def _record_gap(self, gap: Gap) -> None:
         self._scheduler.store.add_gap(gap)
 
-    def _open_bookmarks(self) -> Bookmarks:
+    def _open_positions(self) -> StoredPositions:
         cluster_id, group = self._cluster.metadata.cluster_id, self.settings.group
         for topic in self.settings.topics:
             if self._claims.setdefault((cluster_id, group, topic), self) is not self:
@@ -115,32 +115,32 @@ class Consumer(Source):
                     f"two [[kafka]] sections read topic {topic!r} of one cluster as group "
                     f"{group!r}: remove one, or give each its own group"
                 )
-        bookmarks = Bookmarks(self._scheduler.store, self.settings, cluster_id)
-        if gap := bookmarks.replacement():
-            self._lose(gap)
-        bookmarks.save_cluster()
-        self._furthest = bookmarks.furthest()
-        return bookmarks
+        stored = StoredPositions(self._scheduler.store, self.settings, cluster_id)
+        if gap := stored.replacement():
+            self._report_gap(gap)
+        stored.save_cluster()
+        self._furthest = stored.furthest()
+        return stored
 
-    async def _keep_mirroring(self, bookmarks: Bookmarks) -> None:
+    async def _keep_mirroring(self, stored: StoredPositions) -> None:
         while True:
             checkpointed = asyncio.ensure_future(self._scheduler.checkpointed())
             try:
-                await self._mirror(bookmarks)
+                await self._mirror(stored)
                 await asyncio.sleep(_MIRROR_PAUSE)
                 await checkpointed
             finally:
                 checkpointed.cancel()
 
-    async def _mirror(self, bookmarks: Bookmarks) -> None:
+    async def _mirror(self, stored: StoredPositions) -> None:
         """Copies durable positions to the group, for lag tools. Nothing reads them back."""
         for tries_left in reversed(range(_MIRROR_TRIES)):
-            offsets = {p: Committed(at.offset, MIRRORED) for p, at in bookmarks.durable().items()}
+            offsets = {p: Committed(at.offset, MIRRORED) for p, at in stored.durable().items()}
             try:
                 return await self._offsets.commit(offsets, NO_MEMBER)
             except UnavailableError as error:
                 if not tries_left:
-                    self.progress.complain(
+                    self.progress.warn(
                         f"{error.message}; only lag tools are affected. If the group has "
                         "members, such as workers, give this daemon a group of its own"
                     )

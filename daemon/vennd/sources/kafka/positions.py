@@ -14,7 +14,7 @@ from vennd.sources.kafka.client.records.chunk import Position
 from vennd.store import Gap, Store
 
 
-class Bookmarks:
+class StoredPositions:
     def __init__(self, store: Store, settings: KafkaConfig, cluster_id: str) -> None:
         self._store, self._settings, self._cluster_id = store, settings, cluster_id
         self._prefix = f"kafka {cluster_id} "
@@ -56,6 +56,6 @@ class Bookmarks:
     def _each(self, bookmarks: Mapping[str, Any]) -> Iterator[tuple[Partition, str, Position]]:
         for name, value in bookmarks.items():
             if name.startswith(self._prefix):
-                place, _, group = name.removeprefix(self._prefix).partition(" ")
-                topic, _, number = place.partition("/")
+                partition, _, group = name.removeprefix(self._prefix).partition(" ")
+                topic, _, number = partition.partition("/")
                 yield Partition(topic, int(number)), group, Position(*value)

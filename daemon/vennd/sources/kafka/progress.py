@@ -8,12 +8,12 @@ from typing import Any
 
 from vennd.config.kafka import KafkaConfig
 from vennd.sources.kafka.client.cluster import Partition
-from vennd.sources.kafka.client.records.chunk import Chunk, Ends, Position
+from vennd.sources.kafka.client.records.chunk import Chunk, EndOffsets, Position
 
 log = logging.getLogger(__name__)
 
 _LOG_INTERVAL = 60.0
-_PATIENCE = 30.0  # seconds behind Kafka, after which a source is no longer current
+_CURRENT_FOR = 30.0  # seconds behind Kafka, after which a source is no longer current
 _WATERMARK_INTERVAL = 1.0
 
 
@@ -27,22 +27,22 @@ class Progress:
         self.problem: str | None = "not connected yet"
         self.partitions: Collection[Partition] = ()
         self.positions: dict[Partition, Position] = {}
-        self._ends: dict[Partition, Ends] = {}
+        self._ends: dict[Partition, EndOffsets] = {}
         self._caught_up: float | None = None
         self._resumed = time.monotonic()
         # Busy transactional producers always have a transaction open, so the present high
         # watermarks are never reached. Reaching those of a moment ago is as good. These are the
         # recent moments at which only open transactions were in the way, with their watermarks.
         self._watermarks: deque[tuple[float, dict[Partition, int]]] = deque(
-            maxlen=int(_PATIENCE / _WATERMARK_INTERVAL)
+            maxlen=int(_CURRENT_FOR / _WATERMARK_INTERVAL)
         )
         self._logged: dict[str, float] = {}
-        self._complained = False
+        self._warned = False
 
     @property
     def current(self) -> bool:
         """Whether it has lately had everything that Kafka had."""
-        return self._caught_up is not None and time.monotonic() - self._caught_up < _PATIENCE
+        return self._caught_up is not None and time.monotonic() - self._caught_up < _CURRENT_FOR
 
     def lag(self, partition: Partition) -> int | None:
         """As of the last fetch, and including the records that are held back."""
@@ -57,7 +57,7 @@ class Progress:
 
     def lasting_transaction(self) -> str | None:
         """The problem to report, if an open transaction has kept the source from being current."""
-        if self.current or time.monotonic() - self._resumed < _PATIENCE:
+        if self.current or time.monotonic() - self._resumed < _CURRENT_FOR:
             return None
         for partition in sorted(self.held_back()):
             if self._read_to(partition, offset := self._ends[partition].stable):
@@ -112,12 +112,12 @@ class Progress:
     def report(self, up: bool, problem: str | None) -> None:
         self.up, self.problem = up, problem
         if problem:
-            self._complained |= self.complain(problem)
-        elif self._complained:
-            self._complained = False
+            self._warned |= self.warn(problem)
+        elif self._warned:
+            self._warned = False
             log.info("%s: reading again", self._name)
 
-    def complain(self, problem: str) -> bool:
+    def warn(self, problem: str) -> bool:
         """Logs a problem, unless it was logged lately."""
         now = time.monotonic()
         self._logged = {text: at for text, at in self._logged.items() if now - at < _LOG_INTERVAL}

@@ -15,8 +15,8 @@ from vennd.events import Decoder, Rejection
 from vennd.events.decoder import Step
 from vennd.ingest.counters import EventCounters
 from vennd.sources.kafka.client.cluster import Cluster, ReplacedError, UnavailableError
-from vennd.sources.kafka.client.cursor import Rules
-from vennd.sources.kafka.client.fetcher import Reader
+from vennd.sources.kafka.client.cursor import TopicRules
+from vennd.sources.kafka.client.fetcher import Fetcher
 from vennd.sources.kafka.client.records.batches import SMALL
 from vennd.sources.kafka.client.records.chunk import Chunk, Refusal
 from vennd.sources.kafka.dead_letters import DeadLetters
@@ -29,8 +29,8 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 3.0
 _CHECK_INTERVAL = 0.1
 
 # A chunk is sized, by what the last ones cost, to hold the event loop for about this long.
-_TURN = 0.005
-_LEAST_CHUNK, _MOST_CHUNK = 2**16, 2**19
+_TURN_SECONDS = 0.005
+_MIN_CHUNK, _MAX_CHUNK = 2**16, 2**19
 _TURNS_ON_LOOP = 4  # a chunk that would take longer is decoded in a thread
 
 
@@ -51,12 +51,12 @@ class Source(ABC):
         extra = [settings.dead_letter_topic] if settings.dead_letter_topic else []
         self._cluster = Cluster(settings, [*settings.topics, *extra, *written])
         # The room for a record's key and headers also fits any delta.
-        self._rules = Rules(config.limits.message_size + SMALL, settings.format == "sketches")
+        self._rules = TopicRules(config.limits.message_size + SMALL, settings.format == "sketches")
         form = "auto" if settings.format == "sketches" else settings.format
         self._decoder = Decoder(config, fields=settings.fields, format=form)
-        self._letters: DeadLetters | None = None
+        self._dead_letter_producer: DeadLetters | None = None
         self._recent_gaps: deque[Gap] = deque(maxlen=100)
-        self._byte_cost = _TURN / _LEAST_CHUNK
+        self._seconds_per_byte = _TURN_SECONDS / _MIN_CHUNK
         self._checked = 0.0
         self._stopping = False
 
@@ -104,27 +104,27 @@ class Source(ABC):
         """Sees to it that answers warn of the gap, no later than positions pass it."""
 
     def _budget(self) -> int:
-        return int(min(max(_TURN / self._byte_cost, _LEAST_CHUNK), _MOST_CHUNK))
+        return int(min(max(_TURN_SECONDS / self._seconds_per_byte, _MIN_CHUNK), _MAX_CHUNK))
 
-    async def _read(self, reader: Reader) -> Chunk:
-        chunk = await reader.read(self._budget())
+    async def _read(self, fetcher: Fetcher) -> Chunk:
+        chunk = await fetcher.read(self._budget())
         if time.monotonic() - self._checked > _CHECK_INTERVAL or not self.progress.up:
             self._checked = time.monotonic()
-            self._check(reader.trouble)
+            self._report_problems(fetcher.problem)
         for gap in chunk.gaps:
-            self._lose(gap)
+            self._report_gap(gap)
         return chunk
 
-    def _check(self, trouble: str | None) -> None:
+    def _report_problems(self, problem: str | None) -> None:
         metadata, absent = self._cluster.metadata, None
         for topic in self.settings.topics:
             if topic in metadata.errors:
-                trouble = f"cannot read topic {topic!r}: {metadata.errors[topic]}"
+                problem = f"cannot read topic {topic!r}: {metadata.errors[topic]}"
             elif topic not in metadata.topics:
                 absent = f"topic {topic!r} does not exist; waiting for it"
-        self.progress.report(not trouble, trouble or absent or self.progress.lasting_transaction())
+        self.progress.report(not problem, problem or absent or self.progress.lasting_transaction())
 
-    def _lose(self, gap: Gap) -> None:
+    def _report_gap(self, gap: Gap) -> None:
         if gap in self._recent_gaps:
             return
         if self.settings.on_gap == "stop":
@@ -147,11 +147,11 @@ class Source(ABC):
         if not chunk.values:
             await self._refuse(chunk.refusals)
             return
-        if chunk.size * self._byte_cost > _TURNS_ON_LOOP * _TURN:
+        if chunk.size * self._seconds_per_byte > _TURNS_ON_LOOP * _TURN_SECONDS:
             step, later = await asyncio.to_thread(self._timed_decode, chunk)
         else:
             step, later = self._timed_decode(chunk)
-        if self._letters:
+        if self._dead_letter_producer:
             await self._send_dead_letters(_refusals(chunk, step.parts[0].rejections))
         await self._refuse(chunk.refusals)
         yield step
@@ -162,32 +162,32 @@ class Source(ABC):
         """Rejects whole records."""
         await self._send_dead_letters(refusals)
         for record, reason, detail in refusals:
-            self._counters.reject(reason, detail, record.place)
+            self._counters.reject(reason, detail, record.location)
 
     def _timed_decode(self, chunk: Chunk) -> tuple[Step, Iterator[Step]]:
         """Returns the first step and the others, and updates the measured cost of a byte."""
         began = time.thread_time()
         steps = self._decoder.decode_stream_in_steps(chunk.values, time.time(), chunk.times())
         first = next(steps)
-        if chunk.size >= _LEAST_CHUNK:
+        if chunk.size >= _MIN_CHUNK:
             cost = chunk.cost + time.thread_time() - began
-            self._byte_cost += (cost / chunk.size - self._byte_cost) / 2
+            self._seconds_per_byte += (cost / chunk.size - self._seconds_per_byte) / 2
         return first, steps
 
     async def _open_dead_letters(self) -> None:
         if topic := self.settings.dead_letter_topic:
-            self._letters = DeadLetters(self._cluster, topic, self._rules.largest)
-            await self._letters.open()
+            self._dead_letter_producer = DeadLetters(self._cluster, topic, self._rules.largest)
+            await self._dead_letter_producer.open()
 
     async def _send_dead_letters(self, refusals: Sequence[Refusal]) -> None:
-        if self._letters and refusals:
-            await self._letters.send(refusals)
+        if self._dead_letter_producer and refusals:
+            await self._dead_letter_producer.send(refusals)
             self.dead_letters += len(refusals)
 
 
 def locate(chunk: Chunk, rejection: Rejection) -> str:
-    place = chunk.record(rejection.message).place
-    return f"{place}, event {rejection.event}" if rejection.event else place
+    location = chunk.record(rejection.message).location
+    return f"{location}, event {rejection.event}" if rejection.event else location
 
 
 def _refusals(chunk: Chunk, rejections: Iterable[Rejection]) -> list[Refusal]:

@@ -14,8 +14,8 @@ from tests.support.broker import Broker, unique
 from tests.support.record_batches import messages
 from vennd.config.kafka import KafkaConfig
 from vennd.sources.kafka.client.cluster import Cluster
-from vennd.sources.kafka.client.cursor import Rules
-from vennd.sources.kafka.client.fetcher import Reader
+from vennd.sources.kafka.client.cursor import TopicRules
+from vennd.sources.kafka.client.fetcher import Fetcher
 
 CODECS = [None, "gzip", "snappy", "lz4", "zstd"]
 
@@ -82,13 +82,13 @@ async def by_vennd(broker, topic, ends, draw):
     while {p.number: at.offset for p, at in positions.items()} != ends:
         with (
             closing(Cluster(KafkaConfig(broker.address, (topic,)), [topic])) as cluster,
-            closing(Reader(cluster, Rules(2**24, False))) as reader,
+            closing(Fetcher(cluster, TopicRules(2**24, False))) as fetcher,
         ):
             await cluster.refresh()
             for partition in cluster.partitions([topic]):
-                reader.add(partition, positions.get(partition))
+                fetcher.add(partition, positions.get(partition))
             for _ in range(draw.randrange(2, 30)):
-                chunk = await reader.read(draw.choice([1, 2**12, 2**18]))
+                chunk = await fetcher.read(draw.choice([1, 2**12, 2**18]))
                 assert (chunk.gaps, chunk.refusals) == ([], [])
                 for index, time in enumerate(chunk.times().tolist()):
                     partition, offset, key, _, headers = chunk.record(index)

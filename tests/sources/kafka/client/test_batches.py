@@ -12,8 +12,8 @@ from aiokafka.record.util import calc_crc32c
 from tests.support.record_batches import CODECS, batch, message, messages, record
 from vennd.config.kafka import KafkaConfig
 from vennd.sources.kafka.client.cluster import Partition
-from vennd.sources.kafka.client.cursor import Bounds, Cursor, Rules
-from vennd.sources.kafka.client.records.chunk import Chunk, Ends, Position
+from vennd.sources.kafka.client.cursor import Bounds, Cursor, TopicRules
+from vennd.sources.kafka.client.records.chunk import Chunk, EndOffsets, Position
 from vennd.sources.kafka.progress import Progress
 
 MIB = 2**20
@@ -21,8 +21,10 @@ MIB = 2**20
 
 def chunks(data, offset=0, end=10**6):
     chunk = Chunk(MIB // 4)
-    cursor = Cursor(Partition("t", 0), Position(offset, "id"), False, Rules(2 * MIB, False), chunk)
-    for _ in cursor.unpack(data, Ends(end, end), []):
+    cursor = Cursor(
+        Partition("t", 0), Position(offset, "id"), False, TopicRules(2 * MIB, False), chunk
+    )
+    for _ in cursor.unpack(data, EndOffsets(end, end), []):
         yield chunk.take()
     yield chunk.take()
 
@@ -130,9 +132,9 @@ def test_a_damaged_old_message_costs_only_itself():
     entries = [messages(1, {n: b"a", n + 1: b"b"}, "gzip") for n in (0, 2, 4)]
     entries[1] = entries[1][:-1] + b"!"
     chunk = Chunk(MIB)
-    cursor = Cursor(Partition("t", 0), Position(0, "id"), False, Rules(MIB, False), chunk)
+    cursor = Cursor(Partition("t", 0), Position(0, "id"), False, TopicRules(MIB, False), chunk)
     for _ in range(3):  # It is fetched twice before it is given up.
-        list(cursor.unpack(b"".join(entries[cursor.fetch_offset // 2 :]), Ends(6, 6), []))
+        list(cursor.unpack(b"".join(entries[cursor.fetch_offset // 2 :]), EndOffsets(6, 6), []))
     assert [chunk.record(n).offset for n in range(len(chunk.values))] == [0, 1, 4, 5]
     assert [gap.detail for gap in chunk.gaps] == ["the batch of offsets 2 to 3 fails its checksum"]
 
@@ -140,10 +142,10 @@ def test_a_damaged_old_message_costs_only_itself():
 def resumed(position, data):
     """The values taken, the gaps found and the position reached by a cursor that resumes."""
     chunk = Chunk(MIB)
-    cursor = Cursor(Partition("t", 0), position, False, Rules(MIB, False), chunk)
-    list(cursor.unpack(data, Ends(9, 9), []))
+    cursor = Cursor(Partition("t", 0), position, False, TopicRules(MIB, False), chunk)
+    list(cursor.unpack(data, EndOffsets(9, 9), []))
     if cursor.needs_bounds:
-        cursor.settle(Bounds(start=1, end=9, first_time=None))
+        cursor.apply_bounds(Bounds(start=1, end=9, first_time=None))
     return chunk.values, len(chunk.gaps), cursor.position.offset
 
 

@@ -15,7 +15,7 @@ from tests.support.streams import reading
 FATAL_STEP = """
 import os, signal
 from vennd.sources.kafka.client import offsets
-from vennd.sources.kafka.client import producer as writer
+from vennd.sources.kafka.client import producer
 
 def fatal(step, when):
     async def wrapped(self, work, *rest):
@@ -29,7 +29,7 @@ if os.environ["FATAL_STEP"] == "commit":
     offsets.GroupOffsets.commit = fatal(offsets.GroupOffsets.commit, moved)
 else:
     deltas = lambda records: records[0].key != b"notice"
-    writer.Writer.write = fatal(writer.Writer.write, deltas)
+    producer.Producer.write = fatal(producer.Producer.write, deltas)
 """
 
 

@@ -1,7 +1,7 @@
 """Connections to one Kafka cluster.
 
 vennd uses aiokafka's connections, requests and record parser, but not its consumer's fetcher or
-its producer. Those expand compressed records without limit, stop for ever at a corrupt batch,
+its producer. Those decompress compressed records without limit, stop for ever at a corrupt batch,
 create the topics that they name, and report an outage as silence; and building a ConsumerRecord
 costs more than sampling its event. Here every request returns or raises, within a timeout.
 
@@ -121,7 +121,7 @@ class Cluster:
         self._answered: set[Address] = set()
         self._refreshed: float | None = None
         self._cross_checks: dict[Address, asyncio.Task[None]] = {}
-        self._turn = 0
+        self._cross_check_count = 0
 
     @property
     def contact(self) -> Address:
@@ -143,9 +143,9 @@ class Cluster:
                 failures.append(error)
                 continue
             replaced = not first and found.cluster_id != self.metadata.cluster_id
-            self._believe(address, found, merge=not first and not replaced)
+            self._adopt_metadata(address, found, merge=not first and not replaced)
             if replaced:
-                raise ReplacedError(f"{_spelled(address)} now belongs to another cluster")
+                raise ReplacedError(f"{_format_address(address)} now belongs to another cluster")
             if (check := self._start_cross_check()) and first:
                 await asyncio.wait([check], timeout=_FIRST_CROSS_CHECK_WAIT)
             return self.metadata
@@ -172,7 +172,7 @@ class Cluster:
     async def send(self, address: Address, request: Any, lane: str = "control") -> Any:
         """A broker answers a connection's requests in order, so slow ones get their own lane.
 
-        A broken "fetch" connection fails the request, as the reader must know of every break.
+        A broken "fetch" connection fails the request, as the fetcher must know of every break.
         Others are replaced: brokers close those that idle.
         """
         if known := self._connections.get((address, lane)):
@@ -187,12 +187,12 @@ class Cluster:
             async with asyncio.timeout(CONNECT_TIMEOUT if lane == "control" else None):
                 response = await connection.send(request)
         except (IncompatibleBrokerVersion, NotImplementedError) as error:
-            raise UnsupportedError(f"{_spelled(address)}: {error}") from None
+            raise UnsupportedError(f"{_format_address(address)}: {error}") from None
         except (KafkaError, OSError, EOFError, ConfigError) as error:
             if broken := self._connections.pop((address, lane), None):
                 broken.close()
             cause = _explain(error, address in self._answered)
-            raise UnavailableError(f"{_spelled(address)}: {cause}") from None
+            raise UnavailableError(f"{_format_address(address)}: {cause}") from None
         self._answered.add(address)
         return response
 
@@ -207,7 +207,7 @@ class Cluster:
         topic = self.metadata.topics.get(partition.topic)
         return topic.leaders.get(partition.number, _NO_LEADER) if topic else _NO_LEADER
 
-    def _believe(self, address: Address, found: Metadata, merge: bool) -> None:
+    def _adopt_metadata(self, address: Address, found: Metadata, merge: bool) -> None:
         known = [address, *found.brokers, *self._source.addresses()]
         self._addresses = list(dict.fromkeys(known))
         self.metadata = found.keeping_newer_leaders(self.metadata) if merge else found
@@ -220,8 +220,8 @@ class Cluster:
         others = sorted(set(self.metadata.brokers) - {self.contact} - self._cross_checks.keys())
         if not others or len(self.metadata.brokers) == 1:
             return None
-        self._turn += 1
-        address = others[self._turn % len(others)]
+        self._cross_check_count += 1
+        address = others[self._cross_check_count % len(others)]
         self._cross_checks[address] = asyncio.create_task(self._cross_check(address))
         return self._cross_checks[address]
 
@@ -240,7 +240,7 @@ class Cluster:
             return
         dropped_one = not set(reported.brokers) <= set(found.brokers)
         if found.knows_more(reported) or (dropped_one and not reported.knows_more(found)):
-            self._believe(address, found, merge=True)
+            self._adopt_metadata(address, found, merge=True)
 
 
 def _explain(error: Exception, has_answered: bool) -> str:
@@ -258,6 +258,6 @@ def _explain(error: Exception, has_answered: bool) -> str:
     return str(error) or type(error).__name__
 
 
-def _spelled(address: Address) -> str:
+def _format_address(address: Address) -> str:
     host, port = address
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

@@ -19,7 +19,14 @@ from typing import Any, NamedTuple
 from vennd.sources.kafka.client.cluster import Partition
 from vennd.sources.kafka.client.metadata import NO_EPOCH
 from vennd.sources.kafka.client.records import batches, legacy
-from vennd.sources.kafka.client.records.chunk import Chunk, Ends, Origin, Position, Record, Refusal
+from vennd.sources.kafka.client.records.chunk import (
+    Chunk,
+    EndOffsets,
+    FreshStart,
+    Position,
+    Record,
+    Refusal,
+)
 from vennd.sources.kafka.client.records.fingerprints import find_record, fingerprint
 from vennd.store import Gap
 
@@ -35,7 +42,7 @@ class Bounds(NamedTuple):
     first_time: float | None  # of the record at `start`
 
 
-class Rules(NamedTuple):
+class TopicRules(NamedTuple):
     """`sketches` topics are written by workers, so their offsets and times can be relied on."""
 
     largest: int  # bytes of a record
@@ -46,19 +53,19 @@ class Cursor:
     """Puts what it finds in `chunk`, which it shares with the other partitions' cursors."""
 
     def __init__(
-        self, partition: Partition, position: Position, fresh: bool, rules: Rules, chunk: Chunk
+        self, partition: Partition, position: Position, fresh: bool, rules: TopicRules, chunk: Chunk
     ) -> None:
         self.partition, self._rules, self._chunk = partition, rules, chunk
         self._offset, self.topic_id, self._crc, self._fingerprint, self._epoch = position
         self._last_record: Any = None  # Its fingerprint is computed only if a position is wanted.
         self.needs_bounds = self._fresh = fresh
         self.leader_epoch = NO_EPOCH
-        self.trouble: str | None = None
+        self.problem: str | None = None
         self.ready_at = 0.0
         self._end = 0
         self._verified = self._epoch_checked = False
         self._rewinding = self._diverged = False
-        self._suspect: int | None = None
+        self._damaged_offset: int | None = None
 
     @property
     def position(self) -> Position:
@@ -89,7 +96,7 @@ class Cursor:
         if self._epoch is not None and NO_EPOCH < leader_epoch < self._epoch:
             # A deposed leader's log would look truncated, so wait to hear of its successor. Do
             # not wait for ever: a cluster that is restored from a backup has lower epochs too.
-            self.trouble = f"its leader is of epoch {leader_epoch}, but {self._epoch} has been read"
+            self.problem = f"its leader is of epoch {leader_epoch}, but {self._epoch} has been read"
             self.ready_at = time.monotonic() + _DEPOSED_LEADER_WAIT
 
     def check_epoch(self, end: int | None) -> None:
@@ -98,8 +105,8 @@ class Cursor:
         if end is not None and end < self._offset:
             self._rewind(diverged=True)
 
-    def fail(self, trouble: str) -> None:
-        self.trouble, self._verified = trouble, False
+    def fail(self, problem: str) -> None:
+        self.problem, self._verified = problem, False
         self.ready_at = time.monotonic() + _PAUSE
 
     def restart(self, topic_id: str) -> None:
@@ -109,46 +116,50 @@ class Cursor:
         if not self._fresh:
             self._move(0)
 
-    def settle(self, bounds: Bounds) -> None:
+    def apply_bounds(self, bounds: Bounds) -> None:
         """Finds a place to read from, when there is none or the broker refused it."""
         until = (self._rules.sketches and bounds.first_time) or time.time()
         if self._fresh:
             self._move(bounds.start)
-            self._chunk.origins.append(Origin(self.partition, self.position, until))
+            self._chunk.fresh_starts.append(FreshStart(self.partition, self.position, until))
         elif self._offset < bounds.start:
             lost = f"offsets {self._offset} to {bounds.start - 1}"
-            self._lose(f"Kafka deleted {lost} before they were read", until)
+            self._report_gap(f"Kafka deleted {lost} before they were read", until)
             self._move(bounds.start)
         elif self._offset > bounds.end:
-            self._lose(f"the log was read up to {self._offset}, but now ends at {bounds.end}")
+            self._report_gap(f"the log was read up to {self._offset}, but now ends at {bounds.end}")
             self._move(bounds.start)
         elif self._diverged:
-            self._lose(f"the records before offset {self._offset} are not those that were read")
+            self._report_gap(
+                f"the records before offset {self._offset} are not those that were read"
+            )
             self._move(bounds.start)
         elif self._rewinding or self._offset == bounds.start:
             self._move(bounds.start)
         self.needs_bounds = self._fresh = self._rewinding = self._diverged = False
 
-    def unpack(self, data: bytes, ends: Ends, aborted: Sequence[tuple[int, int]]) -> Iterator[None]:
+    def unpack(
+        self, data: bytes, ends: EndOffsets, aborted: Sequence[tuple[int, int]]
+    ) -> Iterator[None]:
         """Takes the committed records of a fetch. Yields when the chunk should be handed on.
 
         `aborted` has the producer and first offset of each aborted transaction in `data`.
         """
-        self.trouble = None
+        self.problem = None
         self._chunk.ends[self.partition], self._end = ends, ends.stable
         before = self.position
-        for _ in self._unpack(data, _Aborts(aborted)):
+        for _ in self._unpack(data, _AbortFilter(aborted)):
             self._chunk.positions[self.partition] = self.position
             yield
         if self.position != before:
             self._chunk.positions[self.partition] = self.position
 
-    def _unpack(self, data: bytes, aborts: "_Aborts") -> Iterator[None]:
+    def _unpack(self, data: bytes, aborts: "_AbortFilter") -> Iterator[None]:
         chunk = self._chunk
         for batch in (rest := batches.split(data)):
             header = batches.header(batch)
             if header is None and (header := legacy.header(batch)) is None:
-                self._pass_damaged(batch, next(rest, None))
+                self._skip_damaged(batch, next(rest, None))
                 return
             first, end, attributes = header.base_offset, header.next_offset, header.attributes
             if not self._verified and end >= self._offset:
@@ -159,7 +170,7 @@ class Cursor:
             if end <= self._offset:
                 continue
             if self._rules.sketches and (first > self._offset or batches.compacted(batch)):
-                self._lose("compaction has removed deltas", next_minute(time.time()))
+                self._report_gap("compaction has removed deltas", next_minute(time.time()))
             last = None
             if not hidden:
                 last = yield from self._take(batch, header)
@@ -189,7 +200,7 @@ class Cursor:
                     chunk.refusals.append(Refusal(record, "too_large", detail))
         except ValueError as error:
             at = first or self._offset
-            self._lose(f"the batch at offset {at} cannot be read to its end: {error}")
+            self._report_gap(f"the batch at offset {at} cannot be read to its end: {error}")
         return last
 
     def _pieces(self, batch: bytes, header: Any) -> Iterator[bytes | batches.Oversized | None]:
@@ -220,7 +231,7 @@ class Cursor:
         self._verified = True
 
     def _rewind(self, diverged: bool) -> None:
-        """Has `settle` go to the log's start, and record a gap if the log has `diverged`.
+        """Has `apply_bounds` go to the log's start, and record a gap if the log has `diverged`.
 
         The position stays until then. At offset 0, records that were deleted long ago would
         look lost.
@@ -229,13 +240,13 @@ class Cursor:
         self._diverged = diverged
         self._chunk.ends.pop(self.partition, None)
 
-    def _pass_damaged(self, batch: bytes, following: bytes | None) -> None:
+    def _skip_damaged(self, batch: bytes, following: bytes | None) -> None:
         """Fetches it once more, in case it was damaged on the way, and then goes on without it."""
-        if self._suspect != self._offset:
-            self._suspect = self._offset
+        if self._damaged_offset != self._offset:
+            self._damaged_offset = self._offset
         elif self.fetch_offset < self._offset and batches.first_offset(batch) < self._offset:
             self._move(self._offset)  # it was read before it was damaged
-            self._suspect = None
+            self._damaged_offset = None
         else:
             # Its header may be what is damaged, so the next batch's word comes first.
             # A compressed message of an older format gives its last offset, not its first.
@@ -243,7 +254,7 @@ class Cursor:
             if following and not legacy.is_legacy(following):
                 end = batches.first_offset(following)
             end = max(min(end, self._end), self._offset + 1)
-            self._lose(f"the batch of offsets {self._offset} to {end - 1} fails its checksum")
+            self._report_gap(f"the batch of offsets {self._offset} to {end - 1} fails its checksum")
             self._move(end)
 
     def _move(self, offset: int) -> None:
@@ -251,7 +262,7 @@ class Cursor:
         self._crc = self._fingerprint = self._epoch = self._last_record = None
         self._chunk.positions[self.partition] = self.position
 
-    def _lose(self, detail: str, until: float | None = None) -> None:
+    def _report_gap(self, detail: str, until: float | None = None) -> None:
         self._chunk.gaps.append(Gap(str(self.partition), detail, until or time.time()))
 
 
@@ -260,8 +271,8 @@ def next_minute(instant: float) -> float:
     return (instant // 60 + 1) * 60
 
 
-class _Aborts:
-    """Which batches of one fetch a read_committed reader must not see."""
+class _AbortFilter:
+    """Which batches of one fetch a read_committed fetcher must not see."""
 
     def __init__(self, aborted: Sequence[tuple[int, int]]) -> None:
         self._ahead = sorted(((first, producer) for producer, first in aborted), reverse=True)

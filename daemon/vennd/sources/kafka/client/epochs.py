@@ -3,7 +3,7 @@
 A partition's leader epoch rises at each election, and every batch is stamped with the epoch in
 which it was written. A fetch that names the epoch is refused after an election, so none goes
 unnoticed. The new leader is then asked where the epoch of the last batch read ends in its log.
-If that is before the reader's offset, the log was truncated.
+If that is before the fetcher's offset, the log was truncated.
 """
 
 from collections.abc import Mapping

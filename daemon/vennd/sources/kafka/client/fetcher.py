@@ -23,10 +23,10 @@ from vennd.sources.kafka.client.cluster import (
     by_topic,
     error_name,
 )
-from vennd.sources.kafka.client.cursor import Bounds, Cursor, Rules
+from vennd.sources.kafka.client.cursor import Bounds, Cursor, TopicRules
 from vennd.sources.kafka.client.epochs import EpochEndRequest, FencedFetch, read_epoch_ends
 from vennd.sources.kafka.client.metadata import Address
-from vennd.sources.kafka.client.records.chunk import Chunk, Ends, Position
+from vennd.sources.kafka.client.records.chunk import Chunk, EndOffsets, Position
 from vennd.store import Gap
 
 _FETCH_BYTES = 8 * 2**20
@@ -39,7 +39,7 @@ _READ_COMMITTED = 1
 _EARLIEST, _LATEST, _FIRST_TIME = -2, -1, 0
 
 
-class _Asking(NamedTuple):
+class _CursorState(NamedTuple):
     """A cursor's state when a request was sent. The answer is dropped if that has changed."""
 
     position: Position
@@ -47,35 +47,35 @@ class _Asking(NamedTuple):
     leader_epoch: int
 
     @classmethod
-    def of(cls, cursor: Cursor) -> "_Asking":
+    def of(cls, cursor: Cursor) -> "_CursorState":
         return cls(cursor.position, cursor.fetch_offset, cursor.leader_epoch)
 
 
-_Asked = Mapping[Partition, _Asking]
+_States = Mapping[Partition, _CursorState]
 
 
-class Reader:
-    def __init__(self, cluster: Cluster, rules: Rules) -> None:
+class Fetcher:
+    def __init__(self, cluster: Cluster, rules: TopicRules) -> None:
         self._cluster, self._rules = cluster, rules
         self._chunk = Chunk()
         self._cursors: dict[Partition, Cursor] = {}
         self._requests: dict[Address, asyncio.Task[Iterator[None]]] = {}
         self._last_bytes: dict[Address, int] = {}  # of each broker's last fetch
         self._work: Iterator[None] | None = None
-        self._doubt = True  # of the metadata
+        self._needs_metadata = True  # of the metadata
 
     def __contains__(self, partition: Partition) -> bool:
         return partition in self._cursors
 
     @property
-    def trouble(self) -> str | None:
+    def problem(self) -> str | None:
         """Why a partition that exists cannot be read."""
         for partition in self._cluster.partitions({p.topic for p in self._cursors}):
             if cursor := self._cursors.get(partition):
                 if not self._cluster.leader(partition):
                     return f"{partition} has no leader"
-                if cursor.trouble:
-                    return f"cannot read {partition}: {cursor.trouble}"
+                if cursor.problem:
+                    return f"cannot read {partition}: {cursor.problem}"
         return None
 
     def add(self, partition: Partition, position: Position | None) -> None:
@@ -83,7 +83,7 @@ class Reader:
         topic = self._cluster.metadata.topics.get(partition.topic)
         start = position or Position(0, topic.id if topic else "")
         self._cursors[partition] = Cursor(partition, start, not position, self._rules, self._chunk)
-        self._doubt = True
+        self._needs_metadata = True
 
     async def read(self, budget: int) -> Chunk:
         """About `budget` bytes of records; or, after a moment with nothing to read, none."""
@@ -104,9 +104,9 @@ class Reader:
             request.cancel()
 
     async def _next_response(self) -> Iterator[None] | None:
-        if self._doubt or self._cluster.stale:
+        if self._needs_metadata or self._cluster.stale:
             await self._cluster.refresh()
-            self._doubt = False
+            self._needs_metadata = False
         self._notice_new_topics()
         for partition, cursor in self._cursors.items():
             cursor.follow(self._cluster.leader_epoch(partition))
@@ -139,12 +139,12 @@ class Reader:
         """Gives the work of applying the answer, which is done in `read`'s own time."""
         if self._last_bytes.get(leader, _TRICKLE_BYTES) < _TRICKLE_BYTES:
             await asyncio.sleep(_TRICKLE_PAUSE)
-        unplaced = {p: cursor for p, cursor in cursors.items() if cursor.needs_bounds}
+        unbounded = {p: cursor for p, cursor in cursors.items() if cursor.needs_bounds}
         unchecked = {p: c for p, c in cursors.items() if c.epoch_to_check is not None}
-        chosen = unplaced or unchecked or cursors
-        asked = {p: _Asking.of(cursor) for p, cursor in chosen.items()}
+        chosen = unbounded or unchecked or cursors
+        asked = {p: _CursorState.of(cursor) for p, cursor in chosen.items()}
         try:
-            if unplaced:
+            if unbounded:
                 return self._settle(asked, await self._bounds(leader, asked))
             if unchecked:
                 return self._check_epochs(asked, await self._epoch_ends(leader, asked))
@@ -152,16 +152,16 @@ class Reader:
         except UnavailableError as error:
             for cursor in cursors.values():
                 cursor.fail(error.message)
-            self._doubt = True
+            self._needs_metadata = True
             return iter(())
 
-    async def _fetch(self, leader: Address, asked: _Asked) -> dict[Partition, list[Any]]:
+    async def _fetch(self, leader: Address, asked: _States) -> dict[Partition, list[Any]]:
         # A broker fills its answer in the order asked, so no partition may always be last.
         order = random.sample(list(asked), len(asked))
         rows = by_topic({p: (asked[p].fetch_offset, _PARTITION_BYTES) for p in order})
         wait = _FETCH_WAIT_MS if leader in self._last_bytes else 0  # the lag is wanted at once
         request = FetchRequest(wait, 1, _FETCH_BYTES, _READ_COMMITTED, rows)
-        epochs = {partition: asking.leader_epoch for partition, asking in asked.items()}
+        epochs = {partition: state.leader_epoch for partition, state in asked.items()}
         response = await self._cluster.send(leader, FencedFetch(request, epochs), "fetch")
         if code := getattr(response, "error_code", 0):
             raise UnavailableError(error_name(code))
@@ -169,25 +169,27 @@ class Reader:
         self._last_bytes[leader] = sum(len(answer[-1] or b"") for answer in answers.values())
         return answers
 
-    def _unpack(self, asked: _Asked, answers: Mapping[Partition, list[Any]]) -> Iterator[None]:
+    def _unpack(self, asked: _States, answers: Mapping[Partition, list[Any]]) -> Iterator[None]:
         for partition, (code, high, stable, *middle, data) in answers.items():
             cursor = self._cursors[partition]
-            if _Asking.of(cursor) != asked[partition]:
+            if _CursorState.of(cursor) != asked[partition]:
                 continue
             if not code:
                 # Where the aborted transactions come differs between versions of the response.
                 aborted = next((field for field in middle if isinstance(field, list)), [])
                 # A service without transactions may give no last stable offset.
-                ends = Ends(high if stable < 0 else stable, high)
+                ends = EndOffsets(high if stable < 0 else stable, high)
                 yield from cursor.unpack(data or b"", ends, aborted)
                 continue
-            self._doubt = True
+            self._needs_metadata = True
             if code == OffsetOutOfRangeError.errno:
                 cursor.needs_bounds = True
             else:
                 cursor.fail(error_name(code))
 
-    async def _epoch_ends(self, leader: Address, asked: _Asked) -> dict[Partition, tuple[int, int]]:
+    async def _epoch_ends(
+        self, leader: Address, asked: _States
+    ) -> dict[Partition, tuple[int, int]]:
         """Each partition's error code, and the end of the epoch of its last record read."""
         epochs = {p: (at.leader_epoch, at.position.epoch or 0) for p, at in asked.items()}
         try:
@@ -197,18 +199,18 @@ class Reader:
         return read_epoch_ends(response)
 
     def _check_epochs(
-        self, asked: _Asked, found: Mapping[Partition, tuple[int, int]]
+        self, asked: _States, found: Mapping[Partition, tuple[int, int]]
     ) -> Iterator[None]:
         for partition, (code, end) in found.items():
             cursor = self._cursors[partition]
             if code:
                 cursor.fail(error_name(code))
-                self._doubt = True
-            elif _Asking.of(cursor) == asked[partition]:
+                self._needs_metadata = True
+            elif _CursorState.of(cursor) == asked[partition]:
                 cursor.check_epoch(end if end >= 0 else None)
         yield
 
-    async def _bounds(self, leader: Address, asked: _Asked) -> dict[Partition, Bounds | str]:
+    async def _bounds(self, leader: Address, asked: _States) -> dict[Partition, Bounds | str]:
         """Each partition's bounds, or why the broker gave none."""
         answers = []
         for when in (_EARLIEST, _LATEST, _FIRST_TIME):
@@ -224,12 +226,12 @@ class Reader:
                 found[partition] = Bounds(offsets[0], offsets[1], first_time)
         return found
 
-    def _settle(self, asked: _Asked, found: Mapping[Partition, Bounds | str]) -> Iterator[None]:
+    def _settle(self, asked: _States, found: Mapping[Partition, Bounds | str]) -> Iterator[None]:
         for partition, bounds in found.items():
             cursor = self._cursors[partition]
             if isinstance(bounds, str):
                 cursor.fail(bounds)
-                self._doubt = True
-            elif _Asking.of(cursor) == asked[partition]:
-                cursor.settle(bounds)
+                self._needs_metadata = True
+            elif _CursorState.of(cursor) == asked[partition]:
+                cursor.apply_bounds(bounds)
         yield

@@ -21,13 +21,13 @@ from vennd.sources.kafka.client.connection import Connection, connect
 from vennd.sources.kafka.client.offsets import Member
 from vennd.sources.kafka.client.security import connection_options
 
-_HANDOVER_MS = 60_000  # for which the group waits while a member publishes and commits
-_HEARTBEATS = 10  # a session; they are also how a member hears of a rebalance
+_REBALANCE_TIMEOUT_MS = 60_000  # for which the group waits while a member publishes and commits
+_HEARTBEATS_PER_SESSION = 10  # a session; they are also how a member hears of a rebalance
 _LEAVING_TIME = 2.0
 
 
 @dataclass
-class Share:
+class Assignment:
     """A member's partitions until the next rebalance."""
 
     partitions: list[Partition]
@@ -78,12 +78,12 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self._subscription = SubscriptionState()
         self._client: Any = None
         self._coordinator: Any = None
-        self._share: Share | None = None
+        self._assignment: Assignment | None = None
         self._layout: Collection[Partition] = ()
 
     async def join(self) -> None:
         try:
-            self._client = _Client(self._settings, _HANDOVER_MS + self._session_ms)
+            self._client = _Client(self._settings, _REBALANCE_TIMEOUT_MS + self._session_ms)
             await self._client.bootstrap()
         except (KafkaError, OSError, ConfigError) as error:
             raise self._failure(error) from None
@@ -95,8 +95,8 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             self._subscription,
             group_id=self._settings.group,
             session_timeout_ms=self._session_ms,
-            heartbeat_interval_ms=self._session_ms // _HEARTBEATS,
-            rebalance_timeout_ms=_HANDOVER_MS,
+            heartbeat_interval_ms=self._session_ms // _HEARTBEATS_PER_SESSION,
+            rebalance_timeout_ms=_REBALANCE_TIMEOUT_MS,
             max_poll_interval_ms=math.inf,
             enable_auto_commit=False,
         )
@@ -123,27 +123,27 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             self._client.force_metadata_update()
 
     @contextmanager
-    def share(self) -> Iterator[Share | None]:
+    def assignment(self) -> Iterator[Assignment | None]:
         """The partitions to read, if any are assigned. A rebalance waits for the block to end."""
-        share = self._share
-        if share:
-            share.idle.clear()
+        assignment = self._assignment
+        if assignment:
+            assignment.idle.clear()
         try:
-            yield share
+            yield assignment
         finally:
-            if share:
-                share.idle.set()
+            if assignment:
+                assignment.idle.set()
 
     async def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
         member = Member(self._coordinator.generation, self._coordinator.member_id)
-        self._share = Share(sorted(Partition(*each) for each in assigned), member)
-        self._share.idle.set()
+        self._assignment = Assignment(sorted(Partition(*each) for each in assigned), member)
+        self._assignment.idle.set()
 
     async def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
-        share, self._share = self._share, None
-        if share:
-            share.revoked = True
-            await share.idle.wait()
+        assignment, self._assignment = self._assignment, None
+        if assignment:
+            assignment.revoked = True
+            await assignment.idle.wait()
 
     def _failure(self, error: Exception) -> UnavailableError:
         return UnavailableError(f"cannot take part in group {self._settings.group!r}: {error}")

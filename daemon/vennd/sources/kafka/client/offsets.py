@@ -16,7 +16,7 @@ from vennd.sources.kafka.client.cluster import (
 )
 from vennd.sources.kafka.client.metadata import Address
 
-# The note beside offsets that only copy a daemon's own checkpoint. Workers do not resume there.
+# The metadata beside offsets that only copy a daemon's own checkpoint. Workers do not resume there.
 MIRRORED = "vennd checkpoint"
 
 _LANE = "group"
@@ -25,7 +25,7 @@ _BROKERS_RETENTION = -1
 
 class Committed(NamedTuple):
     offset: int
-    note: str
+    metadata: str
 
 
 class Member(NamedTuple):
@@ -49,7 +49,9 @@ class GroupOffsets:
         nested = by_topic(dict.fromkeys(partitions, ()))
         rows = [(topic, [number for (number,) in numbers]) for topic, numbers in nested]
         answers = await self._ask(OffsetFetchRequest(self._group, rows), "read")
-        return {p: Committed(at, note or "") for p, (at, note, _) in answers.items() if at >= 0}
+        return {
+            p: Committed(at, metadata or "") for p, (at, metadata, _) in answers.items() if at >= 0
+        }
 
     async def commit(self, offsets: Mapping[Partition, Committed], member: Member) -> None:
         """Leaves out partitions that no longer exist."""

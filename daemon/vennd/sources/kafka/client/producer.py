@@ -52,7 +52,7 @@ class _ZstdProduce(NamedTuple):
         return request
 
 
-class Outgoing(NamedTuple):
+class OutgoingRecord(NamedTuple):
     """Records with the same `route` go to the same partition."""
 
     route: int
@@ -66,7 +66,7 @@ class Outgoing(NamedTuple):
         return _RECORD_OVERHEAD + len(self.key or b"") + len(self.value or b"") + sum(headers)
 
 
-class Writer:
+class Producer:
     """`room` is the greatest `size` of a record that the topic accepts."""
 
     def __init__(self, cluster: Cluster, topic: str, batch_limit: int) -> None:
@@ -75,7 +75,7 @@ class Writer:
         # Compression adds a little to what it cannot shrink.
         self.room = batch_limit - batch_limit // 128 - _BATCH_OVERHEAD
 
-    async def write(self, records: Sequence[Outgoing]) -> int:
+    async def write(self, records: Sequence[OutgoingRecord]) -> int:
         """Gives the bytes sent. If it raises, each partition may have some of its first records."""
         try:
             return await self._write(records)
@@ -84,7 +84,7 @@ class Writer:
             self._zstd = False
             return await self._write(records)
 
-    async def _write(self, records: Sequence[Outgoing]) -> int:
+    async def _write(self, records: Sequence[OutgoingRecord]) -> int:
         partitions = self._cluster.partitions([self._topic])
         if not partitions:
             raise UnavailableError(f"topic {self._topic!r} no longer exists")
@@ -102,7 +102,7 @@ class Writer:
         return sent
 
     def _pack(
-        self, records: Iterable[Outgoing], partitions: Sequence[Partition]
+        self, records: Iterable[OutgoingRecord], partitions: Sequence[Partition]
     ) -> dict[Partition, deque[bytes]]:
         routed = defaultdict(list)
         for record in records:
@@ -128,7 +128,7 @@ class Writer:
                 require(code, f"write to {partition}")
 
 
-def _batches(records: Iterable[Outgoing], limit: int, zstd: bool) -> Iterable[bytes]:
+def _batches(records: Iterable[OutgoingRecord], limit: int, zstd: bool) -> Iterable[bytes]:
     now = int(time.time() * 1000)
     builder, count, size = _builder(zstd), 0, 0
     for record in records:

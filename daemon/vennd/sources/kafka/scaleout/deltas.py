@@ -12,7 +12,7 @@ from vennd.config import Config
 from vennd.errors import FormatError, MismatchError
 from vennd.grid import EARLIEST, LATEST, Pane
 from vennd.sketch import EXACT, Entries, Sketch, decode_checked, encode, normal_text
-from vennd.sources.kafka.client.producer import Outgoing
+from vennd.sources.kafka.client.producer import OutgoingRecord
 from vennd.store.shape import require_shape, shape_of
 
 VERSION = 1
@@ -33,7 +33,7 @@ class Delta(_Envelope, frozen=True, tag="delta"):
     sketch: bytes
 
 
-class Lost(_Envelope, frozen=True, tag="gap"):
+class GapNotice(_Envelope, frozen=True, tag="gap"):
     """A gap that a worker met in the events."""
 
     source: str
@@ -41,7 +41,7 @@ class Lost(_Envelope, frozen=True, tag="gap"):
     until: float
 
 
-class Began(_Envelope, frozen=True, tag="start"):
+class StartNotice(_Envelope, frozen=True, tag="start"):
     """A worker found no committed offset for a partition, and began at its earliest."""
 
     group: str
@@ -50,11 +50,11 @@ class Began(_Envelope, frozen=True, tag="start"):
     offset: int
 
 
-class Alive(_Envelope, frozen=True, tag="alive"):
+class AliveNotice(_Envelope, frozen=True, tag="alive"):
     """Tells a quiet stream from stopped workers."""
 
 
-Notice = Lost | Began | Alive
+Notice = GapNotice | StartNotice | AliveNotice
 
 
 class _Versioned(msgspec.Struct):
@@ -78,8 +78,8 @@ def difference(before: Sketch | None, after: Sketch) -> Sketch:
     return replace(after, entries=after.entries.take(np.flatnonzero(changed)))
 
 
-def notice_record(notice: Notice, route: int = 0) -> Outgoing:
-    return Outgoing(route, b"notice", msgspec.msgpack.encode(notice))
+def notice_record(notice: Notice, route: int = 0) -> OutgoingRecord:
+    return OutgoingRecord(route, b"notice", msgspec.msgpack.encode(notice))
 
 
 class Codec:
@@ -89,7 +89,7 @@ class Codec:
         self._sampling, self._grid, self._limits = config.sampling, config.grid, config.limits
         self._shape = dict(shape_of(self._sampling, self._grid))
 
-    def records(self, pane: Pane, delta: Sketch, room: int) -> Iterator[Outgoing]:
+    def records(self, pane: Pane, delta: Sketch, room: int) -> Iterator[OutgoingRecord]:
         """A delta in records of at most `room` bytes, unless a single entry is larger.
 
         A threshold promises that every key below it has been sent, so only the last carries it.
@@ -102,7 +102,7 @@ class Codec:
             period=pane.period,
             sketch=encode(delta),
         )
-        record = Outgoing(zlib.crc32(key), key, msgspec.msgpack.encode(message))
+        record = OutgoingRecord(zlib.crc32(key), key, msgspec.msgpack.encode(message))
         if record.size <= min(room, _LARGEST_DELTA) or len(delta) <= 1:
             yield record
             return
@@ -125,7 +125,7 @@ class Codec:
             message: Delta | Notice = _MESSAGE.decode(value or b"")
         except _UNREADABLE as error:
             raise FormatError(f"not a valid delta: {error!s:.200}") from None
-        if isinstance(message, Lost) and not 0 <= message.until < LATEST:
+        if isinstance(message, GapNotice) and not 0 <= message.until < LATEST:
             raise FormatError("not a valid gap: its time is out of range")
         return self._open(message) if isinstance(message, Delta) else message
 

@@ -12,17 +12,17 @@ from vennd.ingest.scheduler import Scheduler
 from vennd.sketch import Sketch
 from vennd.sources.kafka.client.cluster import Partition
 from vennd.sources.kafka.client.cursor import next_minute
-from vennd.sources.kafka.client.fetcher import Reader
-from vennd.sources.kafka.client.records.chunk import Chunk, Origin, Record, Refusal
+from vennd.sources.kafka.client.fetcher import Fetcher
+from vennd.sources.kafka.client.records.chunk import Chunk, FreshStart, Record, Refusal
 from vennd.sources.kafka.client.topics import check_sketch_topic, topic_settings
 from vennd.sources.kafka.consumer import Claims, Consumer
-from vennd.sources.kafka.scaleout.deltas import Began, Codec, Lost
+from vennd.sources.kafka.scaleout.deltas import Codec, GapNotice, StartNotice
 from vennd.store import Gap
 
-_TURN = 0.005
+_TURN_SECONDS = 0.005
 _BYTES_ON_LOOP = 2**17  # a larger delta is checked in a thread
 _CHUNK_BYTES = 2**18
-_STALE = 300.0  # seconds without a word from the workers
+_STALE_SECONDS = 300.0  # seconds without a word from the workers
 
 
 class Merger(Consumer):
@@ -44,7 +44,7 @@ class Merger(Consumer):
         return max(time.time() - reached, 0.0)
 
     def caveat(self) -> str | None:
-        if (behind := super().caveat()) or (age := self.freshness()) < _STALE:
+        if (behind := super().caveat()) or (age := self.freshness()) < _STALE_SECONDS:
             return behind
         return f"newer events may be missing, as workers last published {age // 60:.0f} minutes ago"
 
@@ -56,33 +56,33 @@ class Merger(Consumer):
     def _budget(self) -> int:
         return _CHUNK_BYTES
 
-    async def _adopt(self, reader: Reader) -> None:
+    async def _add_new_partitions(self, fetcher: Fetcher) -> None:
         for name, topic in self._cluster.metadata.topics.items():
             if name in self.settings.topics and (name, topic.id) not in self._advice:
                 settings = await topic_settings(self._cluster, name)
                 self._advice[name, topic.id] = check_sketch_topic(name, settings, self._config)
-        await super()._adopt(reader)
+        await super()._add_new_partitions(fetcher)
 
-    def _begin(self, origin: Origin) -> None:
+    def _note_fresh_start(self, fresh: FreshStart) -> None:
         """A deleted start matters unless every pane that it could have fed has expired."""
-        partition, start = origin.partition, origin.position.offset
+        partition, start = fresh.partition, fresh.position.offset
         oldest = self._scheduler.store.oldest_period(time.time())
-        if start and (oldest is None or origin.until + self._config.time.max_future >= oldest):
+        if start and (oldest is None or fresh.until + self._config.time.max_future >= oldest):
             detail = f"the sketch topic's start is deleted: its earliest offset is {start}"
-            self._lose(Gap(str(partition), detail, origin.until))
+            self._report_gap(Gap(str(partition), detail, fresh.until))
 
     async def _apply(self, chunk: Chunk) -> None:
         refusals = list(chunk.refusals)
         for refusal in refusals:
-            self._lose_delta(refusal.record.partition, refusal.detail, time.time())
-        turn_ends = time.monotonic() + _TURN
+            self._report_lost_delta(refusal.record.partition, refusal.detail, time.time())
+        turn_ends = time.monotonic() + _TURN_SECONDS
         for index, milliseconds in enumerate(chunk.times().tolist()):
             published = min(milliseconds / 1000, time.time()) if milliseconds > 0 else time.time()
             if fault := await self._merge(chunk, index, published):
                 refusals.append(Refusal(chunk.record(index), *fault))
             if time.monotonic() > turn_ends:
                 await self._scheduler.turn()
-                turn_ends = time.monotonic() + _TURN
+                turn_ends = time.monotonic() + _TURN_SECONDS
         await self._refuse(refusals)
 
     async def _merge(self, chunk: Chunk, index: int, published: float) -> tuple[str, str] | None:
@@ -94,48 +94,50 @@ class Merger(Consumer):
             else:
                 message = self._codec.read(value)
         except (FormatError, MismatchError) as error:
-            self._lose_delta(partition, error.message, published)
+            self._report_lost_delta(partition, error.message, published)
             return "mismatch" if isinstance(error, MismatchError) else "bad_message", error.message
         if message is None:
             return "bad_message", "not a delta: format = 'sketches' reads only workers' output"
         self._published[partition] = published
         if isinstance(message, tuple):
-            self._take(*message, chunk.record(index), published)
-        elif isinstance(message, Lost):
-            self._lose_if_kept(Gap(message.source[:300], message.detail[:500], message.until))
-        elif isinstance(message, Began):
-            self._compare(message, published)
+            self._merge_delta(*message, chunk.record(index), published)
+        elif isinstance(message, GapNotice):
+            self._report_unless_expired(
+                Gap(message.source[:300], message.detail[:500], message.until)
+            )
+        elif isinstance(message, StartNotice):
+            self._check_worker_start(message, published)
         return None
 
-    def _take(self, pane: Pane, delta: Sketch, record: Record, published: float) -> None:
-        if self._scheduler.merge(pane, delta, record.place):
+    def _merge_delta(self, pane: Pane, delta: Sketch, record: Record, published: float) -> None:
+        if self._scheduler.merge(pane, delta, record.location):
             self.deltas += 1
             return
         # Workers never send a key twice, so a pane that lacks one delta stays wrong.
         oldest = self._scheduler.store.oldest_period(time.time())
         if oldest is None or pane.period >= oldest:
             detail = "a delta was refused, as it would pass limits.sets or limits.attribute_names"
-            self._lose_delta(record.partition, detail, published)
+            self._report_lost_delta(record.partition, detail, published)
 
-    def _lose_delta(self, partition: Partition, detail: str, published: float) -> None:
-        self._lose_if_kept(Gap(partition.topic, detail, next_minute(published)))
+    def _report_lost_delta(self, partition: Partition, detail: str, published: float) -> None:
+        self._report_unless_expired(Gap(partition.topic, detail, next_minute(published)))
 
-    def _lose_if_kept(self, gap: Gap) -> None:
+    def _report_unless_expired(self, gap: Gap) -> None:
         """A rebuilt daemon reads old gaps again, and those past retention cost it nothing."""
         oldest = self._scheduler.store.oldest_period(time.time())
         if oldest is None or gap.until >= oldest:
-            self._lose(gap)
+            self._report_gap(gap)
 
-    def _compare(self, began: Began, published: float) -> None:
+    def _check_worker_start(self, notice: StartNotice, published: float) -> None:
         """Workers cannot tell a first start from lost offsets, but an earlier start shows it."""
         store, cluster_id = self._scheduler.store, self._cluster.metadata.cluster_id
-        name = f"kafka-start {cluster_id} {began.partition} {began.group}"
-        start = [began.topic_id, began.offset]
+        name = f"kafka-start {cluster_id} {notice.partition} {notice.group}"
+        start = [notice.topic_id, notice.offset]
         topic_id, offset = store.ledger.bookmarks.get(name, start)
-        if topic_id != began.topic_id:
+        if topic_id != notice.topic_id:
             detail = "the topic was deleted and created again, with whatever had not been read"
-            self._lose_if_kept(Gap(began.partition, detail, published))
-        elif offset < began.offset:
-            detail = f"the workers' offsets were lost, and Kafka has none before {began.offset}"
-            self._lose_if_kept(Gap(began.partition, detail, published))
+            self._report_unless_expired(Gap(notice.partition, detail, published))
+        elif offset < notice.offset:
+            detail = f"the workers' offsets were lost, and Kafka has none before {notice.offset}"
+            self._report_unless_expired(Gap(notice.partition, detail, published))
         store.set_bookmarks({name: start})

@@ -7,11 +7,11 @@ from vennd.config import Config
 from vennd.events import Batch
 from vennd.grid import Pane
 from vennd.sketch import Sketch, decode, encode
-from vennd.sources.kafka.client.producer import Outgoing
+from vennd.sources.kafka.client.producer import OutgoingRecord
 from vennd.sources.kafka.scaleout.deltas import Codec, difference
 from vennd.store.staging import Stage
 
-_MOST_STAGED = 64 * 2**20
+_MAX_STAGED = 64 * 2**20
 _PANE_BYTES = 300  # beyond its sketch and name
 _SENT_AT_ONCE = 4 * 2**20
 
@@ -26,7 +26,7 @@ class Sampler:
 
     def __init__(self, config: Config, budget: int) -> None:
         self._sampling, self._codec, self._budget = config.sampling, Codec(config), budget
-        self._stage = Stage(config.sampling, config.grid, min(budget // 8, _MOST_STAGED))
+        self._stage = Stage(config.sampling, config.grid, min(budget // 8, _MAX_STAGED))
         self._published: OrderedDict[Pane, bytes] = OrderedDict()
         self._changed: dict[Pane, bytes] = {}
         self._published_bytes = self._changed_bytes = 0
@@ -60,10 +60,10 @@ class Sampler:
                     self._published.move_to_end(pane)
             self._stage.tighten(backlog, group)
 
-    def unpublished(self, room: int) -> Iterator[tuple[list[Pane], list[Outgoing]]]:
+    def unpublished(self, room: int) -> Iterator[tuple[list[Pane], list[OutgoingRecord]]]:
         """The deltas of every compacted change, a few megabytes at a time, with their panes."""
         panes: list[Pane] = []
-        records: list[Outgoing] = []
+        records: list[OutgoingRecord] = []
         size = 0
         for pane in list(self._changed):
             before = self._decoded(self._published.get(pane))

@@ -1,7 +1,7 @@
-"""A source of a worker: it samples its share of the partitions, and publishes deltas.
+"""A source of a worker: it samples its assignment of the partitions, and publishes deltas.
 
 Its only durable state is the group's offsets, committed after Kafka has acknowledged every delta
-that they cover. The note beside each says which topic holds those deltas and which log was read.
+that they cover. The metadata beside each says which topic holds those deltas and which log was read.
 """
 
 import asyncio
@@ -18,11 +18,11 @@ from vennd.config import Config
 from vennd.config.kafka import KafkaConfig, WorkerConfig
 from vennd.ingest.counters import EventCounters
 from vennd.sources.kafka.client.cluster import Partition, UnavailableError
-from vennd.sources.kafka.client.fetcher import Reader
-from vennd.sources.kafka.client.membership import Membership, Share
+from vennd.sources.kafka.client.fetcher import Fetcher
+from vennd.sources.kafka.client.membership import Assignment, Membership
 from vennd.sources.kafka.client.offsets import MIRRORED, Committed, GroupOffsets
-from vennd.sources.kafka.client.records.chunk import Origin, Position
-from vennd.sources.kafka.scaleout.deltas import VERSION, Began, Lost
+from vennd.sources.kafka.client.records.chunk import FreshStart, Position
+from vennd.sources.kafka.scaleout.deltas import VERSION, GapNotice, StartNotice
 from vennd.sources.kafka.scaleout.publisher import Publisher
 from vennd.sources.kafka.source import Source, locate
 from vennd.store import Gap
@@ -33,7 +33,7 @@ _IDLE = 0.05
 _CHECK_INTERVAL = 0.25
 
 
-class _Note(msgspec.Struct, frozen=True):
+class _CommitMetadata(msgspec.Struct, frozen=True):
     """Where the deltas went, and then the fields of a `Position` that follow its offset."""
 
     vennd_deltas: str
@@ -92,8 +92,10 @@ class Worker(Source):
         try:
             await membership.join()
             while not self._stopping:
-                with membership.share() as share:
-                    await (self._work(membership, share) if share else self._wait(membership))
+                with membership.assignment() as assignment:
+                    await (
+                        self._work(membership, assignment) if assignment else self._wait(membership)
+                    )
         finally:
             await membership.leave()
 
@@ -102,33 +104,33 @@ class Worker(Source):
         if self._cluster.stale:
             await self._cluster.refresh()
         self._check_membership(membership)
-        self._check(None)
+        self._report_problems(None)
         await asyncio.sleep(_IDLE)
 
-    async def _work(self, membership: Membership, share: Share) -> None:
+    async def _work(self, membership: Membership, assignment: Assignment) -> None:
         self.rebalances += 1
-        log.info("assigned %s", ", ".join(map(str, share.partitions)) or "no partitions")
+        log.info("assigned %s", ", ".join(map(str, assignment.partitions)) or "no partitions")
         await self._cluster.refresh()
-        committed = await self._offsets.fetch(share.partitions)
-        self.progress.partitions = share.partitions
-        self.progress.resume(self._starts(share, committed))
-        with closing(Reader(self._cluster, self._rules)) as reader:
-            for partition in share.partitions:
-                reader.add(partition, self.progress.positions.get(partition))
+        committed = await self._offsets.fetch(assignment.partitions)
+        self.progress.partitions = assignment.partitions
+        self.progress.resume(self._starts(assignment, committed))
+        with closing(Fetcher(self._cluster, self._rules)) as fetcher:
+            for partition in assignment.partitions:
+                fetcher.add(partition, self.progress.positions.get(partition))
             due = time.monotonic() + self._config.store.checkpoint_interval
-            while not (share.revoked or self._stopping):
-                await self._sample(reader)
+            while not (assignment.revoked or self._stopping):
+                await self._sample(fetcher)
                 self._check_membership(membership)
                 if time.monotonic() >= due or self.publisher.sampler.full:
-                    await self._checkpoint(share, committed)
+                    await self._checkpoint(assignment, committed)
                     due = time.monotonic() + self._config.store.checkpoint_interval
-            await self._checkpoint(share, committed)
+            await self._checkpoint(assignment, committed)
 
-    async def _sample(self, reader: Reader) -> None:
+    async def _sample(self, fetcher: Fetcher) -> None:
         await asyncio.sleep(0)
-        chunk, sampler = await self._read(reader), self.publisher.sampler
-        for origin in chunk.origins:
-            self._begin(origin)
+        chunk, sampler = await self._read(fetcher), self.publisher.sampler
+        for fresh in chunk.fresh_starts:
+            self._note_fresh_start(fresh)
         async for step in self._decode(chunk):
             for decoded in step.parts:
                 sampler.add(decoded.batch)
@@ -137,54 +139,58 @@ class Worker(Source):
                 await asyncio.to_thread(sampler.compact)
         self.progress.advance(chunk)
 
-    async def _checkpoint(self, share: Share, committed: dict[Partition, Committed]) -> None:
-        await self.publisher.publish(reading=self.progress.up and bool(share.partitions))
+    async def _checkpoint(
+        self, assignment: Assignment, committed: dict[Partition, Committed]
+    ) -> None:
+        await self.publisher.publish(reading=self.progress.up and bool(assignment.partitions))
         offsets = {}
         for partition, position in self.progress.positions.items():
             self._topic_ids[partition.topic], offset = position.topic_id, position.offset
-            note = msgspec.json.encode(_Note(self.publisher.destination, *position[1:])).decode()
-            if Committed(offset, note) != committed.get(partition):
-                offsets[partition] = Committed(offset, note)
+            metadata = msgspec.json.encode(
+                _CommitMetadata(self.publisher.destination, *position[1:])
+            ).decode()
+            if Committed(offset, metadata) != committed.get(partition):
+                offsets[partition] = Committed(offset, metadata)
         try:
-            await self._offsets.commit(offsets, share.member)
+            await self._offsets.commit(offsets, assignment.member)
         except UnavailableError as error:
-            self.progress.complain(f"{error.message}; some events may be read again")
+            self.progress.warn(f"{error.message}; some events may be read again")
         else:
             committed.update(offsets)
 
     def _starts(
-        self, share: Share, committed: Mapping[Partition, Committed]
+        self, assignment: Assignment, committed: Mapping[Partition, Committed]
     ) -> dict[Partition, Position]:
         """Where to resume. Partitions that are left out are read from their earliest."""
         starts, topics = {}, self._cluster.metadata.topics
         self._elsewhere.clear()
-        for partition in share.partitions:
+        for partition in assignment.partitions:
             found, topic = committed.get(partition), topics.get(partition.topic)
-            if found is None or found.note == MIRRORED:
-                # Deleting a topic deletes its offsets. The reader reports the change of id.
+            if found is None or found.metadata == MIRRORED:
+                # Deleting a topic deletes its offsets. The fetcher reports the change of id.
                 last_id = self._topic_ids.get(partition.topic)
                 if topic and last_id and last_id != topic.id:
                     starts[partition] = Position(0, last_id)
-            elif (note := _read_note(found.note)) is None:  # set by an operator
+            elif (metadata := _parse_metadata(found.metadata)) is None:  # set by an operator
                 starts[partition] = Position(found.offset, "")
-            elif note.vennd_deltas == self.publisher.destination:
-                starts[partition] = Position(found.offset, *msgspec.structs.astuple(note)[1:])
+            elif metadata.vennd_deltas == self.publisher.destination:
+                starts[partition] = Position(found.offset, *msgspec.structs.astuple(metadata)[1:])
             else:
                 self._elsewhere.add(partition)
         return starts
 
-    def _begin(self, origin: Origin) -> None:
-        partition, (offset, topic_id, *_) = origin.partition, origin.position
+    def _note_fresh_start(self, fresh: FreshStart) -> None:
+        partition, (offset, topic_id, *_) = fresh.partition, fresh.position
         log.info("reading %s from offset %d, its earliest", partition, offset)
         if offset and partition in self._elsewhere:
             detail = (
                 f"the deltas for offsets before {offset} went to an earlier sketch topic, "
                 "and Kafka no longer has those events"
             )
-            self._lose(Gap(str(partition), detail, origin.until))
+            self._report_gap(Gap(str(partition), detail, fresh.until))
         group = self.settings.group
         self.publisher.notices.append(
-            Began(
+            StartNotice(
                 vennd=VERSION,
                 group=group,
                 partition=str(partition),
@@ -194,7 +200,7 @@ class Worker(Source):
         )
 
     def _record_gap(self, gap: Gap) -> None:
-        self.publisher.notices.append(Lost(vennd=VERSION, **msgspec.structs.asdict(gap)))
+        self.publisher.notices.append(GapNotice(vennd=VERSION, **msgspec.structs.asdict(gap)))
 
     def _check_membership(self, membership: Membership) -> None:
         if time.monotonic() - self._membership_checked > _CHECK_INTERVAL:
@@ -202,8 +208,8 @@ class Worker(Source):
             membership.check(self._cluster.partitions(self.settings.topics))
 
 
-def _read_note(note: str) -> _Note | None:
+def _parse_metadata(metadata: str) -> _CommitMetadata | None:
     try:
-        return msgspec.json.decode(note, type=_Note)
+        return msgspec.json.decode(metadata, type=_CommitMetadata)
     except msgspec.MsgspecError:
         return None

@@ -8,7 +8,7 @@ import google_crc32c
 from aiokafka.record.default_records import DefaultRecordBatch
 from aiokafka.record.util import decode_varint
 
-from vennd.sources.kafka.client.records.compression import expand
+from vennd.sources.kafka.client.records.compression import decompress
 
 CODEC = 0x07
 TRANSACTIONAL = 0x10
@@ -83,7 +83,7 @@ def pieces(batch: bytes, largest: int) -> Iterator[bytes | Oversized | None]:
 
     None is a pause in the work. Raises ValueError after the last record that can be found.
     """
-    blocks = expand(batch[_ATTRIBUTES_AT] & CODEC, batch[_HEADER:])
+    blocks = decompress(batch[_ATTRIBUTES_AT] & CODEC, batch[_HEADER:])
     held = bytearray()
     for block in blocks:
         held += block

@@ -25,7 +25,7 @@ class Position(NamedTuple):
     epoch: int | None = None  # the leader epoch in which that record was written
 
 
-class Ends(NamedTuple):
+class EndOffsets(NamedTuple):
     """A partition's last stable offset and high watermark.
 
     The records between them cannot be read until an open transaction ends.
@@ -43,7 +43,7 @@ class Record(NamedTuple):
     headers: Sequence[tuple[str, bytes | None]] = ()
 
     @property
-    def place(self) -> str:
+    def location(self) -> str:
         return f"{self.partition} offset {self.offset}"
 
 
@@ -55,7 +55,7 @@ class Refusal(NamedTuple):
     detail: str
 
 
-class Origin(NamedTuple):
+class FreshStart(NamedTuple):
     """Where reading began in a partition that had no position.
 
     Whatever came before it was written by the time `until`.
@@ -79,9 +79,9 @@ class Chunk:
         self.values: list[bytes | None] = []
         self.refusals: list[Refusal] = []
         self.gaps: list[Gap] = []
-        self.origins: list[Origin] = []
+        self.fresh_starts: list[FreshStart] = []
         self.positions: dict[Partition, Position] = {}
-        self.ends: dict[Partition, Ends] = {}
+        self.ends: dict[Partition, EndOffsets] = {}
         self._times: list[int | None] = []
         self._batches: list[bytes] = []
         self._batch_ends: list[int] = []

@@ -37,7 +37,7 @@ _FAULTS = (
 )
 
 
-def expand(codec: int, data: bytes) -> Iterator[bytes]:
+def decompress(codec: int, data: bytes) -> Iterator[bytes]:
     """The blocks that `data` expands to. Raises ValueError where it is not valid."""
     if codec not in _CODECS:
         raise ValueError(f"compression codec {codec} is unknown")

@@ -7,7 +7,7 @@ Each message is an entry of the log, like a batch of format 2:
 
 The value of a compressed message is a run of inner messages, and its offset is that of the last
 of them. Inner offsets are absolute in format 0, and relative in format 1. Messages are converted
-to small batches of format 2, so that the rest of the reader knows only one format.
+to small batches of format 2, so that the rest of the fetcher knows only one format.
 """
 
 import struct
@@ -25,7 +25,7 @@ from vennd.sources.kafka.client.records.batches import (
     fill,
     plain_batch,
 )
-from vennd.sources.kafka.client.records.compression import expand
+from vennd.sources.kafka.client.records.compression import decompress
 
 _HEAD = struct.Struct(">qiIbB")  # the offset, length, checksum, format and attributes
 _PREFIX = 12  # bytes that the length does not count
@@ -94,12 +94,12 @@ def _messages(entry: bytes, largest: int) -> Iterator[_Message | Oversized | Non
     outer, shift = _parse(entry), 0
     if magic:
         # Only the last relative offset tells the base. Expanding twice keeps memory small.
-        for message in _walk(expand(attributes & CODEC, outer.value or b""), 0):
+        for message in _walk(decompress(attributes & CODEC, outer.value or b""), 0):
             if message is None:
                 yield None
             else:
                 shift = offset - message.offset
-    for message in _walk(expand(attributes & CODEC, outer.value or b""), largest):
+    for message in _walk(decompress(attributes & CODEC, outer.value or b""), largest):
         if isinstance(message, _Message) and magic and attributes & _LOG_APPEND_TIME:
             message = message._replace(time=outer.time)
         yield message and message._replace(offset=message.offset + shift)
