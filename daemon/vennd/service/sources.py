@@ -11,15 +11,7 @@ from vennd.errors import ConfigError
 from vennd.events import Decoder
 from vennd.ingest.counters import EventCounters
 from vennd.ingest.scheduler import Scheduler
-from vennd.sources.kafka import (
-    Claims,
-    Consumer,
-    KafkaMetrics,
-    Merger,
-    Source,
-    Worker,
-    connection_options,
-)
+from vennd.sources import kafka
 
 
 def check(config: Config) -> None:
@@ -29,7 +21,7 @@ def check(config: Config) -> None:
     except ValueError as error:
         raise ConfigError(f"kafka: {error}") from None
     for settings in config.kafka:
-        connection_options(settings)
+        kafka.connection_options(settings)
         Decoder(config, fields=settings.fields)
 
 
@@ -43,15 +35,15 @@ class Sources:
         counters: EventCounters,
         registry: CollectorRegistry,
     ) -> None:
-        self._sources: list[Source] = []
-        claims: Claims = {}
+        self._sources: list[kafka.Source] = []
+        claims: kafka.Claims = {}
         for settings in config.kafka:
             if scheduler:
-                kind = Merger if settings.format == "sketches" else Consumer
+                kind = kafka.Merger if settings.format == "sketches" else kafka.Consumer
                 self._sources.append(kind(config, settings, scheduler, claims))
             elif config.worker:
-                self._sources.append(Worker(config, settings, config.worker, counters))
-        registry.register(KafkaMetrics(self._sources))
+                self._sources.append(kafka.Worker(config, settings, config.worker, counters))
+        registry.register(kafka.KafkaMetrics(self._sources))
 
     async def run(self) -> None:
         """Reads until it is cancelled. A VenndError stops the daemon, which exits with 1."""

@@ -1,6 +1,6 @@
 """Reading Kafka, as a standalone daemon (`Consumer`), a `Worker` or a query daemon (`Merger`)."""
 
-from vennd.sources.kafka.client.security import connection_options
+from vennd.sources.kafka.client.connection import connection_options
 from vennd.sources.kafka.consumer import Claims, Consumer
 from vennd.sources.kafka.metrics import KafkaMetrics
 from vennd.sources.kafka.scaleout.merger import Merger

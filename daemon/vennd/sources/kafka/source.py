@@ -17,9 +17,10 @@ from vennd.ingest.counters import EventCounters
 from vennd.sources.kafka.client.cluster import Cluster, ReplacedError, UnavailableError
 from vennd.sources.kafka.client.cursor import TopicRules
 from vennd.sources.kafka.client.fetcher import Fetcher
+from vennd.sources.kafka.client.producer import Producer
 from vennd.sources.kafka.client.records.batches import SMALL
 from vennd.sources.kafka.client.records.chunk import Chunk, Refusal
-from vennd.sources.kafka.dead_letters import DeadLetters
+from vennd.sources.kafka.dead_letters import dead_letter, open_dead_letters
 from vennd.sources.kafka.progress import Progress
 from vennd.store import Gap
 
@@ -54,7 +55,7 @@ class Source(ABC):
         self._rules = TopicRules(config.limits.message_size + SMALL, settings.format == "sketches")
         form = "auto" if settings.format == "sketches" else settings.format
         self._decoder = Decoder(config, fields=settings.fields, format=form)
-        self._dead_letter_producer: DeadLetters | None = None
+        self._dead_letter_producer: Producer | None = None
         self._recent_gaps: deque[Gap] = deque(maxlen=100)
         self._seconds_per_byte = _TURN_SECONDS / _MIN_CHUNK
         self._checked = 0.0
@@ -176,12 +177,12 @@ class Source(ABC):
 
     async def _open_dead_letters(self) -> None:
         if topic := self.settings.dead_letter_topic:
-            self._dead_letter_producer = DeadLetters(self._cluster, topic, self._rules.largest)
-            await self._dead_letter_producer.open()
+            largest = self._rules.largest
+            self._dead_letter_producer = await open_dead_letters(self._cluster, topic, largest)
 
     async def _send_dead_letters(self, refusals: Sequence[Refusal]) -> None:
-        if self._dead_letter_producer and refusals:
-            await self._dead_letter_producer.send(refusals)
+        if (producer := self._dead_letter_producer) and refusals:
+            await producer.write([dead_letter(refusal, producer.room) for refusal in refusals])
             self.dead_letters += len(refusals)
 
 

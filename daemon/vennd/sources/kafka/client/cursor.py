@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 from vennd.sources.kafka.client.cluster import Partition
 from vennd.sources.kafka.client.metadata import NO_EPOCH
 from vennd.sources.kafka.client.records import batches, legacy
+from vennd.sources.kafka.client.records.batches import find_record, fingerprint
 from vennd.sources.kafka.client.records.chunk import (
     Chunk,
     EndOffsets,
@@ -27,7 +28,6 @@ from vennd.sources.kafka.client.records.chunk import (
     Record,
     Refusal,
 )
-from vennd.sources.kafka.client.records.fingerprints import find_record, fingerprint
 from vennd.store import Gap
 
 log = logging.getLogger(__name__)
@@ -99,10 +99,10 @@ class Cursor:
             self.problem = f"its leader is of epoch {leader_epoch}, but {self._epoch} has been read"
             self.ready_at = time.monotonic() + _DEPOSED_LEADER_WAIT
 
-    def check_epoch(self, end: int | None) -> None:
+    def check_epoch(self, end: int) -> None:
         """`end` is the offset after `epoch_to_check` in the leader's log, if the leader knows."""
         self._epoch_checked = True
-        if end is not None and end < self._offset:
+        if 0 <= end < self._offset:
             self._rewind(diverged=True)
 
     def fail(self, problem: str) -> None:

@@ -13,7 +13,7 @@ from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.types import Array, Int16, Int32, Int64, Schema, String
 
-from vennd.sources.kafka.client.cluster import Partition, by_topic
+from vennd.sources.kafka.client.cluster import Partition, by_topic, error_name
 
 _OFFSET_FOR_LEADER_EPOCH = 23
 _FIRST_FETCH_WITH_EPOCH = 9
@@ -73,10 +73,10 @@ class EpochEndRequest(Request[_Request3]):  # type: ignore[misc]
         return version(_CONSUMER, by_topic(self._epochs))
 
 
-def read_epoch_ends(response: Any) -> dict[Partition, tuple[int, int]]:
+def read_epoch_ends(response: Any) -> dict[Partition, int | str]:
     """Each partition's error code, and the offset after the epoch, or -1 if that is not known."""
     return {
-        Partition(topic, number): (code, end)
+        Partition(topic, number): error_name(code) if code else end
         for topic, rows in response.topics
         for code, number, _, end in rows
     }

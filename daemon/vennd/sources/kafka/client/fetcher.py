@@ -7,8 +7,8 @@ only when `read` has handed all of it on. So a slow daemon leaves its backlog in
 import asyncio
 import random
 import time
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 from aiokafka.errors import OffsetOutOfRangeError
 from aiokafka.protocol.fetch import FetchRequest
@@ -37,6 +37,8 @@ _TRICKLE_PAUSE = 0.02  # lets a trickle gather, since a chunk costs much more th
 _READ_WAIT = 0.1
 _READ_COMMITTED = 1
 _EARLIEST, _LATEST, _FIRST_TIME = -2, -1, 0
+
+T = TypeVar("T")
 
 
 class _CursorState(NamedTuple):
@@ -145,9 +147,9 @@ class Fetcher:
         asked = {p: _CursorState.of(cursor) for p, cursor in chosen.items()}
         try:
             if unbounded:
-                return self._settle(asked, await self._bounds(leader, asked))
+                return self._apply(asked, await self._bounds(leader, asked), Cursor.apply_bounds)
             if unchecked:
-                return self._check_epochs(asked, await self._epoch_ends(leader, asked))
+                return self._apply(asked, await self._epoch_ends(leader, asked), Cursor.check_epoch)
             return self._unpack(asked, await self._fetch(leader, asked))
         except UnavailableError as error:
             for cursor in cursors.values():
@@ -187,28 +189,14 @@ class Fetcher:
             else:
                 cursor.fail(error_name(code))
 
-    async def _epoch_ends(
-        self, leader: Address, asked: _States
-    ) -> dict[Partition, tuple[int, int]]:
+    async def _epoch_ends(self, leader: Address, asked: _States) -> dict[Partition, int | str]:
         """Each partition's error code, and the end of the epoch of its last record read."""
         epochs = {p: (at.leader_epoch, at.position.epoch or 0) for p, at in asked.items()}
         try:
             response = await self._cluster.send(leader, EpochEndRequest(epochs), "fetch")
         except UnsupportedError:
-            return dict.fromkeys(asked, (0, -1))
+            return dict.fromkeys(asked, -1)
         return read_epoch_ends(response)
-
-    def _check_epochs(
-        self, asked: _States, found: Mapping[Partition, tuple[int, int]]
-    ) -> Iterator[None]:
-        for partition, (code, end) in found.items():
-            cursor = self._cursors[partition]
-            if code:
-                cursor.fail(error_name(code))
-                self._needs_metadata = True
-            elif _CursorState.of(cursor) == asked[partition]:
-                cursor.check_epoch(end if end >= 0 else None)
-        yield
 
     async def _bounds(self, leader: Address, asked: _States) -> dict[Partition, Bounds | str]:
         """Each partition's bounds, or why the broker gave none."""
@@ -226,12 +214,15 @@ class Fetcher:
                 found[partition] = Bounds(offsets[0], offsets[1], first_time)
         return found
 
-    def _settle(self, asked: _States, found: Mapping[Partition, Bounds | str]) -> Iterator[None]:
-        for partition, bounds in found.items():
+    def _apply(
+        self, asked: _States, answers: Mapping[Partition, T | str], to: Callable[[Cursor, T], None]
+    ) -> Iterator[None]:
+        """Passes each answer to a method of its cursor. A string is the name of an error."""
+        for partition, answer in answers.items():
             cursor = self._cursors[partition]
-            if isinstance(bounds, str):
-                cursor.fail(bounds)
+            if isinstance(answer, str):
+                cursor.fail(answer)
                 self._needs_metadata = True
             elif _CursorState.of(cursor) == asked[partition]:
-                cursor.apply_bounds(bounds)
+                to(cursor, answer)
         yield

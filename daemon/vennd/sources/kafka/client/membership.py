@@ -17,9 +17,8 @@ from aiokafka.errors import KafkaError
 from vennd.config.kafka import KafkaConfig
 from vennd.errors import ConfigError
 from vennd.sources.kafka.client.cluster import Partition, UnavailableError
-from vennd.sources.kafka.client.connection import Connection, connect
+from vennd.sources.kafka.client.connection import Connection, connect, connection_options
 from vennd.sources.kafka.client.offsets import Member
-from vennd.sources.kafka.client.security import connection_options
 
 _REBALANCE_TIMEOUT_MS = 60_000  # for which the group waits while a member publishes and commits
 _HEARTBEATS_PER_SESSION = 10  # a session; they are also how a member hears of a rebalance

@@ -69,9 +69,10 @@ class OutgoingRecord(NamedTuple):
 class Producer:
     """`room` is the greatest `size` of a record that the topic accepts."""
 
-    def __init__(self, cluster: Cluster, topic: str, batch_limit: int) -> None:
+    def __init__(self, cluster: Cluster, topic: str, settings: Mapping[str, str]) -> None:
         self._cluster, self._topic = cluster, topic
         self._zstd = True
+        batch_limit = int(settings.get("max.message.bytes", _BATCH_BYTES))
         # Compression adds a little to what it cannot shrink.
         self.room = batch_limit - batch_limit // 128 - _BATCH_OVERHEAD
 

@@ -2,15 +2,11 @@
 
 import asyncio
 import logging
-import math
 from collections.abc import Mapping, Sequence
 
 from aiokafka import errors
 from aiokafka.protocol.admin import CreateTopicsRequest, DescribeConfigsRequest
 
-from vennd.config import Config
-from vennd.errors import ConfigError
-from vennd.grid import DAY
 from vennd.sources.kafka.client.cluster import (
     REQUEST_TIMEOUT_MS,
     Cluster,
@@ -19,15 +15,11 @@ from vennd.sources.kafka.client.cluster import (
     error_name,
     require,
 )
-from vennd.sources.kafka.client.metadata import Topic
-from vennd.units import format_span
 
 log = logging.getLogger(__name__)
 
 _TOPIC_RESOURCE = 2
 _REPLICAS = 3
-_SKETCH_PARTITIONS = 6
-_DEFAULT_BATCH_LIMIT = 10**6
 _TRIES = 50  # for a new topic to show, a tenth of a second apart
 
 # The errors with which brokers refuse what a request asks for, so that repeating it is no use.
@@ -47,7 +39,7 @@ Settings = Mapping[str, object]
 
 async def ensure_topic(
     cluster: Cluster, name: str, partitions: int, choices: Sequence[Settings]
-) -> Topic:
+) -> dict[str, str]:
     """Creates a topic if it is missing, with the first of `choices` that the brokers accept."""
     metadata = await cluster.refresh()
     if name in metadata.errors:
@@ -55,8 +47,8 @@ async def ensure_topic(
     if name not in metadata.topics:
         await _create(cluster, name, partitions, choices)
     for _ in range(_TRIES):
-        if topic := cluster.metadata.topics.get(name):
-            return topic
+        if name in cluster.metadata.topics:
+            return await topic_settings(cluster, name)
         await asyncio.sleep(0.1)
         await cluster.refresh()
     raise UnavailableError(f"topic {name!r} was created, but has not appeared")
@@ -109,46 +101,3 @@ async def topic_settings(cluster: Cluster, name: str) -> dict[str, str]:
             require(code, f"read the settings of topic {name!r}", explanation)
             return {setting: value for setting, value, *_ in entries if value is not None}
     return {}
-
-
-def batch_limit(settings: Mapping[str, str]) -> int:
-    """The bytes that a topic accepts in one record batch."""
-    return int(settings.get("max.message.bytes", _DEFAULT_BATCH_LIMIT))
-
-
-async def ensure_sketch_topic(cluster: Cluster, name: str, config: Config) -> Topic:
-    needed = _history(config)
-    settings = {
-        "cleanup.policy": "delete",
-        "retention.ms": -1 if needed == math.inf else int((needed + DAY) * 1000),
-        "retention.bytes": -1,
-    }
-    return await ensure_topic(cluster, name, _SKETCH_PARTITIONS, [settings])
-
-
-def check_sketch_topic(name: str, settings: Mapping[str, str], config: Config) -> str | None:
-    """Refuses a compacted topic. Logs and gives any reason why it may not hold every delta."""
-    if "compact" in settings.get("cleanup.policy", ""):
-        raise ConfigError(
-            f"the sketch topic {name!r} is compacted, which would discard all but the last delta "
-            "of each pane: set its cleanup.policy to 'delete', or use another topic"
-        )
-    needed = _history(config)
-    if not settings:
-        fault = "cannot be checked, as DescribeConfigs is not permitted or not offered"
-    elif 0 <= (kept := int(settings.get("retention.ms", -1)) / 1000) < needed:
-        wanted = "-1" if needed == math.inf else f"{math.ceil(needed * 1000)} or more"
-        fault = f"keeps deltas for only {format_span(kept)}: set its retention.ms to {wanted}"
-    elif int(settings.get("retention.bytes", -1)) >= 0:
-        fault = "deletes deltas by size: set its retention.bytes to -1"
-    else:
-        return None
-    advice = f"a new query daemon may miss history, since the sketch topic {name!r} {fault}"
-    log.warning("%s", advice)
-    return advice
-
-
-def _history(config: Config) -> float:
-    """The longest that a pane can outlive its first delta, in seconds."""
-    time = config.time
-    return math.inf if time.retention is None else time.retention + time.pane + time.max_future

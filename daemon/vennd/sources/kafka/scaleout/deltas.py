@@ -21,7 +21,7 @@ _LARGEST_DELTA = 10**6
 
 
 class _Envelope(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind"):
-    vennd: int
+    vennd: int = VERSION
 
 
 class Delta(_Envelope, frozen=True, tag="delta"):

@@ -14,9 +14,10 @@ from vennd.sources.kafka.client.cluster import Partition
 from vennd.sources.kafka.client.cursor import next_minute
 from vennd.sources.kafka.client.fetcher import Fetcher
 from vennd.sources.kafka.client.records.chunk import Chunk, FreshStart, Record, Refusal
-from vennd.sources.kafka.client.topics import check_sketch_topic, topic_settings
+from vennd.sources.kafka.client.topics import topic_settings
 from vennd.sources.kafka.consumer import Claims, Consumer
 from vennd.sources.kafka.scaleout.deltas import Codec, GapNotice, StartNotice
+from vennd.sources.kafka.scaleout.publisher import check_sketch_topic
 from vennd.store import Gap
 
 _TURN_SECONDS = 0.005
@@ -66,8 +67,7 @@ class Merger(Consumer):
     def _note_fresh_start(self, fresh: FreshStart) -> None:
         """A deleted start matters unless every pane that it could have fed has expired."""
         partition, start = fresh.partition, fresh.position.offset
-        oldest = self._scheduler.store.oldest_period(time.time())
-        if start and (oldest is None or fresh.until + self._config.time.max_future >= oldest):
+        if start and self._retained(fresh.until + self._config.time.max_future):
             detail = f"the sketch topic's start is deleted: its earliest offset is {start}"
             self._report_gap(Gap(str(partition), detail, fresh.until))
 
@@ -112,10 +112,8 @@ class Merger(Consumer):
     def _merge_delta(self, pane: Pane, delta: Sketch, record: Record, published: float) -> None:
         if self._scheduler.merge(pane, delta, record.location):
             self.deltas += 1
-            return
-        # Workers never send a key twice, so a pane that lacks one delta stays wrong.
-        oldest = self._scheduler.store.oldest_period(time.time())
-        if oldest is None or pane.period >= oldest:
+        elif self._retained(pane.period):
+            # Workers never send a key twice, so a pane that lacks one delta stays wrong.
             detail = "a delta was refused, as it would pass limits.sets or limits.attribute_names"
             self._report_lost_delta(record.partition, detail, published)
 
@@ -124,9 +122,12 @@ class Merger(Consumer):
 
     def _report_unless_expired(self, gap: Gap) -> None:
         """A rebuilt daemon reads old gaps again, and those past retention cost it nothing."""
-        oldest = self._scheduler.store.oldest_period(time.time())
-        if oldest is None or gap.until >= oldest:
+        if self._retained(gap.until):
             self._report_gap(gap)
+
+    def _retained(self, instant: float) -> bool:
+        oldest = self._scheduler.store.oldest_period(time.time())
+        return oldest is None or instant >= oldest
 
     def _check_worker_start(self, notice: StartNotice, published: float) -> None:
         """Workers cannot tell a first start from lost offsets, but an earlier start shows it."""

@@ -1,20 +1,24 @@
 """Getting a worker's samples and notices into the sketch topic."""
 
 import asyncio
+import logging
+import math
 import time
+from collections.abc import Mapping
 
 from vennd.config import Config
+from vennd.errors import ConfigError
+from vennd.grid import DAY
 from vennd.sources.kafka.client.cluster import Cluster, ReplacedError
 from vennd.sources.kafka.client.producer import Producer
-from vennd.sources.kafka.client.topics import (
-    batch_limit,
-    check_sketch_topic,
-    ensure_sketch_topic,
-    topic_settings,
-)
-from vennd.sources.kafka.scaleout.deltas import VERSION, AliveNotice, Notice, notice_record
+from vennd.sources.kafka.client.topics import Settings, ensure_topic
+from vennd.sources.kafka.scaleout.deltas import AliveNotice, Notice, notice_record
 from vennd.sources.kafka.scaleout.sampler import Sampler
+from vennd.units import format_span
 
+log = logging.getLogger(__name__)
+
+_PARTITIONS = 6
 _ALIVE_INTERVAL = 30.0
 
 
@@ -29,21 +33,21 @@ class Publisher:
         self.destination = ""
         self.advice: str | None = None
         self.deltas = self.bytes = self.forgotten = 0
-        self._producer = Producer(cluster, topic, batch_limit({}))
+        self._producer = Producer(cluster, topic, {})
         self._alive_due, self._alive_count = 0.0, 0
 
     async def open(self) -> None:
         """Creates and checks the topic. If it is not the same one, all must be sent again."""
-        await ensure_sketch_topic(self._cluster, self.topic, self._config)
-        settings = await topic_settings(self._cluster, self.topic)
-        self._producer = Producer(self._cluster, self.topic, batch_limit(settings))
-        if (found := self._found()) != self.destination:
+        wanted = _wanted_settings(self._config)
+        settings = await ensure_topic(self._cluster, self.topic, _PARTITIONS, [wanted])
+        self._producer = Producer(self._cluster, self.topic, settings)
+        if (found := self._current_destination()) != self.destination:
             self.advice = check_sketch_topic(self.topic, settings, self._config)
             self.sampler, self.destination = Sampler(self._config, self._budget), found
 
     async def publish(self, reading: bool) -> None:
         """Returns once Kafka has everything. What a failure leaves is sent by the next call."""
-        if self._found() != self.destination:
+        if self._current_destination() != self.destination:
             raise ReplacedError(f"the sketch topic {self.topic!r} was deleted")
         if self.notices:
             self.bytes += await self._producer.write(list(map(notice_record, self.notices)))
@@ -57,12 +61,49 @@ class Publisher:
             self.forgotten += self.sampler.acknowledge(panes)
         if reading and time.monotonic() >= self._alive_due:
             # Each partition gets its turn, so that its oldest record dates its retention.
-            record = notice_record(AliveNotice(vennd=VERSION), self._alive_count)
+            record = notice_record(AliveNotice(), self._alive_count)
             self.bytes += await self._producer.write([record])
             self._alive_count += 1
             self._alive_due = time.monotonic() + _ALIVE_INTERVAL
 
-    def _found(self) -> str:
+    def _current_destination(self) -> str:
         metadata = self._cluster.metadata
         topic = metadata.topics.get(self.topic)
         return f"{metadata.cluster_id}/{self.topic}/{topic.id}" if topic else "none"
+
+
+def _wanted_settings(config: Config) -> Settings:
+    needed = _history(config)
+    return {
+        "cleanup.policy": "delete",
+        "retention.ms": -1 if needed == math.inf else int((needed + DAY) * 1000),
+        "retention.bytes": -1,
+    }
+
+
+def check_sketch_topic(name: str, settings: Mapping[str, str], config: Config) -> str | None:
+    """Refuses a compacted topic. Logs and gives any reason why it may not hold every delta."""
+    if "compact" in settings.get("cleanup.policy", ""):
+        raise ConfigError(
+            f"the sketch topic {name!r} is compacted, which would discard all but the last delta "
+            "of each pane: set its cleanup.policy to 'delete', or use another topic"
+        )
+    needed = _history(config)
+    if not settings:
+        fault = "cannot be checked, as DescribeConfigs is not permitted or not offered"
+    elif 0 <= (kept := int(settings.get("retention.ms", -1)) / 1000) < needed:
+        wanted = "-1" if needed == math.inf else f"{math.ceil(needed * 1000)} or more"
+        fault = f"keeps deltas for only {format_span(kept)}: set its retention.ms to {wanted}"
+    elif int(settings.get("retention.bytes", -1)) >= 0:
+        fault = "deletes deltas by size: set its retention.bytes to -1"
+    else:
+        return None
+    advice = f"a new query daemon may miss history, since the sketch topic {name!r} {fault}"
+    log.warning("%s", advice)
+    return advice
+
+
+def _history(config: Config) -> float:
+    """The longest that a pane can outlive its first delta, in seconds."""
+    time = config.time
+    return math.inf if time.retention is None else time.retention + time.pane + time.max_future

@@ -22,7 +22,7 @@ from vennd.sources.kafka.client.fetcher import Fetcher
 from vennd.sources.kafka.client.membership import Assignment, Membership
 from vennd.sources.kafka.client.offsets import MIRRORED, Committed, GroupOffsets
 from vennd.sources.kafka.client.records.chunk import FreshStart, Position
-from vennd.sources.kafka.scaleout.deltas import VERSION, GapNotice, StartNotice
+from vennd.sources.kafka.scaleout.deltas import GapNotice, StartNotice
 from vennd.sources.kafka.scaleout.publisher import Publisher
 from vennd.sources.kafka.source import Source, locate
 from vennd.store import Gap
@@ -188,19 +188,11 @@ class Worker(Source):
                 "and Kafka no longer has those events"
             )
             self._report_gap(Gap(str(partition), detail, fresh.until))
-        group = self.settings.group
-        self.publisher.notices.append(
-            StartNotice(
-                vennd=VERSION,
-                group=group,
-                partition=str(partition),
-                topic_id=topic_id,
-                offset=offset,
-            )
-        )
+        notice = StartNotice(self.settings.group, str(partition), topic_id, offset)
+        self.publisher.notices.append(notice)
 
     def _record_gap(self, gap: Gap) -> None:
-        self.publisher.notices.append(GapNotice(vennd=VERSION, **msgspec.structs.asdict(gap)))
+        self.publisher.notices.append(GapNotice(**msgspec.structs.asdict(gap)))
 
     def _check_membership(self, membership: Membership) -> None:
         if time.monotonic() - self._membership_checked > _CHECK_INTERVAL:

@@ -1,10 +1,12 @@
 """Kafka's record batches (format 2): their headers, and cutting large ones into small ones."""
 
 import struct
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import google_crc32c
+from aiokafka.errors import CorruptRecordException
 from aiokafka.record.default_records import DefaultRecordBatch
 from aiokafka.record.util import decode_varint
 
@@ -190,3 +192,32 @@ def _rebuilt(batch: bytes, records: bytes | bytearray, count: int) -> bytes:
     middle = batch[_ATTRIBUTES_AT + 1 : _COUNT_AT]
     number = count.to_bytes(4, signed=True)
     return b"".join([batch[:_ATTRIBUTES_AT], attributes, middle, number, records])
+
+
+def fingerprint(record: Any) -> int:
+    """Fingerprints are stored with positions, so this function must never change."""
+    key = record.key or b""
+    head = b"%d %d " % (-1 if record.timestamp is None else record.timestamp, len(key))
+    return zlib.crc32(record.value or b"", zlib.crc32(key, zlib.crc32(head)))
+
+
+def find_record(parts: Iterable[object], offset: int) -> Generator[None, None, Any | None]:
+    """Returns the record at `offset`, or None if it is absent or unreadable. Yields to pause."""
+    try:
+        for piece in parts:
+            if isinstance(piece, bytes) and (record := _find_in(piece, offset)) is not None:
+                return record
+            yield
+    except ValueError:
+        pass
+    return None
+
+
+def _find_in(batch: bytes, offset: int) -> Any | None:
+    try:
+        return next((each for each in DefaultRecordBatch(batch) if each.offset == offset), None)
+    except (CorruptRecordException, ValueError):  # A malformed neighbour must not hide it.
+        for single in singly(batch):
+            if single != batch and record_offset(single) == offset:
+                return _find_in(single, offset)
+        return None
