@@ -24,7 +24,7 @@ class TlsConfig(Section, frozen=True):
 
 
 class SaslConfig(Section, frozen=True):
-    """Only where the password is kept is a setting, so no copy of the settings can show it."""
+    """The settings say only where the password is kept, so printing them cannot reveal it."""
 
     mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
     username: str
@@ -63,7 +63,7 @@ class KafkaConfig(Section, frozen=True):
 
     @property
     def servers(self) -> str:
-        """The bootstrap servers in one spelling, whatever their order."""
+        """The bootstrap servers, sorted and joined with commas. It is part of a stored key."""
         return ",".join(sorted({server.strip() for server in self._listed()}))
 
     def addresses(self) -> list[tuple[str, int]]:

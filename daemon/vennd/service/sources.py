@@ -1,4 +1,4 @@
-"""The Kafka side of the daemon, behind the few calls that its lifecycle needs."""
+"""Starting, stopping and reporting on the daemon's Kafka sources."""
 
 import asyncio
 from typing import Any
@@ -15,7 +15,10 @@ from vennd.sources import kafka
 
 
 def check(config: Config) -> None:
-    """Raises ConfigError for what only using the settings reveals, without connecting."""
+    """Raises ConfigError for conflicting sections, unreadable secrets or bad `fields`.
+
+    It connects to nothing.
+    """
     try:
         check_sources(config.kafka, config.worker)
     except ValueError as error:
@@ -26,7 +29,10 @@ def check(config: Config) -> None:
 
 
 class Sources:
-    """Built on the event loop. `scheduler` is None in a worker, which has no store."""
+    """One source for each `[[kafka]]` section. It must be built on the event loop.
+
+    `scheduler` is None in a worker, which has no store.
+    """
 
     def __init__(
         self,
@@ -58,7 +64,7 @@ class Sources:
             await asyncio.wait(tasks)
 
     async def finish(self) -> None:
-        """After `run` has ended and the last checkpoint is made: last commits, and closing.
+        """Makes the last commits and disconnects. Call it after `run` and the last checkpoint.
 
         It is cancelled when `shutdown_timeout` is nearly up.
         """

@@ -1,4 +1,4 @@
-"""A source of a daemon with a store: it reads every partition, from its own checkpoint."""
+"""The source of a daemon with a store. It reads every partition, from its checkpointed position."""
 
 import asyncio
 import logging
@@ -27,7 +27,11 @@ Claims = dict[tuple[str, str, str], "Consumer"]
 
 
 class Consumer(Source):
-    """`claims` is shared by a daemon's consumers, so that no two keep the same bookmark."""
+    """Adds events to the store, and then their positions, so that a checkpoint holds both.
+
+    A daemon's consumers share `claims`, which says which of them reads each (cluster id, group,
+    topic). Two that read the same one would overwrite each other's positions.
+    """
 
     def __init__(
         self, config: Config, settings: KafkaConfig, scheduler: Scheduler, claims: Claims
@@ -36,7 +40,7 @@ class Consumer(Source):
         self._scheduler, self._claims = scheduler, claims
         self._offsets = GroupOffsets(self._cluster, settings.group)
         self._stored: StoredPositions | None = None
-        self._furthest: dict[Partition, int] = {}
+        self._furthest: dict[Partition, int] = {}  # the offset up to which each is accounted for
 
     async def finish(self) -> None:
         try:
@@ -67,7 +71,8 @@ class Consumer(Source):
                 seen = self._cluster.metadata
                 await self._add_new_partitions(fetcher)
             chunk = await self._read(fetcher)
-            # Turns are scarce while checkpoints follow closely, so none is spent on fetching.
+            # `turn` blocks during checkpoints. Wait for it only if there are records to add, so
+            # that fetching continues meanwhile.
             await (self._scheduler.turn() if chunk.values else asyncio.sleep(0))
             for fresh in chunk.fresh_starts:
                 self._note_fresh_start(fresh)
@@ -76,7 +81,10 @@ class Consumer(Source):
             self.progress.advance(chunk)
 
     async def _add_new_partitions(self, fetcher: Fetcher) -> None:
-        """Takes on new partitions."""
+        """Starts to fetch the partitions that the metadata shows for the first time.
+
+        A partition that is added to a topic already being read is expected to start at offset 0.
+        """
         self.progress.partitions = self._cluster.partitions(self.settings.topics)
         known = {partition.topic for partition in self._furthest}
         for partition in self.progress.partitions:
@@ -86,7 +94,10 @@ class Consumer(Source):
                     self._furthest.setdefault(partition, 0)
 
     def _note_fresh_start(self, fresh: FreshStart) -> None:
-        """A topic's old records are no loss to a daemon that is only now told to read it."""
+        """Reports a gap if the partition starts later than this store expected.
+
+        Records that were deleted before the daemon was first told to read the topic are no gap.
+        """
         partition, start = fresh.partition, fresh.position.offset
         if start > (due := self._furthest.setdefault(partition, start)):
             detail = f"Kafka deleted offsets {due} to {start - 1} before they were read"
@@ -123,6 +134,7 @@ class Consumer(Source):
         return stored
 
     async def _keep_mirroring(self, stored: StoredPositions) -> None:
+        """Commits the positions to the group after each checkpoint."""
         while True:
             checkpointed = asyncio.ensure_future(self._scheduler.checkpointed())
             try:
@@ -133,7 +145,7 @@ class Consumer(Source):
                 checkpointed.cancel()
 
     async def _mirror(self, stored: StoredPositions) -> None:
-        """Copies durable positions to the group, for lag tools. Nothing reads them back."""
+        """Commits checkpointed positions to the group, for lag tools. Nothing reads them back."""
         for tries_left in reversed(range(_MIRROR_TRIES)):
             offsets = {p: Committed(at.offset, MIRRORED) for p, at in stored.durable().items()}
             try:

@@ -1,4 +1,4 @@
-"""Copying records that had rejected events to a topic of their own."""
+"""The dead-letter topic, which gets a copy of each record that had a rejected event."""
 
 import zlib
 
@@ -9,7 +9,7 @@ from vennd.sources.kafka.client.topics import ensure_topic
 
 _LARGEST = 64 * 2**20  # brokers refuse requests of 100 MiB
 _COMMON_CAP = 8 * 2**20  # Hosted services often refuse a topic that allows more.
-_MAX_DETAIL = 500
+_MAX_DETAIL = 500  # characters
 
 
 async def open_dead_letters(cluster: Cluster, topic: str, largest: int) -> Producer:
@@ -24,6 +24,10 @@ async def open_dead_letters(cluster: Cluster, topic: str, largest: int) -> Produ
 
 
 def dead_letter(refusal: Refusal, room: int) -> OutgoingRecord:
+    """A copy of the record, with headers that say where it was and why it was rejected.
+
+    Only those headers are sent if the copy would exceed `room` bytes, or the value was unreadable.
+    """
     record = refusal.record
     notes = {
         "vennd.topic": record.partition.topic,

@@ -1,4 +1,4 @@
-"""The metrics of Kafka sources (docs/kafka.md, docs/scaling.md)."""
+"""The Prometheus metrics of Kafka sources (docs/metrics.md)."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
@@ -16,7 +16,7 @@ _Source = TypeVar("_Source", bound=Source)
 
 
 class KafkaMetrics(Collector):
-    """One series for each `[[kafka]]` section."""
+    """Exports each metric with one series for each `[[kafka]]` section."""
 
     def __init__(self, sources: Sequence[Source]) -> None:
         self._sources = sources
@@ -96,6 +96,10 @@ def _each(
     sources: Sequence[_Source],
     *families: tuple[type[Counter | Gauge], str, str, Callable[[_Source], float | None]],
 ) -> Iterator[Metric]:
+    """Each of `families` is a type, a name, a help text, and a function that reads one source.
+
+    A source for which the function returns None has no series.
+    """
     for kind, name, documentation, measure in families if sources else ():
         family = kind(f"vennd_{name}", documentation, labels=["servers", "group", "topics"])
         for source in sources:

@@ -1,7 +1,10 @@
-"""Kafka positions as the store's bookmarks.
+"""Keeping a consumer's positions in the store, in the ledger's `bookmarks` field.
 
-They are named by the cluster's id, which the brokers give, so that they outlast a change of
-bootstrap_servers or of the order of sections.
+The keys hold the id that the brokers give for their cluster, so positions survive a change of
+`bootstrap_servers` or of the order of sections. These entries are stored, and must not change:
+
+    "kafka <cluster id> <topic>/<partition> <group>"    the fields of a `Position`, as a list
+    "kafka-cluster <bootstrap servers>"                 the cluster id last seen at those servers
 """
 
 import time
@@ -21,9 +24,11 @@ class StoredPositions:
         self._cluster_name = f"kafka-cluster {settings.servers}"
 
     def latest(self) -> dict[Partition, Position]:
+        """The positions of this source, including those that are not yet checkpointed."""
         return self._own(self._store.ledger.bookmarks)
 
     def durable(self) -> dict[Partition, Position]:
+        """The positions of this source in the last checkpoint."""
         return self._own(self._store.durable_bookmarks)
 
     def save(self, positions: Mapping[Partition, Position]) -> None:
@@ -33,12 +38,12 @@ class StoredPositions:
         )
 
     def furthest(self) -> dict[Partition, int]:
-        """How far each partition has been read under any group's name."""
+        """The highest stored offset of each partition of the cluster, under any group."""
         found = sorted((at.offset, p) for p, _, at in self._each(self._store.ledger.bookmarks))
         return {partition: offset for offset, partition in found}
 
     def replacement(self) -> Gap | None:
-        """The gap, if these servers were last seen in another cluster."""
+        """The gap to report if these servers belonged to another cluster when last seen."""
         earlier = self._store.ledger.bookmarks.get(self._cluster_name, self._cluster_id)
         if earlier == self._cluster_id:
             return None

@@ -1,4 +1,4 @@
-"""How a source is getting on, for `status`, metrics and the log."""
+"""A source's positions, lag and problems, as `status`, the metrics and the log report them."""
 
 import logging
 import time
@@ -18,7 +18,10 @@ _WATERMARK_INTERVAL = 1.0
 
 
 class Progress:
-    """`positions` covers only records that have been applied."""
+    """`positions` advance only past records that have been applied.
+
+    `up` says whether every partition can be read, and `problem` says what is wrong, if anything.
+    """
 
     def __init__(self, settings: KafkaConfig) -> None:
         self._topics = ", ".join(settings.topics)
@@ -28,11 +31,12 @@ class Progress:
         self.partitions: Collection[Partition] = ()
         self.positions: dict[Partition, Position] = {}
         self._ends: dict[Partition, EndOffsets] = {}
-        self._caught_up: float | None = None
+        self._caught_up: float | None = None  # when Kafka last had nothing that is still unread
         self._resumed = time.monotonic()
         # Busy transactional producers always have a transaction open, so the present high
-        # watermarks are never reached. Reaching those of a moment ago is as good. These are the
-        # recent moments at which only open transactions were in the way, with their watermarks.
+        # watermarks are never reached. Instead, each recent time at which only open transactions
+        # were left unread is kept with its high watermarks. Once those are reached, the source
+        # counts as having caught up at that time.
         self._watermarks: deque[tuple[float, dict[Partition, int]]] = deque(
             maxlen=int(_CURRENT_FOR / _WATERMARK_INTERVAL)
         )
@@ -41,11 +45,11 @@ class Progress:
 
     @property
     def current(self) -> bool:
-        """Whether it has lately had everything that Kafka had."""
+        """Whether, at some time in the last 30 s, the source had read all that Kafka had."""
         return self._caught_up is not None and time.monotonic() - self._caught_up < _CURRENT_FOR
 
     def lag(self, partition: Partition) -> int | None:
-        """As of the last fetch, and including the records that are held back."""
+        """The records left to read as of the last fetch, including those that are held back."""
         if partition not in self._ends or partition not in self.positions:
             return None
         return max(self._ends[partition].high - self.positions[partition].offset, 0)
@@ -73,7 +77,7 @@ class Progress:
         return sum(known) if known or (self.up and not lags) else None
 
     def caveat(self) -> str | None:
-        """Without addresses, since answers also go out over HTTP."""
+        """The warning for answers, if any. It names no broker, as answers also go out by HTTP."""
         if self.current:
             return None
         lag, held = self.total_lag(), sum(self.held_back().values())
@@ -86,10 +90,12 @@ class Progress:
         return f"events in {self._topics} may be missing, as {why}; see `vennd status`"
 
     def resume(self, positions: dict[Partition, Position]) -> None:
+        """Starts again from these positions, and forgets the end offsets that were known."""
         self.positions, self._ends, self._resumed = positions, {}, time.monotonic()
         self._watermarks.clear()
 
     def advance(self, chunk: Chunk) -> None:
+        """Takes the positions of a chunk that has been applied, and notes if it has caught up."""
         self.positions.update(chunk.positions)
         self._ends.update(chunk.ends)
         fetched = chunk.ends or chunk.positions  # a large fetch gives its ends before its records
@@ -118,7 +124,7 @@ class Progress:
             log.info("%s: reading again", self._name)
 
     def warn(self, problem: str) -> bool:
-        """Logs a problem, unless it was logged lately."""
+        """Logs a problem unless it was logged in the last minute. Returns whether it did."""
         now = time.monotonic()
         self._logged = {text: at for text, at in self._logged.items() if now - at < _LOG_INTERVAL}
         if new := problem not in self._logged:

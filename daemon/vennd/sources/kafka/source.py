@@ -1,4 +1,4 @@
-"""What reading one `[[kafka]]` section involves in every role."""
+"""What every role does to read one `[[kafka]]` section: retry, decode, and report what is lost."""
 
 import asyncio
 import logging
@@ -29,14 +29,17 @@ log = logging.getLogger(__name__)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 3.0
 _CHECK_INTERVAL = 0.1
 
-# A chunk is sized, by what the last ones cost, to hold the event loop for about this long.
+# Chunks are sized to hold the event loop for about this long, going by the cost of recent ones.
 _TURN_SECONDS = 0.005
 _MIN_CHUNK, _MAX_CHUNK = 2**16, 2**19
-_TURNS_ON_LOOP = 4  # a chunk that would take longer is decoded in a thread
+_TURNS_ON_LOOP = 4  # A chunk that would take more turns than this is decoded in a thread.
 
 
 class Source(ABC):
-    """Any failure ends a session, and the next begins from positions known to be applied."""
+    """Reads in sessions. A Kafka failure ends one, and the next resumes from applied positions.
+
+    `written` names the topics that the subclass writes to, whose metadata it also needs.
+    """
 
     def __init__(
         self,
@@ -51,7 +54,7 @@ class Source(ABC):
         self.dead_letters = 0
         extra = [settings.dead_letter_topic] if settings.dead_letter_topic else []
         self._cluster = Cluster(settings, [*settings.topics, *extra, *written])
-        # The room for a record's key and headers also fits any delta.
+        # The extra megabyte is for a record's key and headers. It is also enough for any delta.
         self._rules = TopicRules(config.limits.message_size + SMALL, settings.format == "sketches")
         form = "auto" if settings.format == "sketches" else settings.format
         self._decoder = Decoder(config, fields=settings.fields, format=form)
@@ -82,7 +85,7 @@ class Source(ABC):
         """Makes the last commit and disconnects, once `run` has ended."""
 
     def caveat(self) -> str | None:
-        """Why answers may lack events that have been sent."""
+        """A warning for answers, if they may lack events that have been sent to Kafka."""
         return self.progress.caveat()
 
     def status(self) -> dict[str, Any]:
@@ -98,13 +101,14 @@ class Source(ABC):
 
     @abstractmethod
     async def _session(self) -> None:
-        """Reads until something fails."""
+        """Reads and applies records until a request fails or the source stops."""
 
     @abstractmethod
     def _record_gap(self, gap: Gap) -> None:
-        """Sees to it that answers warn of the gap, no later than positions pass it."""
+        """Makes answers warn of the gap. It must be durable no later than the positions past it."""
 
     def _budget(self) -> int:
+        """The bytes of records to ask for in the next chunk."""
         return int(min(max(_TURN_SECONDS / self._seconds_per_byte, _MIN_CHUNK), _MAX_CHUNK))
 
     async def _read(self, fetcher: Fetcher) -> Chunk:
@@ -117,6 +121,7 @@ class Source(ABC):
         return chunk
 
     def _report_problems(self, problem: str | None) -> None:
+        """Updates `progress` with the fetcher's `problem`, or one that the metadata shows."""
         metadata, absent = self._cluster.metadata, None
         for topic in self.settings.topics:
             if topic in metadata.errors:
@@ -126,6 +131,7 @@ class Source(ABC):
         self.progress.report(not problem, problem or absent or self.progress.lasting_transaction())
 
     def _report_gap(self, gap: Gap) -> None:
+        """Logs and records a gap unless it did so lately. Raises VenndError if on_gap is "stop"."""
         if gap in self._recent_gaps:
             return
         if self.settings.on_gap == "stop":
@@ -160,7 +166,7 @@ class Source(ABC):
             yield (step := await asyncio.to_thread(later.__next__))
 
     async def _refuse(self, refusals: Sequence[Refusal]) -> None:
-        """Rejects whole records."""
+        """Counts these records as rejected, after copying them to any dead-letter topic."""
         await self._send_dead_letters(refusals)
         for record, reason, detail in refusals:
             self._counters.reject(reason, detail, record.location)
@@ -187,12 +193,13 @@ class Source(ABC):
 
 
 def locate(chunk: Chunk, rejection: Rejection) -> str:
+    """The partition, offset and event number of a rejection, for `status`."""
     location = chunk.record(rejection.message).location
     return f"{location}, event {rejection.event}" if rejection.event else location
 
 
 def _refusals(chunk: Chunk, rejections: Iterable[Rejection]) -> list[Refusal]:
-    """One for each message, with its first fault."""
+    """One refusal for each record that had rejections, with the reason of its first."""
     firsts: dict[int, Rejection] = {}
     for rejection in rejections:
         firsts.setdefault(rejection.message, rejection)

@@ -1,13 +1,8 @@
-"""Connections to one Kafka cluster.
-
-vennd uses aiokafka's connections, requests and record parser, but not its consumer's fetcher or
-its producer. Those decompress compressed records without limit, stop for ever at a corrupt batch,
-create the topics that they name, and report an outage as silence; and building a ConsumerRecord
-costs more than sampling its event. Here every request returns or raises, within a timeout.
+"""The metadata of one Kafka cluster, and sending requests to its brokers.
 
 A broker that is cut off from the controller goes on answering clients with the metadata that it
-last had, and goes on serving partitions that it no longer leads. So no broker is believed alone.
-Each refresh also asks one of the others, in turn, and a leader is never replaced by one of a
+last had, and goes on serving partitions that it no longer leads. So each refresh of the metadata
+is cross-checked against one other broker, in turn, and a leader is never replaced by one of a
 lower epoch.
 """
 
@@ -73,7 +68,7 @@ class UnsupportedError(UnavailableError):
 
 
 class ReplacedError(VenndError):
-    """A cluster or topic is not the one that work began with, so the work must begin again."""
+    """A cluster or topic was replaced by another of the same name, so the session must restart."""
 
     code = "kafka_replaced"
 
@@ -93,7 +88,7 @@ def error_name(code: int, explanation: str | None = None) -> str:
 
 
 def by_topic(rows: Mapping[Partition, tuple[Any, ...]]) -> list[tuple[str, list[Any]]]:
-    """The nesting in which requests list partitions."""
+    """Nests rows as Kafka's requests list them: [(topic, [(partition number, *row), ...]), ...]."""
     nested = defaultdict(list)
     for partition, row in rows.items():
         nested[partition.topic].append((partition.number, *row))
@@ -108,10 +103,10 @@ def by_partition(response: Any) -> dict[Partition, list[Any]]:
 
 
 class Cluster:
-    """Knows nothing until the first `refresh`. Each lane is for one task at a time."""
+    """`metadata` does not exist until the first `refresh`."""
 
     metadata: Metadata
-    _reported: Metadata  # as the contact gave it, without the newer leaders that are kept
+    _reported: Metadata  # as the contact gave it, before newer leaders were merged in
 
     def __init__(self, source: KafkaConfig, topics: Iterable[str]) -> None:
         self._source = source
@@ -125,7 +120,7 @@ class Cluster:
 
     @property
     def contact(self) -> Address:
-        """The broker that last answered, unless another has since proved better informed."""
+        """The broker to ask for metadata: the last to answer, unless another had newer metadata."""
         return self._addresses[0]
 
     @property
@@ -133,7 +128,7 @@ class Cluster:
         return self._refreshed is None or time.monotonic() - self._refreshed > _METADATA_AGE
 
     async def refresh(self) -> Metadata:
-        """Asks the contact, or the next broker that answers, and starts a cross-check."""
+        """Asks the contact for metadata, or else the next broker, and starts a cross-check."""
         first = self._refreshed is None
         failures = []
         for address in self._addresses:
@@ -162,7 +157,7 @@ class Cluster:
         return self._leadership(partition).epoch
 
     def by_leader(self, rows: Mapping[Partition, T]) -> dict[Address, dict[Partition, T]]:
-        """Leaves out partitions that have no leader."""
+        """Groups rows by their partition's leader. Partitions that have none are left out."""
         grouped: dict[Address, dict[Partition, T]] = defaultdict(dict)
         for partition, row in rows.items():
             if leader := self.leader(partition):
@@ -170,10 +165,13 @@ class Cluster:
         return grouped
 
     async def send(self, address: Address, request: Any, lane: str = "control") -> Any:
-        """A broker answers a connection's requests in order, so slow ones get their own lane.
+        """Returns the broker's response, or raises UnavailableError.
 
-        A broken "fetch" connection fails the request, as the fetcher must know of every break.
-        Others are replaced: brokers close those that idle.
+        A broker answers a connection's requests in order, so each kind of request has a connection
+        of its own, named by `lane`. Only one task may use a broker's lane at a time.
+
+        A closed connection is opened again, since brokers close idle ones. In the "fetch" lane the
+        request fails instead, because cursors must check their positions after every disconnection.
         """
         if known := self._connections.get((address, lane)):
             replace = known.expiring if known.connected() else lane != "fetch"
@@ -215,7 +213,7 @@ class Cluster:
         self._reported = found
 
     def _start_cross_check(self) -> asyncio.Task[None] | None:
-        """Asks the next broker in turn, passing over those that have yet to answer."""
+        """Asks the next broker in turn, skipping those whose last cross-check is unanswered."""
         self._cross_checks = {a: task for a, task in self._cross_checks.items() if not task.done()}
         others = sorted(set(self.metadata.brokers) - {self.contact} - self._cross_checks.keys())
         if not others or len(self.metadata.brokers) == 1:
@@ -244,7 +242,10 @@ class Cluster:
 
 
 def _explain(error: Exception, has_answered: bool) -> str:
-    """A broker that `has_answered` before has shown that the TLS and SASL settings suit it."""
+    """The cause of a failure, in words for an operator.
+
+    If the broker `has_answered` before, the TLS and SASL settings are not to blame.
+    """
     if isinstance(error, TimeoutError):
         return "no answer in time"
     if isinstance(error, ssl.SSLError):

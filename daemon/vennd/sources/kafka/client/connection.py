@@ -1,8 +1,8 @@
-"""A connection to one broker, which knows when its SASL session will end.
+"""Connecting to one broker, with TLS and SASL. Secrets are read anew for each connection.
 
-A broker with `connections.max.reauth.ms` closes a connection that sends a request after its
+A broker with `connections.max.reauth.ms` closes a connection that sends a request after its SASL
 session has expired, and aiokafka ignores the session's lifetime. A connection that is `expiring`
-is therefore replaced before its next request, which also reads the password again.
+is therefore replaced before its next request.
 """
 
 import asyncio
@@ -31,7 +31,7 @@ class Connection(AIOKafkaConnection):  # type: ignore[misc]
 
     @property
     def expiring(self) -> bool:
-        """Whether to replace it now. That is never so while it awaits a response."""
+        """Whether the SASL session is half over, and no response is awaited."""
         return time.monotonic() >= self._replace_at and not self._requests
 
     def send(self, request: Any, expect_response: bool = True) -> Any:
@@ -62,7 +62,10 @@ async def connect(source: KafkaConfig, address: Address, request_timeout_ms: int
 
 
 def connection_options(source: KafkaConfig) -> dict[str, Any]:
-    """Raises ConfigError if a certificate or a secret cannot be read."""
+    """The TLS and SASL settings as aiokafka's arguments.
+
+    Raises ConfigError if a certificate or a secret cannot be read.
+    """
     protocol = "SSL" if source.tls else "PLAINTEXT"
     options: dict[str, Any] = {"client_id": "vennd", "security_protocol": protocol}
     if source.tls:

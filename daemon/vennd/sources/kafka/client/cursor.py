@@ -1,14 +1,34 @@
-"""An offset in one partition, and every way in which the log can turn out to have changed.
+"""Following one partition: its position, and noticing that its log has changed.
 
-An offset means nothing once the log has lost its tail and grown again, so a cursor checks its
-offset whenever that may have happened unseen: at the start, after a failure, and after an
+An offset means nothing once the log has lost its tail and grown again. So a cursor checks its
+position whenever that may have happened unseen: at the start, after a failure, and after an
 election. There are two checks, since neither is always possible:
 
 1. If the last record read is from an earlier leader epoch, the leader is asked where that epoch
    ends (see `epochs`). This works even if the record has been deleted or compacted away.
 2. The last record is fetched again and compared with its fingerprint. This works without epochs.
 
-If either fails, the partition is read again from its start, which is harmless.
+If either fails, a gap is reported and the partition is read again from its start.
+
+A cursor does no I/O. The fetcher reads its state, sends the request that the state calls for, and
+passes the answer to a method. The cursor is in the first of these states that applies:
+
+    state         shown by                   request                 answer goes to
+    paused        `ready_at` is ahead        none
+    needs bounds  `needs_bounds`             ListOffsets             `apply_bounds`
+    check epoch   `epoch_to_check`           OffsetForLeaderEpoch    `check_epoch`
+    check record  `fetch_offset` < offset    Fetch, one record back  `unpack`
+    reading       none of those              Fetch                   `unpack`
+
+A cursor with a stored position starts with the checks, and one without starts in "needs bounds".
+A check that passes, or cannot be made, leads to the next state down. The other transitions are:
+
+- A request fails (`fail`): paused briefly, then "check record".
+- The leader epoch changes (`follow`): "check epoch". If the new epoch is lower than that of the
+  last record read, the leader may have been deposed, so the cursor is first paused for 30 s.
+- A check fails (`_rewind`), or the broker says that the offset is out of range: "needs bounds".
+  `apply_bounds` then reports any gap, and moves to the earliest offset if it must.
+- The topic is deleted and created again (`restart`): the position becomes offset 0.
 """
 
 import logging
@@ -37,20 +57,29 @@ _DEPOSED_LEADER_WAIT = 30.0
 
 
 class Bounds(NamedTuple):
+    """A partition's earliest offset, and the offset after its last record."""
+
     start: int
     end: int
-    first_time: float | None  # of the record at `start`
+    first_time: float | None  # the timestamp of the record at `start`, in seconds
 
 
 class TopicRules(NamedTuple):
-    """`sketches` topics are written by workers, so their offsets and times can be relied on."""
+    """How to read a topic.
 
-    largest: int  # bytes of a record
+    A topic of `sketches` is written only by workers. Its timestamps can be trusted, and an offset
+    that is missing from it is a lost delta.
+    """
+
+    largest: int  # Records of more bytes than this are refused.
     sketches: bool
 
 
 class Cursor:
-    """Puts what it finds in `chunk`, which it shares with the other partitions' cursors."""
+    """Adds records, positions and gaps to `chunk`, which all of a fetcher's cursors share.
+
+    `fresh` means that no position was stored, so reading starts at the earliest offset.
+    """
 
     def __init__(
         self, partition: Partition, position: Position, fresh: bool, rules: TopicRules, chunk: Chunk
@@ -62,10 +91,10 @@ class Cursor:
         self.leader_epoch = NO_EPOCH
         self.problem: str | None = None
         self.ready_at = 0.0
-        self._end = 0
+        self._end = 0  # the last stable offset, as of the last fetch
         self._verified = self._epoch_checked = False
         self._rewinding = self._diverged = False
-        self._damaged_offset: int | None = None
+        self._damaged_offset: int | None = None  # where a batch last failed its checksum
 
     @property
     def position(self) -> Position:
@@ -75,7 +104,7 @@ class Cursor:
 
     @property
     def fetch_offset(self) -> int:
-        """After any break the last record is fetched again, to see that it is still there."""
+        """The offset to fetch from. Until the last record read is verified, it is that record's."""
         if self._verified or (self.position.fingerprint is None and self._crc is None):
             return self._offset
         return self._offset - 1
@@ -100,12 +129,13 @@ class Cursor:
             self.ready_at = time.monotonic() + _DEPOSED_LEADER_WAIT
 
     def check_epoch(self, end: int) -> None:
-        """`end` is the offset after `epoch_to_check` in the leader's log, if the leader knows."""
+        """`end` is the offset after `epoch_to_check` in the leader's log, or -1 if unknown."""
         self._epoch_checked = True
         if 0 <= end < self._offset:
             self._rewind(diverged=True)
 
     def fail(self, problem: str) -> None:
+        """Pauses after a failed request. The log may change meanwhile, so it is verified again."""
         self.problem, self._verified = problem, False
         self.ready_at = time.monotonic() + _PAUSE
 
@@ -117,7 +147,10 @@ class Cursor:
             self._move(0)
 
     def apply_bounds(self, bounds: Bounds) -> None:
-        """Finds a place to read from, when there is none or the broker refused it."""
+        """Moves to the earliest offset if the position is missing or invalid, and reports a gap.
+
+        There is no gap at a fresh start, or when the position was only impossible to check.
+        """
         until = (self._rules.sketches and bounds.first_time) or time.time()
         if self._fresh:
             self._move(bounds.start)
@@ -141,9 +174,10 @@ class Cursor:
     def unpack(
         self, data: bytes, ends: EndOffsets, aborted: Sequence[tuple[int, int]]
     ) -> Iterator[None]:
-        """Takes the committed records of a fetch. Yields when the chunk should be handed on.
+        """Adds the committed records of a fetch to the chunk.
 
-        `aborted` has the producer and first offset of each aborted transaction in `data`.
+        It yields when the chunk is full, and during long work, so that the fetcher can return the
+        chunk. `aborted` has the producer id and first offset of each aborted transaction in `data`.
         """
         self.problem = None
         self._chunk.ends[self.partition], self._end = ends, ends.stable
@@ -182,7 +216,7 @@ class Cursor:
                 yield
 
     def _take(self, batch: bytes, header: Any) -> Generator[None, None, Any]:
-        """Returns the last record that it took, if any."""
+        """Adds a batch's records from the position on. Returns the last one added, if any."""
         chunk, first, last = self._chunk, header.base_offset, None
         skip_before = self._offset if first < self._offset else None
         compressed = header.attributes & batches.CODEC
@@ -214,7 +248,7 @@ class Cursor:
         self._epoch = batches.leader_epoch(batch)
 
     def _verify(self, batch: bytes, header: Any) -> Iterator[None]:
-        """Rewinds unless the log is still the one that was read, or there is no way to tell."""
+        """Compares the last record read with its copy in `batch`, and rewinds if they differ."""
         if self.fetch_offset < self._offset and header.base_offset < self._offset:
             expected = self.position.fingerprint
             found = yield from find_record(self._pieces(batch, header), self._offset - 1)
@@ -231,24 +265,27 @@ class Cursor:
         self._verified = True
 
     def _rewind(self, diverged: bool) -> None:
-        """Has `apply_bounds` go to the log's start, and record a gap if the log has `diverged`.
+        """Makes `apply_bounds` go to the log's start, and report a gap if the log has `diverged`.
 
-        The position stays until then. At offset 0, records that were deleted long ago would
-        look lost.
+        The position stays until then. If it were set to 0, records that were deleted long ago would
+        be reported as lost.
         """
         self.needs_bounds = self._rewinding = True
         self._diverged = diverged
         self._chunk.ends.pop(self.partition, None)
 
     def _skip_damaged(self, batch: bytes, following: bytes | None) -> None:
-        """Fetches it once more, in case it was damaged on the way, and then goes on without it."""
+        """Skips a batch that has failed its checksum twice, and reports a gap.
+
+        After the first failure it is fetched again, in case it was damaged in transit.
+        """
         if self._damaged_offset != self._offset:
             self._damaged_offset = self._offset
         elif self.fetch_offset < self._offset and batches.first_offset(batch) < self._offset:
             self._move(self._offset)  # it was read before it was damaged
             self._damaged_offset = None
         else:
-            # Its header may be what is damaged, so the next batch's word comes first.
+            # Its header may be what is damaged, so prefer the first offset of the next batch.
             # A compressed message of an older format gives its last offset, not its first.
             end = batches.claimed_end(batch)
             if following and not legacy.is_legacy(following):
@@ -258,6 +295,7 @@ class Cursor:
             self._move(end)
 
     def _move(self, offset: int) -> None:
+        """Jumps to an offset, and forgets the last record read."""
         self._offset = offset
         self._crc = self._fingerprint = self._epoch = self._last_record = None
         self._chunk.positions[self.partition] = self.position
@@ -267,12 +305,12 @@ class Cursor:
 
 
 def next_minute(instant: float) -> float:
-    """An `until` that a run of like gaps shares, so that it is reported once a minute."""
+    """Rounds up. Equal gaps are deduplicated, so a recurring one is reported once a minute."""
     return (instant // 60 + 1) * 60
 
 
 class _AbortFilter:
-    """Which batches of one fetch a read_committed fetcher must not see."""
+    """Hides the control batches and aborted batches of one fetch. Ask it about them in order."""
 
     def __init__(self, aborted: Sequence[tuple[int, int]]) -> None:
         self._ahead = sorted(((first, producer) for producer, first in aborted), reverse=True)

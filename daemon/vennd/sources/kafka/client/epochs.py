@@ -74,7 +74,7 @@ class EpochEndRequest(Request[_Request3]):  # type: ignore[misc]
 
 
 def read_epoch_ends(response: Any) -> dict[Partition, int | str]:
-    """Each partition's error code, and the offset after the epoch, or -1 if that is not known."""
+    """For each partition, the offset after the epoch (-1 if unknown), or the name of an error."""
     return {
         Partition(topic, number): error_name(code) if code else end
         for topic, rows in response.topics

@@ -1,7 +1,7 @@
 """Fetching partitions from their leaders, with read_committed isolation.
 
-Each broker has at most one fetch in flight or waiting to be unpacked, and is asked for more
-only when `read` has handed all of it on. So a slow daemon leaves its backlog in Kafka.
+Each broker has at most one fetch in flight or waiting to be unpacked, and is asked for more only
+when `read` has returned all of it. So a slow daemon leaves its backlog in Kafka.
 """
 
 import asyncio
@@ -33,7 +33,8 @@ _FETCH_BYTES = 8 * 2**20
 _PARTITION_BYTES = 4 * 2**20
 _FETCH_WAIT_MS = 500
 _TRICKLE_BYTES = 2**16
-_TRICKLE_PAUSE = 0.02  # lets a trickle gather, since a chunk costs much more than a record
+# After a fetch of fewer bytes than that, wait for records to gather: each chunk has a fixed cost.
+_TRICKLE_PAUSE = 0.02
 _READ_WAIT = 0.1
 _READ_COMMITTED = 1
 _EARLIEST, _LATEST, _FIRST_TIME = -2, -1, 0
@@ -62,16 +63,16 @@ class Fetcher:
         self._chunk = Chunk()
         self._cursors: dict[Partition, Cursor] = {}
         self._requests: dict[Address, asyncio.Task[Iterator[None]]] = {}
-        self._last_bytes: dict[Address, int] = {}  # of each broker's last fetch
-        self._work: Iterator[None] | None = None
-        self._needs_metadata = True  # of the metadata
+        self._last_bytes: dict[Address, int] = {}  # the size of each broker's last fetch
+        self._work: Iterator[None] | None = None  # the rest of the answer being applied
+        self._needs_metadata = True
 
     def __contains__(self, partition: Partition) -> bool:
         return partition in self._cursors
 
     @property
     def problem(self) -> str | None:
-        """Why a partition that exists cannot be read."""
+        """Why one of the partitions cannot be read, if that is so. Deleted ones are ignored."""
         for partition in self._cluster.partitions({p.topic for p in self._cursors}):
             if cursor := self._cursors.get(partition):
                 if not self._cluster.leader(partition):
@@ -88,7 +89,7 @@ class Fetcher:
         self._needs_metadata = True
 
     async def read(self, budget: int) -> Chunk:
-        """About `budget` bytes of records; or, after a moment with nothing to read, none."""
+        """Returns about `budget` bytes of records, or an empty chunk if none arrive in a moment."""
         self._chunk.budget = budget
         if self._work is None:
             self._work = await self._next_response()
@@ -106,6 +107,7 @@ class Fetcher:
             request.cancel()
 
     async def _next_response(self) -> Iterator[None] | None:
+        """Sends a request to each idle leader. Returns the work of applying the oldest answer."""
         if self._needs_metadata or self._cluster.stale:
             await self._cluster.refresh()
             self._needs_metadata = False
@@ -126,6 +128,7 @@ class Fetcher:
         return self._requests.pop(oldest).result() if oldest else None
 
     def _notice_new_topics(self) -> None:
+        """Restarts the cursors of each topic whose id has changed, and reports the gap."""
         replaced = set()
         for partition, cursor in self._cursors.items():
             topic = self._cluster.metadata.topics.get(partition.topic)
@@ -138,7 +141,10 @@ class Fetcher:
         self._chunk.gaps += [Gap(topic, detail, time.time()) for topic in sorted(replaced)]
 
     async def _ask(self, leader: Address, cursors: Mapping[Partition, Cursor]) -> Iterator[None]:
-        """Gives the work of applying the answer, which is done in `read`'s own time."""
+        """Sends the request that the cursors' states call for (see `cursor`).
+
+        It returns a generator that applies the answer. `read` advances that a chunk at a time.
+        """
         if self._last_bytes.get(leader, _TRICKLE_BYTES) < _TRICKLE_BYTES:
             await asyncio.sleep(_TRICKLE_PAUSE)
         unbounded = {p: cursor for p, cursor in cursors.items() if cursor.needs_bounds}
@@ -161,7 +167,7 @@ class Fetcher:
         # A broker fills its answer in the order asked, so no partition may always be last.
         order = random.sample(list(asked), len(asked))
         rows = by_topic({p: (asked[p].fetch_offset, _PARTITION_BYTES) for p in order})
-        wait = _FETCH_WAIT_MS if leader in self._last_bytes else 0  # the lag is wanted at once
+        wait = _FETCH_WAIT_MS if leader in self._last_bytes else 0  # report the first lag at once
         request = FetchRequest(wait, 1, _FETCH_BYTES, _READ_COMMITTED, rows)
         epochs = {partition: state.leader_epoch for partition, state in asked.items()}
         response = await self._cluster.send(leader, FencedFetch(request, epochs), "fetch")
@@ -190,7 +196,7 @@ class Fetcher:
                 cursor.fail(error_name(code))
 
     async def _epoch_ends(self, leader: Address, asked: _States) -> dict[Partition, int | str]:
-        """Each partition's error code, and the end of the epoch of its last record read."""
+        """For each partition, where the epoch of its last record read ends, or an error's name."""
         epochs = {p: (at.leader_epoch, at.position.epoch or 0) for p, at in asked.items()}
         try:
             response = await self._cluster.send(leader, EpochEndRequest(epochs), "fetch")
@@ -199,7 +205,7 @@ class Fetcher:
         return read_epoch_ends(response)
 
     async def _bounds(self, leader: Address, asked: _States) -> dict[Partition, Bounds | str]:
-        """Each partition's bounds, or why the broker gave none."""
+        """For each partition, its bounds or an error's name."""
         answers = []
         for when in (_EARLIEST, _LATEST, _FIRST_TIME):
             request = OffsetRequest(-1, 0, by_topic(dict.fromkeys(asked, (when,))))

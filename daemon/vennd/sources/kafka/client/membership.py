@@ -1,4 +1,4 @@
-"""Being a member of a consumer group. Kafka and aiokafka's coordinator do all of the deciding."""
+"""Membership of a consumer group. Kafka and aiokafka's coordinator assign the partitions."""
 
 import asyncio
 import math
@@ -20,14 +20,14 @@ from vennd.sources.kafka.client.cluster import Partition, UnavailableError
 from vennd.sources.kafka.client.connection import Connection, connect, connection_options
 from vennd.sources.kafka.client.offsets import Member
 
-_REBALANCE_TIMEOUT_MS = 60_000  # for which the group waits while a member publishes and commits
-_HEARTBEATS_PER_SESSION = 10  # a session; they are also how a member hears of a rebalance
+_REBALANCE_TIMEOUT_MS = 60_000  # how long the group waits for a member to publish and commit
+_HEARTBEATS_PER_SESSION = 10  # They are also how a member hears of a rebalance.
 _LEAVING_TIME = 2.0
 
 
 @dataclass
 class Assignment:
-    """A member's partitions until the next rebalance."""
+    """A member's partitions until the next rebalance. `idle` is clear while they are being read."""
 
     partitions: list[Partition]
     member: Member
@@ -112,7 +112,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
             await self._client.close()
 
     def check(self, existing: Collection[Partition]) -> None:
-        """Raises what the coordinator has met, and has it look again if topics have changed."""
+        """Raises any error of the coordinator, and refreshes its metadata if `existing` changed."""
         try:
             self._coordinator.check_errors()
         except KafkaError as error:

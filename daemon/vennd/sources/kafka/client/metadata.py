@@ -58,7 +58,7 @@ class Metadata(NamedTuple):
     errors: Mapping[str, str]
 
     def knows_more(self, other: "Metadata") -> bool:
-        """Whether it knows of an election or a partition that `other` has not heard of."""
+        """Whether this metadata shows an election or a partition that `other` does not."""
         return any(
             number not in theirs or leader.epoch > theirs[number].epoch
             for _, ours, theirs in self._shared_topics(other)

@@ -16,7 +16,8 @@ from vennd.sources.kafka.client.cluster import (
 )
 from vennd.sources.kafka.client.metadata import Address
 
-# The metadata beside offsets that only copy a daemon's own checkpoint. Workers do not resume there.
+# The metadata of offsets that a daemon with a store commits for lag tools. Workers do not resume
+# from them, since no deltas were published for those records.
 MIRRORED = "vennd checkpoint"
 
 _LANE = "group"
@@ -29,7 +30,7 @@ class Committed(NamedTuple):
 
 
 class Member(NamedTuple):
-    """Kafka refuses a commit from a member that has since lost its partitions."""
+    """Who commits. Kafka refuses a commit from a member of an earlier generation of the group."""
 
     generation: int
     id: str
@@ -44,6 +45,7 @@ class GroupOffsets:
         self._coordinator: Address | None = None
 
     async def fetch(self, partitions: Collection[Partition]) -> dict[Partition, Committed]:
+        """The committed offsets of those partitions that have one."""
         if not partitions:
             return {}
         nested = by_topic(dict.fromkeys(partitions, ()))
@@ -54,7 +56,7 @@ class GroupOffsets:
         }
 
     async def commit(self, offsets: Mapping[Partition, Committed], member: Member) -> None:
-        """Leaves out partitions that no longer exist."""
+        """Commits the offsets, except those of partitions that no longer exist."""
         existing = self._cluster.partitions({partition.topic for partition in offsets})
         if rows := by_topic({p: offsets[p] for p in existing if p in offsets}):
             request = OffsetCommitRequest(self._group, *member, _BROKERS_RETENTION, rows)

@@ -67,7 +67,10 @@ class OutgoingRecord(NamedTuple):
 
 
 class Producer:
-    """`room` is the greatest `size` of a record that the topic accepts."""
+    """Writes to one topic, whose `settings` give its size limit.
+
+    `room` is the greatest `size` of a record that the topic accepts.
+    """
 
     def __init__(self, cluster: Cluster, topic: str, settings: Mapping[str, str]) -> None:
         self._cluster, self._topic = cluster, topic
@@ -77,7 +80,7 @@ class Producer:
         self.room = batch_limit - batch_limit // 128 - _BATCH_OVERHEAD
 
     async def write(self, records: Sequence[OutgoingRecord]) -> int:
-        """Gives the bytes sent. If it raises, each partition may have some of its first records."""
+        """Returns the bytes sent. If it raises, each partition may have a prefix of its records."""
         try:
             return await self._write(records)
         except _NoZstdError:
@@ -112,6 +115,7 @@ class Producer:
         return {p: deque(_batches(some, limit, self._zstd)) for p, some in routed.items()}
 
     async def _send_firsts(self, queues: Mapping[Partition, deque[bytes]]) -> None:
+        """Sends the first batch of each queue, and removes those that are acknowledged."""
         for partition in queues:
             if not self._cluster.leader(partition):
                 raise UnavailableError(f"cannot write to {partition}, which has no leader")

@@ -1,4 +1,4 @@
-"""Creating and checking the topics that vennd writes."""
+"""Creating topics, and reading their settings."""
 
 import asyncio
 import logging
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 _TOPIC_RESOURCE = 2
 _REPLICAS = 3
-_TRIES = 50  # for a new topic to show, a tenth of a second apart
+_TRIES = 50  # times to look for a new topic in the metadata, a tenth of a second apart
 
 # The errors with which brokers refuse what a request asks for, so that repeating it is no use.
 _REFUSALS = {
@@ -40,7 +40,10 @@ Settings = Mapping[str, object]
 async def ensure_topic(
     cluster: Cluster, name: str, partitions: int, choices: Sequence[Settings]
 ) -> dict[str, str]:
-    """Creates a topic if it is missing, with the first of `choices` that the brokers accept."""
+    """Creates a topic if it is missing, with the first of `choices` that the brokers accept.
+
+    Returns the topic's settings, as `topic_settings` does.
+    """
     metadata = await cluster.refresh()
     if name in metadata.errors:
         raise UnavailableError(f"cannot use topic {name!r}: {metadata.errors[name]}")
@@ -90,7 +93,7 @@ async def _create(
 
 
 async def topic_settings(cluster: Cluster, name: str) -> dict[str, str]:
-    """Empty if the brokers do not offer them, or this user may not see them."""
+    """A topic's settings. Empty if the brokers do not offer them, or this user may not see them."""
     request = DescribeConfigsRequest([(_TOPIC_RESOURCE, name, None)])
     try:
         response = await cluster.send(cluster.contact, request)

@@ -1,4 +1,4 @@
-"""The records of a sketch topic (docs/scaling.md): deltas, and what else workers have to say."""
+"""The records of a sketch topic (docs/scaling.md): deltas, and notices from the workers."""
 
 import zlib
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ class _Envelope(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind"):
 
 
 class Delta(_Envelope, frozen=True, tag="delta"):
-    """What has newly entered one pane's sketch in one worker, and the threshold there."""
+    """The entries that have newly entered a worker's sketch of one pane, and its threshold."""
 
     shape: dict[str, int | str]
     set: str
@@ -34,7 +34,7 @@ class Delta(_Envelope, frozen=True, tag="delta"):
 
 
 class GapNotice(_Envelope, frozen=True, tag="gap"):
-    """A gap that a worker met in the events."""
+    """A gap that a worker found in an event topic, for query daemons to warn of."""
 
     source: str
     detail: str
@@ -42,7 +42,7 @@ class GapNotice(_Envelope, frozen=True, tag="gap"):
 
 
 class StartNotice(_Envelope, frozen=True, tag="start"):
-    """A worker found no committed offset for a partition, and began at its earliest."""
+    """A worker found no committed offset for a partition, and began at its earliest offset."""
 
     group: str
     partition: str
@@ -51,7 +51,7 @@ class StartNotice(_Envelope, frozen=True, tag="start"):
 
 
 class AliveNotice(_Envelope, frozen=True, tag="alive"):
-    """Tells a quiet stream from stopped workers."""
+    """A heartbeat, by which query daemons tell a quiet stream from stopped workers."""
 
 
 Notice = GapNotice | StartNotice | AliveNotice
@@ -111,7 +111,10 @@ class Codec:
         yield from self.records(pane, replace(delta, entries=delta.entries.take(tail)), room)
 
     def read(self, value: bytes | None) -> tuple[Pane, Sketch] | Notice | None:
-        """None for what no worker wrote. Raises FormatError or MismatchError."""
+        """Decodes a delta or a notice. Returns None for a record that no worker wrote.
+
+        Raises FormatError if it is malformed, and MismatchError if its version or settings differ.
+        """
         try:
             version = _VERSIONED.decode(value or b"").vennd
         except _UNREADABLE:

@@ -1,4 +1,4 @@
-"""A source of a query daemon: it merges the deltas that workers publish."""
+"""The source of a query daemon. It merges the deltas that workers publish into the store."""
 
 import asyncio
 import time
@@ -23,7 +23,7 @@ from vennd.store import Gap
 _TURN_SECONDS = 0.005
 _BYTES_ON_LOOP = 2**17  # a larger delta is checked in a thread
 _CHUNK_BYTES = 2**18
-_STALE_SECONDS = 300.0  # seconds without a word from the workers
+_STALE_SECONDS = 300.0  # Answers warn once the workers have published nothing for this long.
 
 
 class Merger(Consumer):
@@ -33,12 +33,15 @@ class Merger(Consumer):
         super().__init__(config, settings, scheduler, claims)
         self.deltas = 0
         self._codec = Codec(config)
-        self._advice: dict[tuple[str, str], str | None] = {}  # by topic and id
-        self._published: dict[Partition, float] = {}  # when its last merged record was
+        self._advice: dict[tuple[str, str], str | None] = {}  # by topic name and topic id
+        self._published: dict[Partition, float] = {}  # the time of the last record merged
         self._started = time.time()
 
     def freshness(self) -> float:
-        """The age of the newest record merged or, if behind, of the most delayed partition's."""
+        """The age in seconds of the newest record merged.
+
+        While any partition lags, it is the age of the record last merged from the most delayed one.
+        """
         behind = [p for p in self.progress.partitions if self.progress.lag(p)]
         newest = max(self._published.values(), default=self._started)
         reached = min((self._published.get(p, self._started) for p in behind), default=newest)
@@ -65,7 +68,7 @@ class Merger(Consumer):
         await super()._add_new_partitions(fetcher)
 
     def _note_fresh_start(self, fresh: FreshStart) -> None:
-        """A deleted start matters unless every pane that it could have fed has expired."""
+        """Reports a gap if Kafka has deleted deltas whose panes could still be within retention."""
         partition, start = fresh.partition, fresh.position.offset
         if start and self._retained(fresh.until + self._config.time.max_future):
             detail = f"the sketch topic's start is deleted: its earliest offset is {start}"
@@ -86,7 +89,7 @@ class Merger(Consumer):
         await self._refuse(refusals)
 
     async def _merge(self, chunk: Chunk, index: int, published: float) -> tuple[str, str] | None:
-        """Gives the reason and detail if the record is rejected."""
+        """Applies one record. Returns the reason and detail if it is rejected."""
         value, partition = chunk.values[index], chunk.partition(index)
         try:
             if value and len(value) > _BYTES_ON_LOOP:
@@ -121,7 +124,7 @@ class Merger(Consumer):
         self._report_unless_expired(Gap(partition.topic, detail, next_minute(published)))
 
     def _report_unless_expired(self, gap: Gap) -> None:
-        """A rebuilt daemon reads old gaps again, and those past retention cost it nothing."""
+        """A new daemon reads old gaps again, but those past retention affect no answer."""
         if self._retained(gap.until):
             self._report_gap(gap)
 
@@ -130,7 +133,11 @@ class Merger(Consumer):
         return oldest is None or instant >= oldest
 
     def _check_worker_start(self, notice: StartNotice, published: float) -> None:
-        """Workers cannot tell a first start from lost offsets, but an earlier start shows it."""
+        """Reports a gap if the workers' group has begun this partition before, from other records.
+
+        A worker cannot tell a first start from the loss of its group's offsets. A query daemon can,
+        because it stores the topic id and offset of the last start.
+        """
         store, cluster_id = self._scheduler.store, self._cluster.metadata.cluster_id
         name = f"kafka-start {cluster_id} {notice.partition} {notice.group}"
         start = [notice.topic_id, notice.offset]

@@ -1,4 +1,4 @@
-"""Getting a worker's samples and notices into the sketch topic."""
+"""Creating and checking the sketch topic, and publishing a worker's deltas and notices to it."""
 
 import asyncio
 import logging
@@ -23,7 +23,10 @@ _ALIVE_INTERVAL = 30.0
 
 
 class Publisher:
-    """`destination` names the very topic that holds what `sampler` takes to be published."""
+    """`destination` identifies the sketch topic by its cluster id, name and topic id.
+
+    What `sampler` counts as published is in that topic, so a new destination needs a new sampler.
+    """
 
     def __init__(self, config: Config, cluster: Cluster, topic: str) -> None:
         self._config, self._cluster, self.topic = config, cluster, topic
@@ -37,7 +40,7 @@ class Publisher:
         self._alive_due, self._alive_count = 0.0, 0
 
     async def open(self) -> None:
-        """Creates and checks the topic. If it is not the same one, all must be sent again."""
+        """Creates the topic if it is missing. If it is new to this worker, sampling starts anew."""
         wanted = _wanted_settings(self._config)
         settings = await ensure_topic(self._cluster, self.topic, _PARTITIONS, [wanted])
         self._producer = Producer(self._cluster, self.topic, settings)
@@ -46,7 +49,10 @@ class Publisher:
             self.sampler, self.destination = Sampler(self._config, self._budget), found
 
     async def publish(self, reading: bool) -> None:
-        """Returns once Kafka has everything. What a failure leaves is sent by the next call."""
+        """Returns once Kafka has acknowledged every notice and delta.
+
+        After a failure, the next call sends what is left. Heartbeats are sent only while `reading`.
+        """
         if self._current_destination() != self.destination:
             raise ReplacedError(f"the sketch topic {self.topic!r} was deleted")
         if self.notices:
@@ -60,7 +66,8 @@ class Publisher:
             self.deltas += len(records)
             self.forgotten += self.sampler.acknowledge(panes)
         if reading and time.monotonic() >= self._alive_due:
-            # Each partition gets its turn, so that its oldest record dates its retention.
+            # Heartbeats go to each partition in turn. The time of a partition's oldest record then
+            # shows how far back its retention reaches, even if it gets few deltas.
             record = notice_record(AliveNotice(), self._alive_count)
             self.bytes += await self._producer.write([record])
             self._alive_count += 1
@@ -82,7 +89,10 @@ def _wanted_settings(config: Config) -> Settings:
 
 
 def check_sketch_topic(name: str, settings: Mapping[str, str], config: Config) -> str | None:
-    """Refuses a compacted topic. Logs and gives any reason why it may not hold every delta."""
+    """Logs and returns advice if the topic's settings may lose deltas that are still needed.
+
+    Raises ConfigError if the topic is compacted.
+    """
     if "compact" in settings.get("cleanup.policy", ""):
         raise ConfigError(
             f"the sketch topic {name!r} is compacted, which would discard all but the last delta "

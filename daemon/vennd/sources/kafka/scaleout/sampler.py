@@ -1,4 +1,4 @@
-"""A worker's panes, all in memory: what it has published of each, and what it has not."""
+"""A worker's sketches, all in memory: each pane as last published, and as changed since."""
 
 from collections import OrderedDict
 from collections.abc import Iterator
@@ -12,16 +12,16 @@ from vennd.sources.kafka.scaleout.deltas import Codec, difference
 from vennd.store.staging import Stage
 
 _MAX_STAGED = 64 * 2**20
-_PANE_BYTES = 300  # beyond its sketch and name
+_PANE_BYTES = 300  # of memory for each pane, in addition to its sketch and name
 _SENT_AT_ONCE = 4 * 2**20
 
 
 class Sampler:
-    """For one thread at a time.
+    """Events go from the stage to `_changed` (by `compact`) to `_published` (by `acknowledge`).
 
-    A pane counts as published only when `acknowledge` says so. Only published panes are
-    forgotten, and their keys are then merely sent again. The stage keeps a forgotten pane's
-    threshold, which is sound: every query daemon is given that threshold too.
+    Only published panes are evicted to stay within `budget`, and the only cost is that their keys
+    may be sent again. The stage keeps an evicted pane's threshold. That is safe, because every
+    query daemon has been sent that threshold too. Only one thread may use a sampler at a time.
     """
 
     def __init__(self, config: Config, budget: int) -> None:
@@ -42,7 +42,7 @@ class Sampler:
 
     @property
     def full(self) -> bool:
-        """Whether to publish before the interval is up."""
+        """Whether unpublished changes take so much memory that they should be published early."""
         return self._changed_bytes > self._budget // 4
 
     def add(self, batch: Batch) -> None:
@@ -79,7 +79,7 @@ class Sampler:
             yield panes, records
 
     def acknowledge(self, panes: list[Pane]) -> int:
-        """Kafka has these panes' deltas. Gives the number of panes forgotten to make room."""
+        """Marks these panes as published. Returns the number of panes evicted to make room."""
         for pane in panes:
             data = self._changed.pop(pane)
             self._changed_bytes -= _cost(pane, data)

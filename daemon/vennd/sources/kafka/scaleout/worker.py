@@ -1,7 +1,8 @@
-"""A source of a worker: it samples its assignment of the partitions, and publishes deltas.
+"""The source of a worker. It samples the partitions that it is assigned, and publishes deltas.
 
-Its only durable state is the group's offsets, committed after Kafka has acknowledged every delta
-that they cover. The metadata beside each says which topic holds those deltas and which log was read.
+A worker has no store. Its only durable state is its group's offsets, which it commits after Kafka
+has acknowledged every delta that they cover. The metadata committed with each offset names the
+sketch topic that holds those deltas, and has the rest of the `Position`.
 """
 
 import asyncio
@@ -34,7 +35,7 @@ _CHECK_INTERVAL = 0.25
 
 
 class _CommitMetadata(msgspec.Struct, frozen=True):
-    """Where the deltas went, and then the fields of a `Position` that follow its offset."""
+    """The publisher's `destination`, and then the fields of a `Position` that follow its offset."""
 
     vennd_deltas: str
     topic_id: str
@@ -58,7 +59,7 @@ class Worker(Source):
         self._membership_checked = 0.0
 
     async def run(self) -> None:
-        # Cancelling would leave the sampler with a thread, so the work goes on until `finish`.
+        # Cancelling could leave a thread still using the sampler, so the task runs until `finish`.
         self._working = asyncio.create_task(super().run())
         await asyncio.shield(self._working)
 
@@ -100,6 +101,7 @@ class Worker(Source):
             await membership.leave()
 
     async def _wait(self, membership: Membership) -> None:
+        """Idles briefly, while the group has given this worker no assignment."""
         self.progress.partitions = ()
         if self._cluster.stale:
             await self._cluster.refresh()
@@ -108,6 +110,7 @@ class Worker(Source):
         await asyncio.sleep(_IDLE)
 
     async def _work(self, membership: Membership, assignment: Assignment) -> None:
+        """Samples and publishes until the assignment is revoked or the worker stops."""
         self.rebalances += 1
         log.info("assigned %s", ", ".join(map(str, assignment.partitions)) or "no partitions")
         await self._cluster.refresh()
@@ -142,6 +145,7 @@ class Worker(Source):
     async def _checkpoint(
         self, assignment: Assignment, committed: dict[Partition, Committed]
     ) -> None:
+        """Publishes every change, and only then commits the positions that have moved."""
         await self.publisher.publish(reading=self.progress.up and bool(assignment.partitions))
         offsets = {}
         for partition, position in self.progress.positions.items():
@@ -161,7 +165,7 @@ class Worker(Source):
     def _starts(
         self, assignment: Assignment, committed: Mapping[Partition, Committed]
     ) -> dict[Partition, Position]:
-        """Where to resume. Partitions that are left out are read from their earliest."""
+        """Where to resume each partition. Those left out are read from their earliest offset."""
         starts, topics = {}, self._cluster.metadata.topics
         self._elsewhere.clear()
         for partition in assignment.partitions:
@@ -180,6 +184,7 @@ class Worker(Source):
         return starts
 
     def _note_fresh_start(self, fresh: FreshStart) -> None:
+        """Tells the query daemons where reading began, so that they can detect lost offsets."""
         partition, (offset, topic_id, *_) = fresh.partition, fresh.position
         log.info("reading %s from offset %d, its earliest", partition, offset)
         if offset and partition in self._elsewhere:

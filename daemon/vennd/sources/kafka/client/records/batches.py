@@ -1,4 +1,4 @@
-"""Kafka's record batches (format 2): their headers, and cutting large ones into small ones."""
+"""Kafka's record batches (format 2): checking them, cutting them up, and finding a record."""
 
 import struct
 import zlib
@@ -30,14 +30,14 @@ _RECORD_HEAD = 32  # holds a record's length, attributes, time and offset
 
 
 class Oversized(NamedTuple):
-    """A record that was passed over without being held in memory."""
+    """A record that is too large, and was skipped without being held in memory."""
 
     offset: int
     size: int
 
 
 def split(data: bytes) -> Iterator[bytes]:
-    """The batches in a fetch, less the last if the broker cut it short."""
+    """The batches in a fetch, without the last if the broker cut it short."""
     at, end = 0, len(data)
     while at + _PREFIX.size <= end:
         start, at = at, at + _PREFIX.size + _PREFIX.unpack_from(data, at)[1]
@@ -60,7 +60,7 @@ def first_offset(batch: bytes) -> int:
 
 
 def leader_epoch(batch: bytes) -> int | None:
-    """The leader epoch in which it was written, if it has one."""
+    """The leader epoch in which the batch was written, if it has one."""
     epoch = int.from_bytes(batch[_EPOCH_AT:_MAGIC_AT], signed=True)
     return epoch if batch[_MAGIC_AT] == 2 and epoch >= 0 else None
 
@@ -73,7 +73,7 @@ def claimed_end(batch: bytes) -> int:
 
 
 def compacted(batch: bytes) -> bool:
-    """Whether Kafka's log cleaner has rewritten it. Older formats do not show that."""
+    """Whether Kafka's log cleaner has rewritten the batch. Older formats do not show that."""
     if batch[_MAGIC_AT] != 2:
         return False
     whole = _count(batch) == claimed_end(batch) - first_offset(batch)
@@ -117,6 +117,7 @@ def record_offset(batch: bytes) -> int:
 def _walk(
     batch: bytes, held: bytearray, blocks: Iterator[bytes], largest: int, piece: int
 ) -> Iterator[bytes | Oversized | None]:
+    """Cuts the records in `held`, and then in `blocks`, into batches of about `piece` bytes."""
     left = _count(batch)
     while left > 0:
         yield from fill(held, blocks, piece + _RECORD_HEAD)
@@ -187,7 +188,7 @@ def _count(batch: bytes) -> int:
 
 
 def _rebuilt(batch: bytes, records: bytes | bytearray, count: int) -> bytes:
-    """These records under the batch's header. Its length and CRC are not read again."""
+    """These records under the batch's header. Its length and CRC are stale, but are never read."""
     attributes = bytes([batch[_ATTRIBUTES_AT] & ~CODEC])
     middle = batch[_ATTRIBUTES_AT + 1 : _COUNT_AT]
     number = count.to_bytes(4, signed=True)
@@ -195,7 +196,11 @@ def _rebuilt(batch: bytes, records: bytes | bytearray, count: int) -> bytes:
 
 
 def fingerprint(record: Any) -> int:
-    """Fingerprints are stored with positions, so this function must never change."""
+    """A checksum that shows whether the record at an offset is the one that was read there.
+
+    It covers the timestamp, key and value. It does not cover the batch, since some Kafka services
+    build batches anew for each fetch. It is stored with positions, so it must never change.
+    """
     key = record.key or b""
     head = b"%d %d " % (-1 if record.timestamp is None else record.timestamp, len(key))
     return zlib.crc32(record.value or b"", zlib.crc32(key, zlib.crc32(head)))

@@ -1,4 +1,4 @@
-"""What one turn of reading gives: some records, where they end, and what could not be read."""
+"""What one `Fetcher.read` returns: records, the positions after them, and what was unreadable."""
 
 import copy
 from bisect import bisect_right
@@ -16,12 +16,15 @@ from vennd.store import Gap
 
 
 class Position(NamedTuple):
-    """The next offset to read, with what shows that it is still an offset in the same log."""
+    """The next offset to read, with the evidence that a cursor needs to notice a changed log.
+
+    The fields are stored in this order, so new ones go at the end, with defaults.
+    """
 
     offset: int
     topic_id: str
-    crc: int | None = None  # of the batch before it; only in positions stored without the next two
-    fingerprint: int | None = None  # of the record before it
+    crc: int | None = None  # of the previous batch; older positions have this and not the next two
+    fingerprint: int | None = None  # of the previous record
     epoch: int | None = None  # the leader epoch in which that record was written
 
 
@@ -58,7 +61,7 @@ class Refusal(NamedTuple):
 class FreshStart(NamedTuple):
     """Where reading began in a partition that had no position.
 
-    Whatever came before it was written by the time `until`.
+    Any earlier records, which Kafka has deleted, were written before the time `until`.
     """
 
     partition: Partition
@@ -67,9 +70,10 @@ class FreshStart(NamedTuple):
 
 
 class Chunk:
-    """Only values and times are taken from records, since nearly all are never seen again.
+    """The values and timestamps of about `budget` bytes of records, from any partitions.
 
-    Keeping an object for each record would wake the garbage collector, at five times the cost.
+    It keeps no object for a record, since the garbage collector's work on them would multiply the
+    cost by five. For the few that are rejected, `record` parses the batch again.
     """
 
     def __init__(self, budget: int = 0) -> None:
@@ -89,7 +93,7 @@ class Chunk:
         self._opened: tuple[int, list[Any]] = (-1, [])
 
     def take(self) -> "Chunk":
-        """Everything so far, leaving this one empty."""
+        """Moves the contents to a new chunk. The cursors go on adding to this one."""
         taken = copy.copy(self)
         vars(self).update(vars(Chunk(self.budget)))
         return taken
@@ -125,7 +129,7 @@ class Chunk:
         return self._batch_partitions[bisect_right(self._batch_ends, index)]
 
     def record(self, index: int) -> Record:
-        """All of the record that `values[index]` came from."""
+        """The whole record that `values[index]` came from."""
         number = bisect_right(self._batch_ends, index)
         if self._opened[0] != number:
             self._opened = number, list(DefaultRecordBatch(self._batches[number]))
@@ -133,7 +137,7 @@ class Chunk:
         return Record(self.partition(index), found.offset, found.key, found.value, found.headers)
 
     def _add_singly(self, partition: Partition, batch: bytes, skip_before: int | None) -> Any:
-        """Saves the neighbours of a malformed record, like one whose header is not UTF-8."""
+        """Adds records one by one, so that a malformed one is refused without its neighbours."""
         last = None
         for single in batches.singly(batch):
             try:

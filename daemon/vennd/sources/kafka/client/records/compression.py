@@ -1,4 +1,4 @@
-"""Kafka's four codecs, a block at a time, so that memory does not follow the expansion."""
+"""Decompressing Kafka's four codecs a block at a time, so that memory use stays bounded."""
 
 import gzip
 import io
@@ -38,7 +38,7 @@ _FAULTS = (
 
 
 def decompress(codec: int, data: bytes) -> Iterator[bytes]:
-    """The blocks that `data` expands to. Raises ValueError where it is not valid."""
+    """Yields the decompressed blocks. Raises ValueError on reaching data that is not valid."""
     if codec not in _CODECS:
         raise ValueError(f"compression codec {codec} is unknown")
     try:

@@ -59,7 +59,7 @@ def is_legacy(entry: bytes) -> bool:
 
 
 def header(entry: bytes) -> Header | None:
-    """None if it is damaged, or of another format."""
+    """The header of a message, or None if the message is damaged or of another format."""
     if not is_legacy(entry):
         return None
     offset, _, crc, magic, attributes = _HEAD.unpack_from(entry)
