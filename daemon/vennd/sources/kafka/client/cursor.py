@@ -39,7 +39,6 @@ from typing import Any, NamedTuple
 from vennd.sources.kafka.client.cluster import Partition
 from vennd.sources.kafka.client.metadata import NO_EPOCH
 from vennd.sources.kafka.client.records import batches, legacy
-from vennd.sources.kafka.client.records.batches import find_record, fingerprint
 from vennd.sources.kafka.client.records.chunk import (
     Chunk,
     EndOffsets,
@@ -99,7 +98,7 @@ class Cursor:
     @property
     def position(self) -> Position:
         if self._last_record is not None:
-            self._fingerprint, self._last_record = fingerprint(self._last_record), None
+            self._fingerprint, self._last_record = batches.fingerprint(self._last_record), None
         return Position(self._offset, self.topic_id, self._crc, self._fingerprint, self._epoch)
 
     @property
@@ -157,15 +156,13 @@ class Cursor:
             self._chunk.fresh_starts.append(FreshStart(self.partition, self.position, until))
         elif self._offset < bounds.start:
             lost = f"offsets {self._offset} to {bounds.start - 1}"
-            self._report_gap(f"Kafka deleted {lost} before they were read", until)
+            self._add_gap(f"Kafka deleted {lost} before they were read", until)
             self._move(bounds.start)
         elif self._offset > bounds.end:
-            self._report_gap(f"the log was read up to {self._offset}, but now ends at {bounds.end}")
+            self._add_gap(f"the log was read up to {self._offset}, but now ends at {bounds.end}")
             self._move(bounds.start)
         elif self._diverged:
-            self._report_gap(
-                f"the records before offset {self._offset} are not those that were read"
-            )
+            self._add_gap(f"the records before offset {self._offset} are not those that were read")
             self._move(bounds.start)
         elif self._rewinding or self._offset == bounds.start:
             self._move(bounds.start)
@@ -204,12 +201,12 @@ class Cursor:
             if end <= self._offset:
                 continue
             if self._rules.sketches and (first > self._offset or batches.compacted(batch)):
-                self._report_gap("compaction has removed deltas", next_minute(time.time()))
+                self._add_gap("compaction has removed deltas", next_minute(time.time()))
             last = None
             if not hidden:
                 last = yield from self._take(batch, header)
             elif attributes & batches.CONTROL:
-                last = yield from find_record(self._pieces(batch, header), end - 1)
+                last = yield from batches.find_record(self._pieces(batch, header), end - 1)
             self._offset = end
             self._remember(batch, last)
             if chunk.size >= chunk.budget:
@@ -234,7 +231,7 @@ class Cursor:
                     chunk.refusals.append(Refusal(record, "too_large", detail))
         except ValueError as error:
             at = first or self._offset
-            self._report_gap(f"the batch at offset {at} cannot be read to its end: {error}")
+            self._add_gap(f"the batch at offset {at} cannot be read to its end: {error}")
         return last
 
     def _pieces(self, batch: bytes, header: Any) -> Iterator[bytes | batches.Oversized | None]:
@@ -251,9 +248,9 @@ class Cursor:
         """Compares the last record read with its copy in `batch`, and rewinds if they differ."""
         if self.fetch_offset < self._offset and header.base_offset < self._offset:
             expected = self.position.fingerprint
-            found = yield from find_record(self._pieces(batch, header), self._offset - 1)
+            found = yield from batches.find_record(self._pieces(batch, header), self._offset - 1)
             if expected is not None:
-                if found is not None and fingerprint(found) != expected:
+                if found is not None and batches.fingerprint(found) != expected:
                     self._rewind(diverged=True)
             elif header.crc == self._crc or batches.compacted(batch):
                 self._remember(batch, found)
@@ -291,7 +288,7 @@ class Cursor:
             if following and not legacy.is_legacy(following):
                 end = batches.first_offset(following)
             end = max(min(end, self._end), self._offset + 1)
-            self._report_gap(f"the batch of offsets {self._offset} to {end - 1} fails its checksum")
+            self._add_gap(f"the batch of offsets {self._offset} to {end - 1} fails its checksum")
             self._move(end)
 
     def _move(self, offset: int) -> None:
@@ -300,7 +297,7 @@ class Cursor:
         self._crc = self._fingerprint = self._epoch = self._last_record = None
         self._chunk.positions[self.partition] = self.position
 
-    def _report_gap(self, detail: str, until: float | None = None) -> None:
+    def _add_gap(self, detail: str, until: float | None = None) -> None:
         self._chunk.gaps.append(Gap(str(self.partition), detail, until or time.time()))
 
 

@@ -51,9 +51,7 @@ class GroupOffsets:
         nested = by_topic(dict.fromkeys(partitions, ()))
         rows = [(topic, [number for (number,) in numbers]) for topic, numbers in nested]
         answers = await self._ask(OffsetFetchRequest(self._group, rows), "read")
-        return {
-            p: Committed(at, metadata or "") for p, (at, metadata, _) in answers.items() if at >= 0
-        }
+        return {p: Committed(at, text or "") for p, (at, text, _) in answers.items() if at >= 0}
 
     async def commit(self, offsets: Mapping[Partition, Committed], member: Member) -> None:
         """Commits the offsets, except those of partitions that no longer exist."""

@@ -105,9 +105,7 @@ class Merger(Consumer):
         if isinstance(message, tuple):
             self._merge_delta(*message, chunk.record(index), published)
         elif isinstance(message, GapNotice):
-            self._report_unless_expired(
-                Gap(message.source[:300], message.detail[:500], message.until)
-            )
+            self._report_if_retained(Gap(message.source[:300], message.detail[:500], message.until))
         elif isinstance(message, StartNotice):
             self._check_worker_start(message, published)
         return None
@@ -121,9 +119,9 @@ class Merger(Consumer):
             self._report_lost_delta(record.partition, detail, published)
 
     def _report_lost_delta(self, partition: Partition, detail: str, published: float) -> None:
-        self._report_unless_expired(Gap(partition.topic, detail, next_minute(published)))
+        self._report_if_retained(Gap(partition.topic, detail, next_minute(published)))
 
-    def _report_unless_expired(self, gap: Gap) -> None:
+    def _report_if_retained(self, gap: Gap) -> None:
         """A new daemon reads old gaps again, but those past retention affect no answer."""
         if self._retained(gap.until):
             self._report_gap(gap)
@@ -144,8 +142,8 @@ class Merger(Consumer):
         topic_id, offset = store.ledger.bookmarks.get(name, start)
         if topic_id != notice.topic_id:
             detail = "the topic was deleted and created again, with whatever had not been read"
-            self._report_unless_expired(Gap(notice.partition, detail, published))
+            self._report_if_retained(Gap(notice.partition, detail, published))
         elif offset < notice.offset:
             detail = f"the workers' offsets were lost, and Kafka has none before {notice.offset}"
-            self._report_unless_expired(Gap(notice.partition, detail, published))
+            self._report_if_retained(Gap(notice.partition, detail, published))
         store.set_bookmarks({name: start})

@@ -150,11 +150,10 @@ class Worker(Source):
         offsets = {}
         for partition, position in self.progress.positions.items():
             self._topic_ids[partition.topic], offset = position.topic_id, position.offset
-            metadata = msgspec.json.encode(
-                _CommitMetadata(self.publisher.destination, *position[1:])
-            ).decode()
-            if Committed(offset, metadata) != committed.get(partition):
-                offsets[partition] = Committed(offset, metadata)
+            metadata = _CommitMetadata(self.publisher.destination, *position[1:])
+            wanted = Committed(offset, msgspec.json.encode(metadata).decode())
+            if wanted != committed.get(partition):
+                offsets[partition] = wanted
         try:
             await self._offsets.commit(offsets, assignment.member)
         except UnavailableError as error:

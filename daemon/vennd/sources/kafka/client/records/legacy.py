@@ -17,14 +17,8 @@ from typing import NamedTuple
 
 from aiokafka.record.util import encode_varint
 
-from vennd.sources.kafka.client.records.batches import (
-    CODEC,
-    PIECE,
-    Oversized,
-    discard,
-    fill,
-    plain_batch,
-)
+from vennd.sources.kafka.client.records import batches
+from vennd.sources.kafka.client.records.batches import CODEC, PIECE, Oversized
 from vennd.sources.kafka.client.records.compression import decompress
 
 _HEAD = struct.Struct(">qiIbB")  # the offset, length, checksum, format and attributes
@@ -79,10 +73,10 @@ def pieces(entry: bytes, largest: int) -> Iterator[bytes | Oversized | None]:
         first = first if records else message.offset
         records.append(_record(message, message.offset - first))
         if (size := size + len(records[-1])) >= PIECE:
-            yield plain_batch(first, records)
+            yield batches.plain_batch(first, records)
             records, size = [], 0
     if records:
-        yield plain_batch(first, records)
+        yield batches.plain_batch(first, records)
 
 
 def _messages(entry: bytes, largest: int) -> Iterator[_Message | Oversized | None]:
@@ -109,7 +103,7 @@ def _walk(blocks: Iterator[bytes], largest: int) -> Iterator[_Message | Oversize
     """The inner messages. None is a pause in the work."""
     held, walked = bytearray(), 0
     while True:
-        yield from fill(held, blocks, _HEAD.size)
+        yield from batches.fill(held, blocks, _HEAD.size)
         if not held:
             return
         if len(held) < _HEAD.size:
@@ -118,10 +112,10 @@ def _walk(blocks: Iterator[bytes], largest: int) -> Iterator[_Message | Oversize
         if (size := _PREFIX + length) < _HEAD.size or attributes & CODEC:
             raise ValueError("an inner message is malformed")
         if size > largest:
-            yield from discard(held, blocks, size)
+            yield from batches.discard(held, blocks, size)
             yield Oversized(offset, size)
         else:
-            yield from fill(held, blocks, size)
+            yield from batches.fill(held, blocks, size)
             yield _parse(bytes(held[:size]))
             del held[:size]
         if (walked := walked + size) >= PIECE:
