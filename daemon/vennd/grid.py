@@ -67,7 +67,13 @@ class Grid:
 
     def instant(self, wall: datetime) -> int:
         """When the local clock shows this naive time (by its `fold`), or jumps over it."""
-        return _instant(wall, self.zone)
+        early, late = (
+            int(wall.replace(tzinfo=self.zone, fold=fold).timestamp()) for fold in (0, 1)
+        )
+        if early <= late:
+            return late if wall.fold else early
+        gap = range(late, early + 1)
+        return gap[bisect_left(gap, wall, key=lambda at: self.local(at).replace(tzinfo=None))]
 
     def local(self, instant: float) -> datetime:
         return datetime.fromtimestamp(instant, self.zone)
@@ -81,26 +87,15 @@ class Grid:
         return _edges_around(self, int(instant // DAY))
 
 
-def _instant(wall: datetime, zone: ZoneInfo) -> int:
-    early, late = (int(wall.replace(tzinfo=zone, fold=fold).timestamp()) for fold in (0, 1))
-    if early <= late:
-        return late if wall.fold else early
-    gap = range(late, early + 1)
-    shown = bisect_left(
-        gap, wall, key=lambda at: datetime.fromtimestamp(at, zone).replace(tzinfo=None)
-    )
-    return gap[shown]
-
-
 def _day_edges(grid: Grid, day: date) -> set[int]:
-    midnight, zone = datetime.combine(day, time()), grid.zone
-    start, end = _instant(midnight, zone), _instant(midnight + timedelta(days=1), zone)
+    midnight = datetime.combine(day, time())
+    start, end = grid.instant(midnight), grid.instant(midnight + timedelta(days=1))
     if end - start == DAY:
         return set(range(start, end, grid.span))
     if grid.span == DAY:
         return {start}
     marks = (midnight + timedelta(seconds=second) for second in range(0, DAY, grid.span))
-    return {_instant(mark.replace(fold=fold), zone) for mark in marks for fold in (0, 1)}
+    return {grid.instant(mark.replace(fold=fold)) for mark in marks for fold in (0, 1)}
 
 
 @lru_cache(maxsize=512)

@@ -17,8 +17,7 @@ import numpy as np
 from vennd import query, sketch
 from vennd.config import Limits
 from vennd.errors import ConfigError, FormatError, QueryError, VenndError
-from vennd.events.validate import rules, texts
-from vennd.events.validate.weights import plain_weights, weight
+from vennd.events.validate import rules, scalars
 from vennd.grid import Grid, Pane
 from vennd.query.syntax import ast
 from vennd.query.syntax.ast import walk
@@ -213,17 +212,19 @@ def _entries(
     weights: Iterable[Any] | None,
     attrs: Mapping[str, Iterable[Any]],
 ) -> Entries:
-    shortcut = partial(texts.plain_texts, limit=sys.maxsize)
+    shortcut = partial(scalars.plain_texts, limit=sys.maxsize)
     column = _checked(
         "keys",
         _column("keys", keys),
         partial(_key, key_type=sampling.key_type),
-        texts.plain_integers if sampling.key_type == "integer" else shortcut,
+        scalars.plain_integers if sampling.key_type == "integer" else shortcut,
     )
     size = len(column)
     weighed = sketch.repeated(1.0, size)
     if weights is not None:
-        weighed = _checked("weights", _column("weights", weights, size), weight, plain_weights)
+        weighed = _checked(
+            "weights", _column("weights", weights, size), scalars.weight, scalars.plain_weights
+        )
     attributes = {
         name: attribute
         for name, values in _by_normal_name(attrs, "attrs").items()

@@ -22,7 +22,7 @@ Flat: TypeAlias = list[Any] | Array
 NO_ROWS: Indexes = np.empty(0, np.intp)
 
 _ZERO = bytes(8)
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], "<u8")
 _SCALARS = {str, bytes, int, float, bool, type(None)}
 
@@ -161,13 +161,13 @@ def distinct_rows(words: NDArray[np.uint64]) -> tuple[Indexes, Indexes]:
     their slot's winner try again with another hash. This is several times quicker than sorting.
     """
     count = len(words)
-    winners = _winners(words, _GOLDEN)
+    winners = _winners(words, GOLDEN_RATIO)
     pending = np.flatnonzero(_differ(words, winners))
     for attempt in range(1, 4):
         if not len(pending):
             break
         rest = words[pending]
-        found = _winners(rest, np.uint64(pow(int(_GOLDEN), attempt + 1, 2**64)))
+        found = _winners(rest, np.uint64(pow(int(GOLDEN_RATIO), attempt + 1, 2**64)))
         winners[pending] = pending[found]
         pending = pending[_differ(rest, found)]
     winners[pending] = pending

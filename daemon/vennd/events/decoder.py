@@ -14,13 +14,12 @@ from numpy.typing import NDArray
 from vennd.config import Config, Fields, Limits
 from vennd.events import steps
 from vennd.events.batch import Decoded, Rejection
-from vennd.events.cost import ROW_BYTES, Cost, limit_events
-from vennd.events.formats.messages import EXAMPLES, Reading
+from vennd.events.formats.messages import EXAMPLES, MessageReader
 from vennd.events.mapping import FieldMap
 from vennd.events.reasons import Faults
 from vennd.events.tables import NO_EVENTS, Origins, join_batches, sections
-from vennd.events.validate.attributes import limit_names
-from vennd.events.validate.validator import Checked, Validator
+from vennd.events.validate.attributes import keep_commonest_names
+from vennd.events.validate.validator import CheckedTable, Validator
 
 _EXPANSION = 8  # how many times limits.message_size a message may come to in the store
 
@@ -32,20 +31,28 @@ class Step(NamedTuple):
     last: bool
 
 
+class _Input(NamedTuple):
+    """The arguments of `Decoder.decode`."""
+
+    messages: Sequence[bytes | None]
+    now: float
+    record_times: NDArray[np.int64] | None = None
+
+
 class _Section(NamedTuple):
     """The rows of a table from `start` on, checked."""
 
     origins: Origins
     start: int
-    checked: Checked
+    checked: CheckedTable
 
 
-class _Run(NamedTuple):
-    """Messages that have been read and checked. `refused` is as in `Reading`."""
+class _CheckedMessages(NamedTuple):
+    """Messages that have been read and checked. `refused` is as in `MessageReader`."""
 
     sections: list[_Section]
     refused: list[tuple[Rejection, int]]
-    cost: Cost
+    cost: steps.Cost
 
 
 class _TooCostlyError(Exception):
@@ -84,7 +91,7 @@ class Decoder:
         An event without a time gets its message's entry in `record_times` (milliseconds since
         the epoch; negative for none), or else `now`.
         """
-        return _whole(self._affordable(messages, now, record_times))
+        return _as_one_part(self._check_within_budget(_Input(messages, now, record_times)))
 
     def decode_in_steps(self, message: bytes, now: float) -> Iterator[Step]:
         """What `decode` gives, in parts, and those in steps that each deserve a checkpoint.
@@ -92,7 +99,7 @@ class Decoder:
         Most messages are one part in one step. The first part has all the rejections. Later
         steps are computed on demand, so a caller on an event loop takes them in a thread.
         """
-        return self._in_steps(self._affordable([message], now, None))
+        return self._in_steps(self._check_within_budget(_Input([message], now)))
 
     def decode_stream_in_steps(
         self, messages: Sequence[bytes | None], now: float, record_times: NDArray[np.int64]
@@ -102,12 +109,12 @@ class Decoder:
         They are one part in one step unless one message alone may touch too many panes. A stream
         of small messages about many sets would otherwise wait for a checkpoint at every call.
         """
-        run = self._affordable(messages, now, record_times)
+        run = self._check_within_budget(_Input(messages, now, record_times))
         if run.cost.most_panes <= steps.UNCUT or _most_rows(run, len(messages)) <= steps.UNCUT:
-            return iter([Step([_whole(run)], last=True)])
+            return iter([Step([_as_one_part(run)], last=True)])
         return self._in_steps(run)
 
-    def _in_steps(self, run: _Run) -> Iterator[Step]:
+    def _in_steps(self, run: _CheckedMessages) -> Iterator[Step]:
         parts = [section.checked for section in run.sections]
         batches = [(part.batch(), int(np.count_nonzero(part.faults.codes == 0))) for part in parts]
         batches = [(batch, events) for batch, events in batches if events] or [(NO_EVENTS, 0)]
@@ -115,18 +122,16 @@ class Decoder:
         del run  # and with it the values as they were sent, before cutting needs memory
         return _with_rejections(steps.cut(batches, cost, self._grid), outcome)
 
-    def _affordable(
-        self, messages: Sequence[bytes | None], now: float, record_times: NDArray[np.int64] | None
-    ) -> _Run:
+    def _check_within_budget(self, given: _Input) -> _CheckedMessages:
         """The run, with each message refused that alone would take too much of the store."""
         try:
-            return self._check(messages, now, record_times, self._message_bytes)
+            return self._check(given, self._message_bytes)
         except _TooCostlyError as error:
             sizes = {0: error.size}
-        if len(messages) > 1:
-            sizes = dict(self._too_costly(messages, range(len(messages)), now, record_times))
-        others = [None if index in sizes else message for index, message in enumerate(messages)]
-        run = self._check(others, now, record_times, sys.maxsize)
+        if len(given.messages) > 1:
+            sizes = dict(self._too_costly(given, range(len(given.messages))))
+        others = [None if at in sizes else message for at, message in enumerate(given.messages)]
+        run = self._check(given._replace(messages=others), sys.maxsize)
         run.refused[:] = [each for each in run.refused if each[0].message not in sizes]
         for index, size in sizes.items():
             detail = (
@@ -137,65 +142,53 @@ class Decoder:
             run.refused.append((Rejection("too_large", detail, index, None), 1))
         return run
 
-    def _too_costly(
-        self,
-        messages: Sequence[bytes | None],
-        among: range,
-        now: float,
-        record_times: NDArray[np.int64] | None,
-    ) -> Iterator[tuple[int, int]]:
+    def _too_costly(self, given: _Input, among: range) -> Iterator[tuple[int, int]]:
         """The index and cost of each such message, found by halving a range that costs too much."""
         for half in (among[: len(among) // 2], among[len(among) // 2 :]):
             rows = slice(half.start, half.stop)
-            times = None if record_times is None else record_times[rows]
+            times = None if given.record_times is None else given.record_times[rows]
             try:
-                self._check(messages[rows], now, times, self._message_bytes)
+                self._check(_Input(given.messages[rows], given.now, times), self._message_bytes)
                 continue
             except _TooCostlyError as error:
                 size = error.size
             if len(half) == 1:
                 yield half[0], size
             else:
-                yield from self._too_costly(messages, half, now, record_times)
+                yield from self._too_costly(given, half)
 
-    def _check(
-        self,
-        messages: Sequence[bytes | None],
-        now: float,
-        record_times: NDArray[np.int64] | None,
-        most_bytes: int,
-    ) -> _Run:
+    def _check(self, given: _Input, most_bytes: int) -> _CheckedMessages:
         """Raises _TooCostlyError if the messages together take more than `most_bytes`."""
-        reading = Reading(self._fields, self._format, self._limits.message_size)
-        found, rows = [], 0
+        reader = MessageReader(self._fields, self._format, self._limits.message_size)
+        found, rows, now = [], 0, given.now
         # Tables are popped so that the values as sent are freed as fast as checked ones appear.
-        tables = reading.read(messages)[::-1]
+        tables = reader.read(given.messages)[::-1]
         while tables:
             table, origins = tables.pop()
-            defaults = _default_times(origins, now, record_times)
+            defaults = _default_times(origins, given)
             unchecked = list(sections(table))[::-1]
             while unchecked:
                 start, table = unchecked.pop()
                 with np.errstate(all="ignore"):  # NaN and overflow occur only in refused rows
                     part = self._validator.check(table, now, defaults[start : start + len(table)])
-                limit_events(part, self._event_bytes)
+                steps.reject_oversized_events(part, self._event_bytes)
                 found.append(_Section(origins, start, part))
-                if (rows := rows + len(part.memberships.sets)) * ROW_BYTES > most_bytes:
-                    raise _TooCostlyError(rows * ROW_BYTES)
+                if (rows := rows + len(part.memberships.sets)) * steps.ROW_BYTES > most_bytes:
+                    raise _TooCostlyError(rows * steps.ROW_BYTES)
         parts = [section.checked for section in found]
-        limit_names([(part.cells, part.faults) for part in parts], self._limits.attribute_room())
-        cost = Cost(parts, self._grid, now)
+        keep_commonest_names([(part.cells, part.faults) for part in parts], self._limits)
+        cost = steps.Cost(parts, self._grid, now)
         if cost.exceeds(most_bytes):
             raise _TooCostlyError(cost.nbytes)
-        return _Run(found, reading.refused, cost)
+        return _CheckedMessages(found, reader.refused, cost)
 
 
-def _whole(run: _Run) -> Decoded:
+def _as_one_part(run: _CheckedMessages) -> Decoded:
     batch = join_batches([section.checked.batch() for section in run.sections])
     return replace(_outcome(run), batch=batch)
 
 
-def _most_rows(run: _Run, message_count: int) -> int:
+def _most_rows(run: _CheckedMessages, message_count: int) -> int:
     """The largest number of valid rows in one message. A row is one event in one set."""
     rows = np.zeros(message_count, np.int64)
     for origins, start, part in run.sections:
@@ -205,7 +198,7 @@ def _most_rows(run: _Run, message_count: int) -> int:
     return int(rows.max())
 
 
-def _outcome(run: _Run) -> Decoded:
+def _outcome(run: _CheckedMessages) -> Decoded:
     """The counts and the rejections, without the events."""
     rejected = Counter[str]()
     for rejection, count in run.refused:
@@ -230,12 +223,10 @@ def _with_rejections(found: Iterator[steps.Batches], outcome: Decoded) -> Iterat
         yield Step(parts, last=not left)
 
 
-def _default_times(
-    origins: Origins, now: float, record_times: NDArray[np.int64] | None
-) -> NDArray[np.int64]:
-    seconds = np.array([math.floor(now)])
-    if record_times is not None:
-        stamps = record_times[origins.messages]
+def _default_times(origins: Origins, given: _Input) -> NDArray[np.int64]:
+    seconds = np.array([math.floor(given.now)])
+    if given.record_times is not None:
+        stamps = given.record_times[origins.messages]
         seconds = np.where(stamps < 0, seconds, stamps // 1000)
     if seconds.min() == seconds.max():
         return np.broadcast_to(seconds[0], int(origins.counts.sum()))

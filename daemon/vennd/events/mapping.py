@@ -21,7 +21,7 @@ from vennd.events.columns import (
     zeros,
 )
 from vennd.events.reasons import MessageError, shown
-from vennd.events.validate.texts import Unnamed
+from vennd.events.validate.scalars import Unnamed
 from vennd.sketch import normal_text
 
 _COLUMNS = (list, np.ndarray, Coded)
@@ -63,12 +63,8 @@ class FieldMap:
         self.time = "time" if fields.time is None else fields.time
         self.attrs = fields.attrs
         self.set_paths = list(dict.fromkeys(p for t in self.templates for p in t.paths))
-        others = [
-            self.key,
-            self.weight,
-            self.time,
-            *(("attrs",) if self.attrs is None else self.attrs),
-        ]
+        attr_paths = ["attrs"] if self.attrs is None else self.attrs
+        others = [self.key, self.weight, self.time, *attr_paths]
         self.paths = [path for path in dict.fromkeys([*self.set_paths, *others]) if path]
         self.roots = {root for path in self.paths for root in (path, path.partition(".")[0])}
         self.verbatim = [t.texts for t in self.templates] == [("", "")]

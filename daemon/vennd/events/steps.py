@@ -6,16 +6,25 @@ a minute. Merging is commutative, so its events may be added in any order and in
 They are grouped by pane, so that most panes are still written only once.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vennd.events.batch import Batch
-from vennd.events.columns import Indexes, Mask
-from vennd.events.cost import Cost, changes, days
-from vennd.grid import DAY, Grid
+from vennd.events.columns import GOLDEN_RATIO, Array, Indexes, Mask
+from vennd.events.validate.validator import CheckedTable
+from vennd.grid import DAY, EARLIEST, Grid
+from vennd.sketch import AttrValue, hash_keys
+
+ROW_BYTES = 20  # a staged row's pane, hash and weight
+_PANE_BYTES = 128  # a pane's header, and its entries in the store's indexes
+_FEW_SETS = 64  # an event within the default limits cannot take 16 MiB in so few
+_DAY_SHIFT = np.uint64(40)
 
 # Work is counted in panes. Merging and writing a small one takes about 0.1 ms.
 STEP = 2048
@@ -25,6 +34,170 @@ _VALUES_A_PANE = 16  # distinct values of attributes, which a merge sorts in Pyt
 _EDGES_A_PANE = 200  # period starts that the grid computes, for each distinct day
 
 Batches = list[tuple[Batch, int]]  # each with its number of events
+
+
+@dataclass
+class _AttributeSize:
+    rows: int = 0  # that have a value
+    text: int = 0  # bytes of the value of every row
+    distinct_text: int = 0  # bytes of each distinct value once
+
+
+class Cost:
+    """The cost of the valid events of some tables. A row is one event in one set."""
+
+    def __init__(self, parts: Sequence[CheckedTable], grid: Grid, now: float) -> None:
+        self._span, self._anchor = grid.span, grid.floor(now)
+        self._parts = [(part, *part.valid_memberships()) for part in parts]
+        self._parts = [each for each in self._parts if len(each[1])]
+        self.rows = sum(len(sets) for _, sets, _ in self._parts)
+        self.values = 0  # distinct values of attributes, counted afresh in each table
+        self._attributes: defaultdict[str, _AttributeSize] = defaultdict(_AttributeSize)
+        for part, _, events in self._parts:
+            self._measure(part, events)
+
+    def exceeds(self, limit: int) -> bool:
+        """Whether the events take more bytes than this. A cheap upper bound usually tells."""
+        return self.most_bytes > limit and self.nbytes > limit
+
+    @cached_property
+    def most_panes(self) -> int:
+        """An upper bound that takes no sort. Distinct days are counted among the panes."""
+        most = 0
+        for part, sets, events in self._parts:
+            one_time = part.seconds.strides == (0,)
+            seconds = part.seconds[:1] if one_time else _at(part.seconds, events)
+            periods = self._period(int(seconds.max())) - self._period(int(seconds.min())) + 1
+            most += min(len(sets), len(part.memberships.names) * periods)
+        return most
+
+    @cached_property
+    def most_bytes(self) -> int:
+        names = (_sizes(part.memberships.names).max() for part, _, _ in self._parts)
+        name_bytes = self.most_panes * int(max(names, default=0))
+        return self._bytes(self.most_panes, name_bytes) + self._key_bytes(padded=True)
+
+    @cached_property
+    def nbytes(self) -> int:
+        """About the bytes that the events take once each is in all of its panes."""
+        if not self.rows:
+            return 0
+        order = np.argsort(self.panes)
+        firsts = order[_changes(self.panes[order])]
+        sizes = [_sizes(part.memberships.names)[sets] for part, sets, _ in self._parts]
+        name_bytes = int(np.concatenate(sizes)[firsts].sum())
+        return self._bytes(len(firsts), name_bytes) + self._key_bytes(padded=False)
+
+    @cached_property
+    def panes(self) -> NDArray[np.uint64]:
+        """A number for each row's pane: its day, then 40 bits of a hash.
+
+        Changes of the clock are ignored, so a pane may now and then count as two.
+        """
+        panes, done = np.empty(self.rows, np.uint64), 0
+        for part, sets, events in self._parts:
+            periods = self._period(_at(part.seconds, events))
+            day = (periods * self._span + self._anchor - EARLIEST) // DAY + 1
+            names = hash_keys(part.memberships.names, 0)[sets]
+            mixed = (names + periods.astype(np.uint64) * GOLDEN_RATIO) >> (
+                np.uint64(64) - _DAY_SHIFT
+            )
+            panes[done : done + len(sets)] = day.astype(np.uint64) << _DAY_SHIFT | mixed
+            done += len(sets)
+        return panes
+
+    def _period(self, seconds: Any) -> Any:
+        return (seconds - self._anchor) // self._span
+
+    def _measure(self, part: CheckedTable, events: Indexes | None) -> None:
+        copies = None  # of each event
+        if events is not None and part.cells:
+            copies = np.bincount(events, minlength=len(part.hashes))
+        for name, rows, attribute in part.cells:
+            weights = None if copies is None else _at(copies, rows)
+            uses = np.bincount(attribute.codes, weights, len(attribute.values) + 1)[1:]
+            text = np.fromiter(map(_text_size, attribute.values), np.int64, len(uses))
+            size = self._attributes[name]
+            size.rows += int(uses.sum())
+            size.text += int((uses * text).sum())
+            size.distinct_text += int(text[uses > 0].sum())
+            self.values += len(uses)
+
+    def _key_bytes(self, *, padded: bool) -> int:
+        """With `padded`, a fixed-width column counts its full width, which is quicker."""
+        total = 0
+        for part, sets, events in self._parts:
+            if part.keys is None:
+                continue
+            if padded and part.keys.dtype.kind != "O":
+                total += len(sets) * part.keys.itemsize
+            else:
+                total += int(_at(_sizes(part.keys), events).sum())
+        return total
+
+    def _bytes(self, panes: int, name_bytes: int) -> int:
+        """All but the keys."""
+        # Each row has a code for every attribute, including those that only other rows use.
+        total = self.rows * (ROW_BYTES + len(self._attributes))
+        total += panes * _PANE_BYTES + name_bytes
+        for name, size in self._attributes.items():  # a pane holds a name, or a value, once
+            total += min(size.rows, panes) * _text_size(name)
+            total += min(size.text, panes * size.distinct_text)
+        return total
+
+
+def reject_oversized_events(part: CheckedTable, most: int) -> None:
+    """Rejects each event whose copies, one in each of its sets, take more than `most` bytes.
+
+    An event is stored whole or not at all, so its work cannot be cut into steps.
+    """
+    events = part.memberships.rows
+    if events is None:
+        return
+    copies = np.bincount(events, minlength=len(part.hashes))
+    if copies.max() <= _FEW_SETS:
+        return
+    sizes = np.zeros(len(copies), np.int64)
+    if part.keys is not None:
+        sizes += _sizes(part.keys)
+    for name, rows, attribute in part.cells:
+        name_size = _text_size(name)
+        by_code = np.array([0, *(name_size + _text_size(value) for value in attribute.values)])
+        sizes[slice(None) if rows is None else rows] += by_code[attribute.codes]
+    part.faults.add(
+        "too_large",
+        np.flatnonzero((copies > _FEW_SETS) & (sizes * copies > most)),
+        lambda row: (
+            f"{sizes[row]:,} bytes in each of {copies[row]:,} sets are more than "
+            f"limits.message_size ({most:,}); send it as several events with fewer sets"
+        ),
+    )
+
+
+def _changes(values: Array) -> NDArray[np.bool_]:
+    """Which values differ from the one before. The first does."""
+    changed = np.ones(len(values), np.bool_)
+    np.not_equal(values[1:], values[:-1], out=changed[1:])
+    return changed
+
+
+def _at(values: Array, rows: Indexes | None) -> Array:
+    return values if rows is None else values[rows]
+
+
+def _sizes(column: Array) -> Array:
+    """The bytes of each key or name."""
+    if column.dtype.kind == "O":
+        return np.fromiter(map(len, column), np.int32, len(column))
+    if column.itemsize <= 8:
+        return np.broadcast_to(np.int32(column.itemsize), len(column))
+    return np.strings.str_len(column).astype(np.int32)
+
+
+def _text_size(value: AttrValue) -> int:
+    if not isinstance(value, str):
+        return 0
+    return len(value) if value.isascii() else len(value.encode())
 
 
 def cut(batches: Batches, cost: Cost, grid: Grid) -> Iterator[Batches]:
@@ -37,34 +210,28 @@ def cut(batches: Batches, cost: Cost, grid: Grid) -> Iterator[Batches]:
     if cost.most_panes * (1 + day) + cost.most_bytes / _BYTES_A_PANE + values <= UNCUT:
         return iter([batches])
     row = (cost.nbytes / _BYTES_A_PANE + values) / max(cost.rows, 1)
-    work = _Work(day, row)
-    if not cost.rows or work.of(cost.panes) <= UNCUT:
+    work = partial(_work, per_day=day, per_row=row)
+    if not cost.rows or work(cost.panes) <= UNCUT:
         return iter([batches])
     return _steps([batch for batch, _ in batches], cost.panes, work)
 
 
-@dataclass(frozen=True)
-class _Work:
-    """The work for each distinct day, and for each row, on top of that for each pane."""
-
-    day: float
-    row: float
-
-    def of(self, panes: NDArray[np.uint64]) -> float:
-        ordered = np.sort(panes)
-        distinct = ordered[changes(ordered)]
-        day_count = int(np.count_nonzero(changes(days(distinct))))
-        return len(distinct) + day_count * self.day + len(panes) * self.row
+def _work(panes: NDArray[np.uint64], per_day: float, per_row: float) -> float:
+    """The work of storing rows in these panes: 1 for each pane, plus that of days and rows."""
+    ordered = np.sort(panes)
+    distinct = ordered[_changes(ordered)]
+    day_count = int(np.count_nonzero(_changes(distinct >> _DAY_SHIFT)))
+    return len(distinct) + day_count * per_day + len(panes) * per_row
 
 
-def _steps(batches: Sequence[Batch], panes: NDArray[np.uint64], work: _Work) -> Iterator[Batches]:
+def _steps(batches: list[Batch], panes: Array, work: Callable[[Array], float]) -> Iterator[Batches]:
     starts = ~np.concatenate([batch.continuations() for batch in batches])
     order = np.argsort(_home_panes(panes, starts), kind="stable")
     edges = np.cumsum([0, *map(len, batches)])
     pending = [order]
     while pending:
         rows = pending.pop()
-        if work.of(panes[rows]) > STEP and (middle := _middle_event(starts[rows])):
+        if work(panes[rows]) > STEP and (middle := _middle_event(starts[rows])):
             pending += [rows[middle:], rows[:middle]]
             continue
         groups = np.split(rows := np.sort(rows), np.searchsorted(rows, edges[1:-1]))

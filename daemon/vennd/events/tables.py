@@ -70,15 +70,16 @@ def _join(group: list[TracedTable]) -> TracedTable:
     if len(group) == 1:
         return group[0]
     tables, origins = zip(*group, strict=True)
-    parts = zip(*((t.set, t.key, t.weight, t.time) for t in tables), strict=True)
-    sets, keys, weights, times = map(concatenate, parts)
-    if isinstance(tables[0].attrs, dict):
-        columns = zip(*(table.attrs.values() for table in tables), strict=True)
-        attrs = dict(zip(tables[0].attrs, map(concatenate, columns), strict=True))
-    else:
-        attrs = concatenate([table.attrs for table in tables])
+    columns = zip(*((t.set, t.key, t.weight, t.time, t.attrs) for t in tables), strict=True)
     runs = map(np.concatenate, zip(*origins, strict=True))
-    return Table(sets, keys, weights, times, attrs), Origins(*runs)
+    return Table(*map(_concatenate, columns)), Origins(*runs)
+
+
+def _concatenate(columns: Sequence[Any]) -> Any:
+    if not isinstance(columns[0], dict):
+        return concatenate(columns)
+    by_name = zip(*(attrs.values() for attrs in columns), strict=True)
+    return dict(zip(columns[0], map(concatenate, by_name), strict=True))
 
 
 def sections(table: Table) -> Iterator[tuple[int, Table]]:
@@ -96,14 +97,9 @@ def sections(table: Table) -> Iterator[tuple[int, Table]]:
         yield 0, table
         return
     for start, end in pairwise(edges):
-        rows, attrs = slice(start, end), table.attrs
-        parts = (_slice(c, rows) for c in (table.set, table.key, table.weight, table.time))
-        sets, keys, weights, times = parts
-        if isinstance(attrs, dict):
-            attrs = {name: _slice(column, rows) for name, column in attrs.items()}
-        else:
-            attrs = attrs[rows]
-        yield start, Table(sets, keys, weights, times, attrs)
+        rows = slice(start, end)
+        columns = (table.set, table.key, table.weight, table.time, table.attrs)
+        yield start, Table(*(_slice(column, rows) for column in columns))
 
 
 def _sizes(sets: Column) -> Indexes:
@@ -116,6 +112,8 @@ def _sizes(sets: Column) -> Indexes:
 
 
 def _slice(column: Any, rows: slice) -> Any:
+    if isinstance(column, dict):
+        return {name: _slice(inner, rows) for name, inner in column.items()}
     if isinstance(column, Coded):
         return pruned(Coded(column.values, column.codes[rows]))
     return column[rows]

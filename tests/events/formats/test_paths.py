@@ -25,7 +25,6 @@ from tests.events.plain import (
 from vennd.config import Fields, parse
 from vennd.events import REASONS, Decoder
 from vennd.events.columns import factorise, to_list
-from vennd.events.formats import messages as reading
 from vennd.events.formats.scan_columns import scan_columns
 from vennd.events.formats.scan_records import scan_records
 from vennd.events.mapping import FieldMap
@@ -164,8 +163,8 @@ def test_timestamps_agree_one_at_a_time_and_together():
 @contextlib.contextmanager
 def no_scanning():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(reading, "FEWEST", math.inf)
-        patch.setattr(reading, "scan_columns", lambda *_: None)
+        patch.setattr("vennd.events.formats.messages.FEWEST_TO_SCAN", math.inf)
+        patch.setattr("vennd.events.formats.messages.scan_columns", lambda *_: None)
         yield
 
 

@@ -14,9 +14,7 @@ from tests.sources.files.test_forms import FORMS
 from vennd.client.calls import request
 from vennd.config import Fields
 from vennd.errors import VenndError
-from vennd.sources.files import Job, Options, Report, Source, characters
-from vennd.sources.files import detection as reading
-from vennd.sources.files import streams as sources
+from vennd.sources.files import InputFile, Job, Options, Report, characters, detection, streams
 from vennd.sources.files.detection import read
 from vennd.sources.files.formats import documents
 
@@ -32,7 +30,7 @@ FUZZED = [
 def rows_read(path, fields=FIELDS):
     """How many rows would be sent."""
     job, rows = Job(path.name, Options(fields), Report(lambda _: None), 16 * MIB), 0
-    with Source(str(path)) as source:
+    with InputFile(str(path)) as source:
         for member in source.members(lambda _: None):
             for message in filter(None, read(member, job)):
                 request("ingest", {"events": message.events})
@@ -80,7 +78,7 @@ LONG = {
 
 @pytest.mark.parametrize("form", LONG)
 def test_memory_does_not_follow_the_length(tmp_path, monkeypatch, traced, form):
-    for module in (sources, reading):
+    for module in (streams, detection):
         monkeypatch.setattr(module, "BLOCK", 2**14)
     path, peaks, counts = tmp_path / "data", [], []
     for rows in (500, 5000):

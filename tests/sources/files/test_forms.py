@@ -26,7 +26,7 @@ from tests.sources.files.sample import (
     table,
     zipped,
 )
-from vennd.sources.files import streams as sources
+from vennd.sources.files import streams
 
 CSV, JSON = table(), json.dumps(RECORDS, indent=2, ensure_ascii=False)
 ARROW = pa.Table.from_pylist(RECORDS)
@@ -174,7 +174,7 @@ def clean(digest_of):
 def test_forms_give_the_digest_of_their_events(ingest, clean, form, monkeypatch):
     assert ingest(FORMS[form], FLAGS) == clean
     if form.endswith(("csv", "json", "lines", "list", "crlf", "le with a mark", "members")):
-        monkeypatch.setattr(sources, "BLOCK", 13)  # so that blocks end within everything
+        monkeypatch.setattr(streams, "BLOCK", 13)  # so that blocks end within everything
         assert ingest(FORMS[form], FLAGS) == clean
 
 

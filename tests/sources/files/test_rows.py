@@ -8,7 +8,7 @@ import pytest
 
 from tests.events.plain import as_arrow
 from tests.sources.files.sample import as_parquet, json_lines, table
-from vennd.sources.files import streams as sources
+from vennd.sources.files import streams
 
 DAY = "2026-07-04"
 NAMES = ["set", "key", "time"]
@@ -58,7 +58,7 @@ def test_a_number_with_no_evidence_is_not_guessed(ingest, digest_of):
 
 
 def test_a_late_decimal_comma_stops_a_table_that_was_read_with_points(ingest, monkeypatch):
-    monkeypatch.setattr(sources, "BLOCK", 64)
+    monkeypatch.setattr(streams, "BLOCK", 64)
     rows = [["s", n, DAY, "1.200"] for n in range(9)] + [["s", "k", DAY, "2,5"]]
     error = ingest(table(rows, [*NAMES, "weight"], delimiter="\t")).error
     assert "line 11: '2,5' has a decimal comma, but '1.200' was read with a point" in error

@@ -14,7 +14,7 @@ from vennd.cli.commands.options import socket_option
 from vennd.client import Client
 from vennd.config import Fields
 from vennd.errors import ConfigError, VenndError
-from vennd.sources.files import FORMATS, Job, Options, Report, Source, send
+from vennd.sources.files import FORMATS, InputFile, Job, Options, Report, send
 from vennd.text import printable
 
 # Warn of a key like "NA" or "null" once it is in this many rows. In one row it may be a real key.
@@ -70,7 +70,7 @@ def ingest(
         limit = client.status()["settings"]["message_size"]
         try:
             for path in files:
-                with Source(path) as source, _progress(source, report) as progressed:
+                with InputFile(path) as source, _progress(source, report) as progressed:
                     send(source, Job(source.name, options, report, limit), client, progressed)
         except (VenndError, KeyboardInterrupt):
             if report.accepted or report.rejected:
@@ -118,7 +118,7 @@ def _collecting_rarely() -> Iterator[None]:
 
 
 @contextmanager
-def _progress(source: Source, report: Report) -> Iterator[Callable[[], None]]:
+def _progress(source: InputFile, report: Report) -> Iterator[Callable[[], None]]:
     """Show a progress bar if standard error is a terminal. Yields the function to update it."""
     if not sys.stderr.isatty():
         yield lambda: None

@@ -28,7 +28,7 @@ _json = msgspec.json.Decoder().decode
 _msgpack = msgspec.msgpack.Decoder().decode
 _skip_msgpack = msgspec.msgpack.Decoder(msgspec.Raw).decode
 _LONG = 4096
-_GROUPS = 2**20
+_CONTAINERS = 2**20
 # A map is built in one call that holds the GIL. One of millions of fields would take seconds.
 _WIDEST_MAP = 2**18
 _MAP32_HEADER = re.compile(rb"\xdf(?=(\x00[^\x00]..|[\x01-\x07]...))", re.DOTALL)
@@ -67,13 +67,13 @@ def at_most_names(most: int) -> Callable[[type, Any], FieldName]:
     return name
 
 
-def check_groups(message: bytes, format: Format, limit: int) -> None:
+def check_object_count(message: bytes, format: Format, limit: int) -> None:
     """An empty list or map is sent in a byte, and takes 64 to hold.
 
     So is a small negative number in msgpack, and it takes 40. No other kind of value makes up
     half of a message with the bytes that stand for those.
     """
-    most = max(limit // 16, _GROUPS)
+    most = max(limit // 16, _CONTAINERS)
     if len(message) <= most:
         return
     if format == "msgpack" and len(message) > 8 * most:
@@ -87,7 +87,7 @@ def check_groups(message: bytes, format: Format, limit: int) -> None:
     if format == "json":
         count = message.count(b"{") + message.count(b"[")
     elif (count := len(message) - len(message.translate(None, bytes(MSGPACK_STARTS)))) > most:
-        count = _msgpack_groups(message, most)  # numbers and texts hold such bytes too
+        count = _count_msgpack_containers(message, most)  # numbers and texts hold such bytes too
     if count > most:
         raise MessageError(
             f"more than {most:,} lists and maps, for limits.message_size ({limit:,}); "
@@ -96,7 +96,7 @@ def check_groups(message: bytes, format: Format, limit: int) -> None:
         )
 
 
-def _msgpack_groups(message: bytes, most: int) -> int:
+def _count_msgpack_containers(message: bytes, most: int) -> int:
     count = 0
 
     def counted(group: object) -> None:

@@ -8,9 +8,15 @@ import numpy as np
 from vennd.events.batch import Rejection
 from vennd.events.columns import zeros
 from vennd.events.formats.arrow.columns import load_arrow
-from vennd.events.formats.documents import Format, check_groups, detect, load_json, load_msgpack
+from vennd.events.formats.documents import (
+    Format,
+    check_object_count,
+    detect,
+    load_json,
+    load_msgpack,
+)
 from vennd.events.formats.scan_columns import scan_columns
-from vennd.events.formats.scan_records import FEWEST, scan_records
+from vennd.events.formats.scan_records import FEWEST_TO_SCAN, scan_records
 from vennd.events.mapping import FieldMap, Table
 from vennd.events.reasons import MessageError, shown
 from vennd.events.tables import Origins, TracedTable, join_alike
@@ -18,7 +24,7 @@ from vennd.events.tables import Origins, TracedTable, join_alike
 EXAMPLES = 5  # rejections that are described, for each message
 
 
-class Reading:
+class MessageReader:
     """The work on one run of messages. `refused` has a rejection and how many it stands for."""
 
     def __init__(self, fields: FieldMap, format: Format | None, limit: int) -> None:
@@ -30,25 +36,22 @@ class Reading:
 
     def read(self, messages: Sequence[bytes | None]) -> list[TracedTable]:
         left: Iterable[int] = range(len(messages))
-        if len(messages) >= FEWEST:
+        if len(messages) >= FEWEST_TO_SCAN:
             tables, left = scan_records(messages, self._fields, self._format, self._limit)
             self._tables += [
                 (table, Origins(indexes, zeros(len(table)), np.ones(len(table), np.intp)))
                 for table, indexes in tables
             ]
-        self._read_each(messages, left)
+        for index in left:
+            try:
+                self._read_one(messages[index], index)
+            except MessageError as error:
+                self.refused.append((Rejection(error.reason, str(error), index, None), 1))
         if self._records:
             table = self._fields.of_records(self._records)
             self._tables.append((table, Origins(*np.array(self._runs).T)))
         found, self._tables, self._records = join_alike(self._tables), [], []
         return found
-
-    def _read_each(self, messages: Sequence[bytes | None], indexes: Iterable[int]) -> None:
-        for index in indexes:
-            try:
-                self._read_one(messages[index], index)
-            except MessageError as error:
-                self.refused.append((Rejection(error.reason, str(error), index, None), 1))
 
     def _read_one(self, message: bytes | None, index: int) -> None:
         if message is None:
@@ -60,7 +63,7 @@ class Reading:
         if format == "arrow":
             self._add_columns(load_arrow(message, self._fields.paths, self._limit), index)
             return
-        check_groups(message, format, self._limit)
+        check_object_count(message, format, self._limit)
         if columns := scan_columns(message, self._fields, format):
             self._add_columns([columns], index)
             return

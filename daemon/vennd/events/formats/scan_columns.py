@@ -1,4 +1,4 @@
-"""Reading a long column message with no Python object for each value.
+"""MessageReader a long column message with no Python object for each value.
 
 msgspec checks the message and finds its fields without decoding them. A list of short, plain
 texts or of like numbers is then cut out by NumPy, and any other value is decoded as usual.
@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from vennd.events.columns import Flat, cut, padded, windows
+from vennd.events.columns import Array, Flat, cut, padded, windows
 from vennd.events.formats.documents import (
     MSGPACK_MAPS,
     FieldName,
@@ -19,25 +19,21 @@ from vennd.events.formats.documents import (
     load_json,
     load_msgpack,
 )
-from vennd.events.formats.scan_values import NUMBER_TYPES, native
 from vennd.events.mapping import MOST_COLUMNS, FieldMap
 from vennd.events.reasons import MessageError
 from vennd.sketch.keys import WIDEST
 
-SHORTEST = 2048  # bytes; below this, the calls to NumPy cost more than they save
+_SHORTEST_TO_SCAN = 2048  # bytes; below this, the calls to NumPy cost more than they save
 
 _MOST_PADDED = 2**26  # bytes of a fixed-width column, where one long text pads all the others
 _UNCOUNTED = 2**18  # bytes; a shorter map is quicker to build and then measure
-_FIELDS = {
-    "json": msgspec.json.Decoder(dict[str, msgspec.Raw]).decode,
-    "msgpack": msgspec.msgpack.Decoder(dict[str, msgspec.Raw]).decode,
-}
+NUMBER_TYPES = {0xCB: ">f8", 0xCD: ">u2", 0xCE: ">u4", 0xCF: ">u8", 0xD2: ">i4", 0xD3: ">i8"}
 _ARRAY_HEADS = {0xDC: 3, 0xDD: 5}
 
 
 def scan_columns(message: bytes, fields: FieldMap, format: Format) -> dict[str, Any] | None:
     """The wanted fields of a long column message; None for any other message."""
-    if len(message) < SHORTEST:
+    if len(message) < _SHORTEST_TO_SCAN:
         return None
     try:
         raw = _fields(message, format)
@@ -54,19 +50,19 @@ def scan_columns(message: bytes, fields: FieldMap, format: Format) -> dict[str, 
 
 
 def _fields(data: bytes | msgspec.Raw, format: Format) -> dict[str, msgspec.Raw]:
+    decode = msgspec.json.decode if format == "json" else msgspec.msgpack.decode
     if len(data) <= _UNCOUNTED:
-        fields = _FIELDS[format](data)
+        fields = decode(data, type=dict[str, msgspec.Raw])
         if len(fields) > MOST_COLUMNS:
             raise TooManyNamesError
         return fields
-    decode = msgspec.json.decode if format == "json" else msgspec.msgpack.decode
     raw = decode(data, type=dict[FieldName, msgspec.Raw], dec_hook=at_most_names(MOST_COLUMNS))
     return {str(name): value for name, value in raw.items()}
 
 
 def _value(raw: msgspec.Raw, format: Format, nested: bool = False) -> Any:
     data = memoryview(raw)
-    if len(data) >= SHORTEST // 2:
+    if len(data) >= _SHORTEST_TO_SCAN // 2:
         column = _json_list(data) if format == "json" else _msgpack_list(data)
         if column is not None:
             return column
@@ -123,3 +119,10 @@ def _msgpack_list(view: memoryview) -> Flat | None:
     ):
         return None
     return cut(data, starts, lengths)
+
+
+def native(numbers: Array) -> Flat:
+    """Big-endian numbers as a column."""
+    if numbers.dtype.kind == "f":
+        return numbers.astype(np.float64)
+    return numbers.astype(np.int64 if numbers.max() < 2**63 else np.uint64)

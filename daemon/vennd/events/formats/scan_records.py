@@ -1,4 +1,4 @@
-"""Reading many single-event messages at once, with no Python object for each.
+"""MessageReader many single-event messages at once, with no Python object for each.
 
 One producer's messages differ only in their values. So one message is split into literal bytes
 and the slots between them, and NumPy walks all the others in step with it. Those that match
@@ -13,8 +13,17 @@ from typing import Any, NamedTuple, cast
 import msgpack
 import numpy as np
 
-from vennd.events.columns import Flat, Indexes, Mask, cut, take, windows
-from vennd.events.formats import scan_values
+from vennd.events.columns import (
+    Array,
+    Flat,
+    Indexes,
+    Mask,
+    characters,
+    cut,
+    factorise,
+    take,
+    windows,
+)
 from vennd.events.formats.documents import (
     MSGPACK_MAPS,
     MSGPACK_STARTS,
@@ -23,14 +32,29 @@ from vennd.events.formats.documents import (
     load_json,
     load_msgpack,
 )
+from vennd.events.formats.scan_columns import NUMBER_TYPES, native
 from vennd.events.mapping import FieldMap, Table
 from vennd.events.reasons import MessageError
 from vennd.sketch.keys import WIDEST
 
-FEWEST = 128  # messages; for fewer, the calls to NumPy cost more than they save
+# By a msgpack value's first byte: the size of a short text's header; the size of a scalar.
+_TEXT_HEADS = np.zeros(256, np.intp)
+_TEXT_HEADS[0xA0:0xC0] = 1
+_TEXT_HEADS[[0xC4, 0xD9]] = 2
+_SCALAR_SIZES = np.zeros(256, np.intp)
+_SCALAR_SIZES[[*range(0x80), 0xC0, 0xC2, 0xC3, *range(0xE0, 0x100)]] = 1
+_SCALAR_SIZES[0xCA:0xD4] = 5, 9, 2, 3, 5, 9, 2, 3, 5, 9
+_SCALAR_SIZES[0xD6:0xD8] = 6, 10
+_TIMESTAMP_TYPE = 0xFF
+
+
+_LONGEST_JSON_VALUE = 512
+_SCALAR_BYTES = b"0123456789+-.eE" + b"true false null NaN Infinity".replace(b" ", b"")
+
+FEWEST_TO_SCAN = 128  # messages; for fewer, the calls to NumPy cost more than they save
 _LONGEST = 2048
-_LAYOUTS = 8
-_MISSES = 3
+_MOST_LAYOUTS = 8
+_MOST_MISSES = 3
 
 _JSON_TOKEN = re.compile(rb'"[^"]*"(\s*:)?|[^\s"\[\]{},:]+')
 
@@ -55,13 +79,13 @@ def scan_records(
 ) -> tuple[list[tuple[Table, Indexes]], list[int]]:
     """Tables with the message that each row came from, and the messages that are left."""
     try:
-        run = _Run(cast("Sequence[bytes]", messages), limit)
+        run = _MessageBuffer(cast("Sequence[bytes]", messages), limit)
     except TypeError:  # a tombstone
-        run = _Run([message or b"" for message in messages], limit)
+        run = _MessageBuffer([message or b"" for message in messages], limit)
     tables: list[tuple[Table, Indexes]] = []
     pending, misses = run.candidates, 0
-    while len(pending) >= FEWEST and len(tables) < _LAYOUTS and misses < _MISSES:
-        sample = messages[pending[len(pending) * (misses + 1) // (_MISSES + 1)]] or b""
+    while len(pending) >= FEWEST_TO_SCAN and len(tables) < _MOST_LAYOUTS and misses < _MOST_MISSES:
+        sample = messages[pending[len(pending) * (misses + 1) // (_MOST_MISSES + 1)]] or b""
         layout = _layout(sample, format or detect(sample), fields.roots)
         document, matched = run.match(layout, pending) if layout else ({}, pending[:0])
         if not fields.holds_columns(document):
@@ -127,10 +151,10 @@ def _next_slots(reader: msgpack.Unpacker, sample: bytes) -> Iterator[_Slot]:
             yield from _next_slots(reader, sample)
     else:
         reader.skip()
-        yield _Slot(start, reader.tell(), bool(scan_values.TEXT_HEADS[sample[start]]))
+        yield _Slot(start, reader.tell(), bool(_TEXT_HEADS[sample[start]]))
 
 
-class _Run:
+class _MessageBuffer:
     """Messages end to end in `data`, with room after them for a walk that has gone astray."""
 
     def __init__(self, messages: Sequence[bytes], limit: int) -> None:
@@ -156,7 +180,7 @@ class _Run:
             if slot.is_text and number in wanted:
                 good &= (lengths <= WIDEST) & (self.bytes.take(starts + lengths - 1) != 0)
             elif not slot.is_text and layout.format == "json":  # read even if only to be checked
-                scalars[number] = scan_values.json_scalars(self.data, starts, lengths, good)
+                scalars[number] = _json_scalars(self.data, starts, lengths, good)
         if not good.any():
             return {}, rows[:0]
         kept = slice(None) if good.all() else np.flatnonzero(good)
@@ -165,7 +189,7 @@ class _Run:
             if number in scalars:
                 return scalars[number] if isinstance(kept, slice) else take(scalars[number], kept)
             starts, lengths = (part[kept] for part in spans[number])
-            read = cut if layout.slots[number].is_text else scan_values.msgpack_scalars
+            read = cut if layout.slots[number].is_text else _msgpack_scalars
             return read(self.data, starts, lengths)
 
         return _fill(layout.shape, column), rows[kept]
@@ -183,9 +207,9 @@ class _Run:
             at = self._expect(layout.sample[done : slot.start], at, good)
             if layout.format == "json":
                 closer = layout.sample[slot.end]
-                lengths = scan_values.distances(self.data, at, closer, slot.end - slot.start, good)
+                lengths = _distances(self.data, at, closer, slot.end - slot.start, good)
             else:
-                at, lengths = scan_values.msgpack_spans(self.data, at, slot.is_text, good)
+                at, lengths = _msgpack_spans(self.data, at, slot.is_text, good)
             spans.append((at, lengths))
             at, done = np.minimum(at + lengths, beyond), slot.end
         at = self._expect(layout.sample[done:], at, good)
@@ -199,3 +223,82 @@ class _Run:
             words &= np.uint64(2 ** (8 * len(piece)) - 1)
             good &= words == np.uint64(int.from_bytes(piece, "little"))
         return at + len(literal)
+
+
+def _msgpack_spans(data: bytes, at: Indexes, is_text: bool, good: Mask) -> tuple[Indexes, Indexes]:
+    """Where the contents of short texts start, or whole scalars, and their lengths."""
+    buffer = np.frombuffer(data, np.uint8)
+    heads = buffer.take(at)
+    if not is_text:
+        sizes = _SCALAR_SIZES.take(heads)
+        good &= sizes > 0
+        if (extensions := (heads | 1) == 0xD7).any():
+            stamps = (buffer.take(at + 1) == _TIMESTAMP_TYPE) & (
+                (heads == 0xD6) | (windows(data, at + 2, ">u4") >> 2 < 10**9)
+            )
+            good &= ~extensions | stamps
+        return at, sizes
+    lengths = heads - np.uint8(0xA0)
+    if lengths.max() < 32:
+        return at + 1, lengths.astype(np.intp)
+    sizes = _TEXT_HEADS.take(heads)
+    good &= sizes > 0
+    return at + sizes, np.where(sizes == 1, lengths, buffer.take(at + 1)).astype(np.intp)
+
+
+def _msgpack_scalars(data: bytes, starts: Indexes, lengths: Indexes) -> Flat:
+    heads = np.frombuffer(data, np.uint8).take(starts)
+    if heads.max() < 0x80:
+        return heads.astype(np.int64)
+    if heads[0] in NUMBER_TYPES and (heads == heads[0]).all():
+        return native(windows(data, starts + 1, NUMBER_TYPES[heads[0]]))
+    matrix = characters(windows(data, starts, "S10"))
+    packed = matrix[np.arange(10) < lengths[:, None]].tobytes()
+    return list(load_msgpack(b"\xdd" + len(starts).to_bytes(4) + packed))
+
+
+def _distances(data: bytes, at: Indexes, byte: int, usual: int, good: Mask) -> Indexes:
+    """How far it is from each place to the next such byte."""
+    found, missed = _distances_within(data, at, byte, min(usual // 8 * 8 + 16, _LONGEST_JSON_VALUE))
+    if len(rows := np.flatnonzero(missed & good)):
+        found[rows], missed = _distances_within(data, at[rows], byte, _LONGEST_JSON_VALUE)
+        good[rows[missed]] = False
+    return found
+
+
+def _distances_within(data: bytes, at: Indexes, byte: int, width: int) -> tuple[Indexes, Mask]:
+    hits = characters(windows(data, at, f"S{width}")) == byte
+    found = hits.argmax(axis=1)
+    return found, (found == 0) & ~hits[:, 0]
+
+
+def _load_scalars(texts: Array) -> list[Any]:
+    matrix = np.full((len(texts), texts.itemsize + 1), ord(","), np.uint8)
+    np.maximum(characters(texts), ord(" "), out=matrix[:, :-1])
+    return list(load_json(b"[%b]" % matrix.ravel()[:-1].tobytes()))
+
+
+def _json_scalars(data: bytes, starts: Indexes, lengths: Indexes, good: Mask) -> list[Any]:
+    """Numbers, true, false and null; 0 wherever `good` ends up clear."""
+    last = np.frombuffer(data, np.uint8).take(starts + lengths - 1)
+    good &= (lengths > 0) & (lengths <= WIDEST) & (last != 0)
+    texts = cut(data, starts, lengths * good)
+    texts[~good] = b"0"
+    others = texts.tobytes().translate(None, _SCALAR_BYTES)
+    if len(others) == texts.nbytes - np.where(good, lengths, 1).sum():  # only the padding
+        try:
+            return _load_scalars(texts)
+        except MessageError:
+            pass
+    distinct = factorise(texts)
+    good &= np.array([_is_scalar(text) for text in distinct.values])[distinct.codes]
+    texts[~good] = b"0"
+    return _load_scalars(texts)
+
+
+def _is_scalar(text: bytes) -> bool:
+    try:
+        load_json(text)
+    except MessageError:
+        return False
+    return not text.translate(None, _SCALAR_BYTES)

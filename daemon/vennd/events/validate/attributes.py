@@ -17,14 +17,14 @@ from vennd.events.columns import Column, Indexes, factorise, spread, take, to_li
 from vennd.events.mapping import flatten
 from vennd.events.reasons import Faults, shown
 from vennd.events.validate import rules
-from vennd.events.validate.texts import is_blank, refuse_overlong, sized_text
+from vennd.events.validate.scalars import is_blank, refuse_overlong, sized_text
 from vennd.sketch import Attribute, AttrValue, normal_attribute
 from vennd.sketch.entries import code_type
 
-_SPELLINGS = 4  # names that are read for each that may be kept; some are null, or the same
+_NAME_HEADROOM = 4  # names that are read for each that may be kept; some are null, or the same
 
 
-class Cells(NamedTuple):
+class SparseColumn(NamedTuple):
     """One attribute in some rows of a table (None: all), with a code for each of those rows."""
 
     name: str
@@ -38,9 +38,9 @@ class Cells(NamedTuple):
 
 def read_attributes(
     attrs: dict[Any, Column] | list[Any], limits: Limits, faults: Faults
-) -> list[Cells]:
+) -> list[SparseColumn]:
     """The valid attributes of a table. Rows with any other are added to the faults."""
-    if isinstance(attrs, dict) and len(attrs) > _SPELLINGS * limits.attribute_room():
+    if isinstance(attrs, dict) and len(attrs) > _NAME_HEADROOM * limits.attribute_room():
         attrs = _as_maps(attrs, len(faults.codes))
     columns: Iterable[tuple[Any, Indexes | None, Column]]
     if isinstance(attrs, dict):
@@ -115,7 +115,7 @@ def _by_name(
     maps: list[dict[Any, Any]], limits: Limits, faults: Faults
 ) -> Iterator[tuple[Any, Indexes, Column]]:
     maps = [attrs if len(attrs) <= limits.attributes else {} for attrs in maps]
-    most = _SPELLINGS * limits.attribute_room()  # each name that is read costs calls to NumPy
+    most = _NAME_HEADROOM * limits.attribute_room()  # each name that is read costs calls to NumPy
     owners, sent_names = flatten(maps, map(len, maps))
     names = factorise(sent_names)
     if len(names.values) > most:  # a name with no value must not cost its event
@@ -139,7 +139,7 @@ def _too_many_names(most: int) -> str:
 
 def _read(
     name: object, rows: Indexes | None, column: Column, limits: Limits
-) -> tuple[list[Cells], Indexes]:
+) -> tuple[list[SparseColumn], Indexes]:
     coded = factorise(column)
     values, refused = rules.each(to_list(coded.values), partial(_value, limit=limits.value_size))
     kept = [value for value in values if value is not None]
@@ -149,7 +149,7 @@ def _read(
     except ValueError:
         return [], rules.rows_with(coded, np.concatenate([refused, np.flatnonzero(present)]))
     recoded = (np.cumsum(present) * present).astype(code_type(len(kept)))
-    cells = Cells(normal_name, rows, Attribute(kept, spread(recoded, coded.codes)))
+    cells = SparseColumn(normal_name, rows, Attribute(kept, spread(recoded, coded.codes)))
     return [cells] if kept else [], rules.rows_with(coded, refused)
 
 
@@ -182,8 +182,14 @@ def _complaint(attrs: dict[Any, Column] | list[Any], limits: Limits, row: int) -
     return rules.complaint("attribute name", name_rule, name)
 
 
-def limit_names(tables: Sequence[tuple[list[Cells], Faults]], most: int) -> None:
-    """Keep the `most` commonest names, so that a flood of new ones costs only its own events."""
+def keep_commonest_names(
+    tables: Sequence[tuple[list[SparseColumn], Faults]], limits: Limits
+) -> None:
+    """Bounds the names of one batch, by rejecting the events that use the rarest.
+
+    A flood of new names thus costs only its own events. The store decides what it has room for.
+    """
+    most = limits.attribute_room()
     if len({part.name for cells, _ in tables for part in cells}) <= most:
         return
     uses = Counter[str]()
@@ -198,7 +204,7 @@ def limit_names(tables: Sequence[tuple[list[Cells], Faults]], most: int) -> None
         cells[:] = [part for part in cells if part.name in kept]
 
 
-def dense(cells: list[Cells], count: int) -> dict[str, Attribute]:
+def dense(cells: list[SparseColumn], count: int) -> dict[str, Attribute]:
     """A full column for each name. Of two spellings of a name, the greater value is kept."""
     columns: dict[str, Attribute] = {}
     for name, rows, attribute in cells:

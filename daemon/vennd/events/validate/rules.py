@@ -5,7 +5,7 @@ values of a column; the doubtful rest go through the rule, each distinct value o
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -32,29 +32,23 @@ Rule: TypeAlias = Callable[[Any], Any]  # raises ValueError, saying what it expe
 Shortcut: TypeAlias = Callable[[Flat], tuple[Array, Mask | None]]  # results, and which to doubt
 
 
-class Ruled(NamedTuple):
-    """A result for each row, which means nothing in the rows that were `refused`."""
-
-    values: Array
-    refused: Indexes
-
-
-def apply(column: Column, rule: Rule, shortcut: Shortcut) -> Ruled:
+def apply(column: Column, rule: Rule, shortcut: Shortcut) -> tuple[Array, Indexes]:
+    """A result for each row, and the rows that were refused, whose results mean nothing."""
     if isinstance(column, Coded):
         values, refused = apply(column.values, rule, shortcut)
-        return Ruled(spread(values, column.codes), rows_with(column, refused))
+        return spread(values, column.codes), rows_with(column, refused)
     values, doubt = shortcut(np.ma.getdata(column) if is_masked(column) else column)
     if isinstance(column, np.ma.MaskedArray):
         doubt = np.ma.getmaskarray(column) | (False if doubt is None else doubt)
     if doubt is None or not doubt.any():
-        return Ruled(values, NO_ROWS)
+        return values, NO_ROWS
     rows = np.flatnonzero(doubt)
     doubtful = factorise(take(column, rows))
     results, refused = each(to_list(doubtful.values), rule, values.dtype.type().item())
     settled = _array(results, values.dtype)
     values = values.astype(np.result_type(values, settled))
     values[rows] = settled[doubtful.codes]
-    return Ruled(values, rows[rows_with(doubtful, refused)])
+    return values, rows[rows_with(doubtful, refused)]
 
 
 def each(values: list[Any], rule: Rule, otherwise: object = None) -> tuple[list[Any], Indexes]:

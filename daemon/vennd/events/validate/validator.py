@@ -26,17 +26,9 @@ from vennd.events.columns import (
 )
 from vennd.events.mapping import Table, flatten
 from vennd.events.reasons import Faults
-from vennd.events.validate import rules
-from vennd.events.validate.attributes import Cells, dense, read_attributes
-from vennd.events.validate.texts import (
-    integer_key,
-    is_blank,
-    plain_integers,
-    plain_texts,
-    sized_text,
-)
+from vennd.events.validate import rules, scalars
+from vennd.events.validate.attributes import SparseColumn, dense, read_attributes
 from vennd.events.validate.times import NO_TIME, instant, plain_instants
-from vennd.events.validate.weights import plain_weights, weight
 from vennd.grid import EARLIEST, LATEST
 from vennd.sketch import Entries, Keys, hash_keys, repeated
 from vennd.units import format_span
@@ -51,7 +43,7 @@ class Memberships(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Checked:
+class CheckedTable:
     """A table's normalised columns. Those of a row with a fault mean nothing."""
 
     faults: Faults
@@ -60,7 +52,7 @@ class Checked:
     memberships: Memberships
     weights: NDArray[np.float64]
     seconds: NDArray[np.int64]
-    cells: list[Cells]
+    cells: list[SparseColumn]
 
     def valid_memberships(self) -> tuple[Indexes, Indexes | None]:
         """`sets` and `rows` of the memberships, less those of rows with a fault."""
@@ -90,18 +82,18 @@ class Validator:
         self._config = config
         self._grid = config.grid
         limits = config.limits
-        self._name_rule = partial(sized_text, setting="name_size", limit=limits.name_size)
-        self._key_rule: rules.Rule = integer_key
-        self._key_shortcut: rules.Shortcut = plain_integers
+        self._name_rule = partial(scalars.sized_text, setting="name_size", limit=limits.name_size)
+        self._key_rule: rules.Rule = scalars.integer_key
+        self._key_shortcut: rules.Shortcut = scalars.plain_integers
         if config.sketch.key_type == "text":
-            self._key_rule = partial(sized_text, setting="key_size", limit=limits.key_size)
-            self._key_shortcut = partial(plain_texts, limit=limits.key_size)
+            self._key_rule = partial(scalars.sized_text, setting="key_size", limit=limits.key_size)
+            self._key_shortcut = partial(scalars.plain_texts, limit=limits.key_size)
 
-    def check(self, table: Table, now: float, defaults: NDArray[np.int64]) -> Checked:
+    def check(self, table: Table, now: float, defaults: NDArray[np.int64]) -> CheckedTable:
         """`defaults` has the time of each event that names none."""
         faults = Faults(len(table))
         keys, hashes = self._keys(table.key, faults)
-        return Checked(
+        return CheckedTable(
             faults,
             keys if self._config.sketch.keep_keys else None,
             hashes,
@@ -116,7 +108,9 @@ class Validator:
         keys, refused = rules.apply(sent, self._key_rule, self._key_shortcut)
         hashes = hash_keys(keys, self._config.sketch.seed)
         if keys.dtype.kind == "i":
-            empty = refused[np.fromiter(map(is_blank, to_list(take(sent, refused))), np.bool_)]
+            empty = refused[
+                np.fromiter(map(scalars.is_blank, to_list(take(sent, refused))), np.bool_)
+            ]
         else:
             empty = _empty(keys, refused)
         keys = _unpadded(keys)
@@ -129,9 +123,9 @@ class Validator:
 
     def _sets(self, column: Column, faults: Faults) -> Memberships:
         coded, rows = _one_name_a_row(self._short_lists(factorise(column), faults))
-        shortcut = partial(plain_texts, limit=self._config.limits.name_size)
-        texts, refused = rules.apply(coded.values, self._name_rule, shortcut)
-        unnamed = rules.rows_with(coded, _empty(texts, refused))
+        shortcut = partial(scalars.plain_texts, limit=self._config.limits.name_size)
+        names, refused = rules.apply(coded.values, self._name_rule, shortcut)
+        unnamed = rules.rows_with(coded, _empty(names, refused))
         bad = rules.rows_with(coded, refused)
         sets, owners = coded.codes, bad if rows is None else rows[bad]
 
@@ -144,7 +138,7 @@ class Validator:
             sets, rows = np.delete(sets, unnamed), np.delete(rows, unnamed)
             unnamed = np.flatnonzero(np.bincount(rows, minlength=len(column)) == 0)
         faults.add("no_set", unnamed, lambda _: "the set is absent, null or empty")
-        return Memberships(texts, sets, rows)
+        return Memberships(names, sets, rows)
 
     def _short_lists(self, column: Coded, faults: Faults) -> Coded:
         """The column of sets, with null for each list that is too long to be read at all."""
@@ -210,11 +204,11 @@ def _shared(column: Column) -> Column:
     return column
 
 
-def _empty(texts: Array, refused: Indexes) -> Indexes:
+def _empty(column: Array, refused: Indexes) -> Indexes:
     """The rows that are empty because they were sent so."""
-    if texts.dtype.kind == "S" and characters(texts)[:, 0].all():
+    if column.dtype.kind == "S" and characters(column)[:, 0].all():
         return NO_ROWS
-    empty = texts == b""
+    empty = column == b""
     empty[refused] = False
     return np.flatnonzero(empty)
 
@@ -233,8 +227,8 @@ def _one_name_a_row(column: Coded) -> tuple[Coded, Indexes | None]:
 
 
 def _weights(column: Column, faults: Faults) -> NDArray[np.float64]:
-    weights, refused = rules.apply(_shared(column), weight, plain_weights)
-    faults.add("bad_weight", refused, rules.complaints("weight", weight, column))
+    weights, refused = rules.apply(_shared(column), scalars.weight, scalars.plain_weights)
+    faults.add("bad_weight", refused, rules.complaints("weight", scalars.weight, column))
     least, most = _extremes(
         np.delete(weights, refused) if 0 < len(refused) < len(column) else weights
     )

@@ -9,7 +9,7 @@ from vennd.sources.files.streams import Member
 
 LONGEST = 2**25  # characters in a line, or in a value that must be read whole
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -19,8 +19,9 @@ _MARKS = {
 
 
 def _encoding(head: bytes, given: str | None) -> str:
-    if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
-        return marked
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return name
     if given in (None, "utf-16"):  # without a mark, ASCII letters show by their zero halves
         zeros = [head[start:64:2].count(0) for start in (0, 1)]
         if min(zeros) == 0 and max(zeros) > len(head[:64]) // 4:

@@ -1,5 +1,6 @@
 """What the reader of one file is given, and what it gives."""
 
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +11,8 @@ from vennd.errors import ConfigError, FormatError
 from vennd.events.columns import Coded, Column, factorise, to_list
 from vennd.events.mapping import FieldMap
 from vennd.sources.files.formats.time_formats import check_time_format
-from vennd.sources.files.report import Report
+
+_EXAMPLES = 3  # of each reason
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,34 @@ class Options:
         coded = factorise(column)
         values = [None if self.is_missing(value) else value for value in to_list(coded.values)]
         return Coded(values, coded.codes)
+
+
+class Example(NamedTuple):
+    where: str
+    detail: str
+
+
+class Report:
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self.accepted = 0
+        self.rejected = Counter[str]()
+        self.examples: defaultdict[str, list[Example]] = defaultdict(list)
+        self.null_keys = Counter[str]()  # keys that look as if they mean "no key"
+        self._warn = warn
+        self._warned: set[str] = set()
+
+    def reject(self, reason: str, where: str, detail: str) -> None:
+        self.rejected[reason] += 1
+        self.example(reason, where, detail)
+
+    def example(self, reason: str, where: str, detail: str) -> None:
+        if len(self.examples[reason]) < _EXAMPLES:
+            self.examples[reason].append(Example(where, detail))
+
+    def warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            self._warn(message)
 
 
 @dataclass(frozen=True)

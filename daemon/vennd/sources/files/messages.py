@@ -14,7 +14,7 @@ from vennd.events.columns import Coded, Column, factorise, to_list
 from vennd.events.formats.documents import LENIENT_MSGPACK
 from vennd.events.mapping import Table
 from vennd.events.validate import rules
-from vennd.events.validate.texts import Unnamed
+from vennd.events.validate.scalars import Unnamed
 from vennd.sources.files.formats.time_formats import EPOCH, iso_time
 from vennd.sources.files.job import Job, Message
 
@@ -24,10 +24,10 @@ NULL_WORDS = frozenset(
 
 
 def messages(table: Table, lines: Sequence[int], job: Job) -> Iterator[Message]:
-    events: dict[str, Any] = {"key": to_list(table.key), "set": _sent(table.set)}
-    events |= {"weight": _sent(table.weight), "time": _sent(table.time)}
+    events: dict[str, Any] = {"key": to_list(table.key), "set": _wire_value(table.set)}
+    events |= {"weight": _wire_value(table.weight), "time": _wire_value(table.time)}
     if isinstance(table.attrs, dict):
-        events["attrs"] = {name: _sent(column) for name, column in table.attrs.items()}
+        events["attrs"] = {name: _wire_value(column) for name, column in table.attrs.items()}
     else:
         events["attrs"] = [_present(attrs, job) for attrs in table.attrs]
     job.report.null_keys.update(_null_words(events["key"]))
@@ -54,7 +54,7 @@ def _null_words(values: list[Any]) -> Iterator[str]:
     return (value for value in values if type(value) is str and value in NULL_WORDS)
 
 
-def _sent(column: Column) -> Any:
+def _wire_value(column: Column) -> Any:
     """A list, or one value for all where that cannot be mistaken for a list."""
     if isinstance(column, Coded) and len(column.values) == 1:
         [value] = to_list(column.values)

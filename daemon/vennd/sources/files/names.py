@@ -16,7 +16,7 @@ def folded(name: str) -> str:
     return " ".join(nfc(name).replace("\ufeff", "").casefold().split())
 
 
-def place(wanted: str, names: Sequence[str], job: Job) -> int | None:
+def find_column(wanted: str, names: Sequence[str], job: Job) -> int | None:
     """The column with this name, or failing that with another spelling of it."""
     found = [at for at, name in enumerate(names) if name.strip() == wanted]
     found = found or [at for at, name in enumerate(names) if folded(name) == folded(wanted)]

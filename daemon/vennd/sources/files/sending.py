@@ -9,12 +9,12 @@ from vennd.client.blocking import Client, pipeline
 from vennd.errors import VenndError
 from vennd.sources.files.detection import read
 from vennd.sources.files.job import Job, Message
-from vennd.sources.files.streams import Source
+from vennd.sources.files.streams import InputFile
 
 
-def send(source: Source, job: Job, client: Client, progressed: Callable[[], None]) -> None:
+def send(source: InputFile, job: Job, client: Client, progressed: Callable[[], None]) -> None:
     """Returns once all is durable. If reading fails, what was read before is seen through first."""
-    feed = _Feed(_messages(source, job), progressed)
+    feed = _RequestFeed(_messages(source, job), progressed)
     while not feed.ended or feed.too_large:
         for receipt in pipeline(client, "ingest", feed.until_quiet()):
             message = feed.unanswered.popleft()
@@ -27,7 +27,7 @@ def send(source: Source, job: Job, client: Client, progressed: Callable[[], None
         raise feed.failure
 
 
-def _messages(source: Source, job: Job) -> Iterator[Message | None]:
+def _messages(source: InputFile, job: Job) -> Iterator[Message | None]:
     def skipped(name: str) -> None:
         job.report.warn_once(name, f"{name} was skipped, as it is not data")
 
@@ -38,7 +38,7 @@ def _messages(source: Source, job: Job) -> Iterator[Message | None]:
         raise VenndError(f"cannot read {source.name}: {error.strerror or error}") from None
 
 
-class _Feed:
+class _RequestFeed:
     def __init__(self, messages: Iterator[Message | None], progressed: Callable[[], None]) -> None:
         self._messages, self._progressed = messages, progressed
         self.unanswered: deque[Message] = deque()

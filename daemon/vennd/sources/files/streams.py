@@ -25,16 +25,16 @@ from vennd.errors import FormatError, VenndError
 Blocks: TypeAlias = Iterator[bytes]
 
 BLOCK = 2**20
-_PATIENCE = 0.2  # seconds for which bytes from a pipe wait for more
+_PIPE_WAIT = 0.2  # seconds for which bytes from a pipe wait for more
 _ZSTD_STEP = 256  # its decompressor has no limit on output; this much gives at most 8 MiB
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _ZSTD = (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")  # a frame, or the padding that pzstd puts first
-_UNREAD = {
+_UNSUPPORTED = {
     b"BZh91AY": "bzip2; pipe it through bzcat",
     b"\xfd7zXZ": "xz; pipe it through xzcat",
     b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
 }
-_NOTES = (".md", ".pdf", ".html", ".rst", ".doc", ".docx")
+_DOCUMENT_SUFFIXES = (".md", ".pdf", ".html", ".rst", ".doc", ".docx")
 
 
 class Member(NamedTuple):
@@ -47,7 +47,7 @@ class Member(NamedTuple):
     live: bool
 
 
-class Source:
+class InputFile:
     """A path, or "-" for standard input. `size` is None for a pipe."""
 
     def __init__(self, path: str) -> None:
@@ -78,7 +78,11 @@ class Source:
         if not member.head.startswith(_ZIP):
             yield member
             return
-        with seekable(member) as file, _damage(self.name), zipfile.ZipFile(file) as archive:
+        with (
+            seekable(member) as file,
+            _as_errors(self.name),
+            zipfile.ZipFile(file) as archive,
+        ):
             for entry in _entries(self.name, archive, skipped):
                 name = f"{self.name}:{entry.filename}"
                 yield _expanded(name, _entry_blocks(name, archive, entry), None, False)
@@ -98,7 +102,7 @@ def seekable(member: Member) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def _damage(name: str) -> Iterator[None]:
+def _as_errors(name: str) -> Iterator[None]:
     try:
         yield
     except (EOFError, zlib.error, zstandard.ZstdError, zipfile.BadZipFile) as error:
@@ -114,7 +118,7 @@ def _file_blocks(file: IO[bytes]) -> Blocks:
 
 def _pipe_blocks(pipe: IO[bytes]) -> Blocks:
     while select.select([pipe], [], []) and (first := pipe.read(BLOCK)):
-        block, deadline = bytearray(first), time.monotonic() + _PATIENCE
+        block, deadline = bytearray(first), time.monotonic() + _PIPE_WAIT
         while len(block) < BLOCK and (left := deadline - time.monotonic()) > 0:
             if select.select([pipe], [], [], left)[0]:
                 if not (more := pipe.read(BLOCK)):
@@ -141,7 +145,7 @@ def _expanded(name: str, blocks: Blocks, file: IO[bytes] | None, live: bool) -> 
     if head.startswith((b"\x1f\x8b", *_ZSTD)):
         expand = _unzstd if head.startswith(_ZSTD) else _gunzip
         (head, blocks), file = _peek(_checked(name, expand(blocks))), None
-    for start, kind in _UNREAD.items():
+    for start, kind in _UNSUPPORTED.items():
         if head.startswith(start):
             raise FormatError(f"{name} is {kind}")
     if head[257:263] in (b"ustar\0", b"ustar "):
@@ -150,7 +154,7 @@ def _expanded(name: str, blocks: Blocks, file: IO[bytes] | None, live: bool) -> 
 
 
 def _checked(name: str, blocks: Blocks) -> Blocks:
-    with _damage(name):
+    with _as_errors(name):
         yield from blocks
 
 
@@ -203,14 +207,14 @@ def _entries(
         path = PurePosixPath(entry.filename.lower())
         if entry.is_dir() or path.name.startswith(".") or "__macosx" in path.parts:
             continue
-        if path.suffix in _NOTES or path.stem in ("readme", "license", "licence"):
+        if path.suffix in _DOCUMENT_SUFFIXES or path.stem in ("readme", "license", "licence"):
             skipped(f"{name}:{entry.filename}")
         else:
             yield entry
 
 
 def _entry_blocks(name: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Blocks:
-    with _damage(name):
+    with _as_errors(name):
         if entry.header_offset < 0:
             raise zipfile.BadZipFile
         if entry.flag_bits & 1:

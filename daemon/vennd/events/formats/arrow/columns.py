@@ -15,17 +15,8 @@ import numpy as np
 from msgpack import Timestamp
 
 from vennd.events.columns import Array, Coded, Column, Mask, constant, cut, padded, take, to_list
-from vennd.events.formats.arrow.buffers import TEXTS, VIEWS, Allowance, Node, nodes_of
-from vennd.events.formats.arrow.headers import (
-    DICTIONARY,
-    RECORD_BATCH,
-    SCHEMA,
-    Field,
-    Header,
-    Kind,
-    fields_of,
-    parts,
-)
+from vennd.events.formats.arrow import ipc
+from vennd.events.formats.arrow.ipc import Field, Kind, Node
 from vennd.events.reasons import MessageError, shown
 from vennd.events.validate.times import FIRST_PLAIN_EPOCH
 from vennd.grid import DAY, EARLIEST, LATEST
@@ -41,7 +32,7 @@ def load_arrow(message: bytes, paths: Collection[str], limit: int) -> list[dict[
     """For each record batch, the columns that these paths need. Struct arrays become maps."""
     try:
         with np.errstate(all="ignore"):  # a null's place may hold any bits
-            return list(_Stream(paths, limit).documents(message))
+            return list(_StreamReader(paths, limit).documents(message))
     except struct.error:
         problem = "it is cut short, or a header is damaged"
     except ValueError as error:
@@ -49,22 +40,24 @@ def load_arrow(message: bytes, paths: Collection[str], limit: int) -> list[dict[
     raise MessageError(f"not valid Arrow IPC: {problem}")
 
 
-class _Stream:
+class _StreamReader:
     def __init__(self, paths: Collection[str], limit: int) -> None:
-        self._paths, self._allowance = paths, Allowance(limit)
+        self._paths, self._budget = paths, ipc.ExpansionBudget(limit)
         self._dictionaries: dict[int, Column] = {}
-        self._unread: dict[int, list[tuple[Header, memoryview]]] = {}  # until a column needs them
+        self._unread: dict[
+            int, list[tuple[ipc.FlatTable, memoryview]]
+        ] = {}  # until a column needs them
 
     def documents(self, message: bytes) -> Iterator[dict[str, Any]]:
-        stream = parts(message)
-        if (first := next(stream, None)) is None or first[0] != SCHEMA:
+        stream = ipc.parts(message)
+        if (first := next(stream, None)) is None or first[0] != ipc.SCHEMA:
             raise ValueError("it does not begin with a schema")
-        fields = fields_of(first[1])
+        fields = ipc.fields_of(first[1])
         for kind, header, body in stream:
-            if kind == DICTIONARY:
+            if kind == ipc.DICTIONARY:
                 self._unread.setdefault(header.scalar(0, "q"), []).append((header, body))
-            elif kind == RECORD_BATCH:
-                nodes = nodes_of(fields, header, body, self._allowance)
+            elif kind == ipc.RECORD_BATCH:
+                nodes = ipc.nodes_of(fields, header, body, self._budget)
                 yield self._document(nodes, self._paths, None)
             else:
                 raise ValueError("a part is neither a dictionary nor a record batch")
@@ -83,7 +76,7 @@ class _Stream:
             if name in document:
                 raise MessageError(f"two columns are called {shown(name)}")
             if node.field.kind is Kind.STRUCT:
-                self._allowance.spend_array(node.length)
+                self._budget.spend_array(node.length)
                 children = _children(node, len(node.children), node.length)
                 document[name] = self._document(children, inner, _nulls(node, nulls))
             else:
@@ -93,7 +86,7 @@ class _Stream:
     def _column(self, node: Node, nulls: Mask | None = None) -> Column:
         """`nulls` are those of the structs that hold the array."""
         field = node.field
-        self._allowance.spend_array(node.length)
+        self._budget.spend_array(node.length)
         if field.kind is Kind.NULL or not node.length:
             return constant(None, node.length)
         if field.kind is Kind.RUN_END_ENCODED:
@@ -114,11 +107,11 @@ class _Stream:
 
     def _dictionary(self, number: int, field: Field) -> Column:
         for header, body in self._unread.pop(number, ()):
-            [node] = nodes_of([field], header.child(1), body, self._allowance)
+            [node] = ipc.nodes_of([field], header.child(1), body, self._budget)
             values = self._flat(node)
             if header.scalar(2, "B"):  # a delta, which adds to what there is
                 known = self._dictionaries.get(number, [])
-                self._allowance.spend(len(known), "values")
+                self._budget.spend(len(known), "values")
                 values = [*to_list(known), *to_list(values)]
             self._dictionaries[number] = values
         return self._dictionaries.get(number, [])
@@ -140,7 +133,7 @@ class _Stream:
             offsets = np.arange(node.length + 1) * node.field.size
         else:
             offsets = _offsets(node, _LISTS[kind], inner.length)
-        self._allowance.spend(_OBJECT * (2 * node.length + inner.length), "values")
+        self._budget.spend(_OBJECT * (2 * node.length + inner.length), "values")
         spans = pairwise(offsets.tolist())
         if kind is not Kind.MAP:
             items = to_list(self._flat(inner))
@@ -207,15 +200,15 @@ def _scalars(node: Node, nulls: Mask | None) -> Column:
         return _masked(_numbers(node), nulls)
     if field.kind in (Kind.DATE, Kind.TIMESTAMP):
         return _instants(node, nulls)
-    if field.kind in TEXTS:
+    if field.kind in ipc.TEXTS:
         return _texts(node, nulls)
-    if field.kind in VIEWS:
+    if field.kind in ipc.VIEWS:
         return _views(node, nulls)
     if field.kind is Kind.BOOL:
         return _coded([False, True], node.bits(1).view(np.uint8), nulls)
     if field.kind not in (Kind.DECIMAL, Kind.FIXED_SIZE_BINARY):
         raise _unreadable(field)
-    node.allowance.spend(_OBJECT * node.length, "values")
+    node.budget.spend(_OBJECT * node.length, "values")
     data = node.values("u1", node.length * field.size).tobytes()
     cells = (data[row * field.size : (row + 1) * field.size] for row in range(node.length))
     if field.kind is not Kind.DECIMAL:
@@ -276,7 +269,7 @@ def _offsets(node: Node, dtype: str, most: int) -> Array:
 def _texts(node: Node, nulls: Mask | None) -> Column:
     """Null becomes empty, which means the same in every part of an event."""
     data = node.buffer(2)
-    offsets = _offsets(node, TEXTS[node.field.kind], len(data))
+    offsets = _offsets(node, ipc.TEXTS[node.field.kind], len(data))
     data, lengths = data[offsets[0] : offsets[-1]], offsets[1:] - offsets[:-1]
     width = int(lengths[0])
     if nulls is not None:
@@ -296,7 +289,7 @@ def _views(node: Node, nulls: Mask | None) -> Column:
     lengths = views[:, 0].astype(np.intp)
     if nulls is not None:
         lengths[nulls] = 0
-    node.allowance.spend(int(lengths.sum()), "bytes of text")  # views may share their bytes
+    node.budget.spend(int(lengths.sum()), "bytes of text")  # views may share their bytes
     starts, far = np.arange(node.length) * 16 + 4, lengths > _INLINE
     edges = np.cumsum([len(buffer) for buffer in buffers])
     numbers = views[far, 2].astype(np.intp)

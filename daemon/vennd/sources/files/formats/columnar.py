@@ -15,7 +15,7 @@ from vennd.events.reasons import MessageError
 from vennd.sources.files.formats.time_formats import EPOCH
 from vennd.sources.files.job import Job, Message
 from vennd.sources.files.messages import NULL_WORDS, messages, too_large
-from vennd.sources.files.names import no_column, place
+from vennd.sources.files.names import find_column, no_column
 from vennd.sources.files.streams import Blocks, Member, seekable
 
 _ROWS = 2**17
@@ -68,7 +68,7 @@ def _arrow(member: Member, job: Job) -> Iterator[Any]:
             batches = map(reader.get_batch, range(reader.num_record_batches))
             yield from _joined(_checked(reader.schema, batches, job))
     else:
-        reader = pa.ipc.open_stream(io.BufferedReader(_Stream(member.blocks)))
+        reader = pa.ipc.open_stream(io.BufferedReader(_BlockFile(member.blocks)))
         checked = _checked(reader.schema, reader, job)
         yield from checked if member.live else _joined(checked)
 
@@ -83,7 +83,7 @@ def _checked(schema: Any, batches: Iterable[Any], job: Job) -> Iterator[Any]:
         yield selected
 
 
-class _Stream(io.RawIOBase):
+class _BlockFile(io.RawIOBase):
     def __init__(self, blocks: Blocks) -> None:
         self._blocks, self._rest = filter(None, blocks), memoryview(b"")
 
@@ -122,7 +122,7 @@ def _roots(names: list[str], job: Job) -> dict[str, int]:
     roots = {}
     for path in job.options.mapping.paths:
         for root in (path, path.partition(".")[0]):
-            if (at := place(root, names, job)) is not None:
+            if (at := find_column(root, names, job)) is not None:
                 roots[root] = at
                 break
         else:
@@ -179,8 +179,10 @@ def _messages(batch: Any, rows: range, job: Job) -> Iterator[Message]:
     if mapping.attrs is None:
         parts["attrs"] = fields.get("attrs")
     elif names := list(dict.fromkeys(mapping.attrs)):
-        parts["attrs"] = pa.StructArray.from_arrays([_lean(fields[n], job) for n in names], names)
-    arrays = {name: _lean(array, job) for name, array in parts.items() if array is not None}
+        parts["attrs"] = pa.StructArray.from_arrays(
+            [_sliceable(fields[n], job) for n in names], names
+        )
+    arrays = {name: _sliceable(array, job) for name, array in parts.items() if array is not None}
     return _fitted(pa.record_batch(arrays), rows, job)
 
 
@@ -205,10 +207,10 @@ def _sets(fields: dict[str, Any], count: int, job: Job) -> Any | None:
     return pa.DictionaryArray.from_arrays(sets.codes.astype("int32"), pa.array(names, pa.string()))
 
 
-def _lean(array: Any, job: Job) -> Any:
+def _sliceable(array: Any, job: Job) -> Any:
     """The array in a form whose slices are small; a slice keeps a whole dictionary or view."""
     if isinstance(array, pa.DictionaryArray) and array.dictionary.nbytes > job.limit // 64:
-        array = _lean(array.dictionary, job).take(array.indices)
+        array = _sliceable(array.dictionary, job).take(array.indices)
     if array.type in (pa.string_view(), pa.binary_view()):  # which pyarrow's cast can crash on
         return pa.array(to_list(_columns({"texts": array})["texts"]), pa.large_binary())
     return array

@@ -1,22 +1,28 @@
 """CSV and TSV."""
 
+import csv
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from vennd.events.columns import Coded, Column, factorise, take, to_list
 from vennd.events.reasons import shown
 from vennd.sources.files.characters import is_text
-from vennd.sources.files.formats.header import Header, find_header
 from vennd.sources.files.formats.numbers import AmbiguousError, Numbers
-from vennd.sources.files.formats.rows import Rows
 from vennd.sources.files.formats.time_formats import EPOCH, SPREADSHEET
 from vennd.sources.files.job import Job, Message
 from vennd.sources.files.messages import messages
-from vennd.sources.files.names import folded, place
+from vennd.sources.files.names import find_column, folded, no_column
+
+_DELIMITERS = ",\t;|"
+_SEARCHED = 100  # lines
+
+_LONGEST_CELL = 2**20  # characters; also how far the end of a quoted cell is looked for
+_MOST_REPARSES = 50
 
 _ATTRIBUTE = "attrs."
 _REWRITTEN = re.compile(r"\d+\.0+|\d[.,]\d+E\+\d\d")
@@ -28,26 +34,148 @@ _SAMPLED = 200
 
 
 def read_delimited(runs: Iterator[list[str]], job: Job) -> Iterator[Message | None]:
-    if not (found := find_header(runs, job)):
+    if not (found := _find_header(runs, job)):
         return
     header, first_lines = found
-    rows = Rows(job, header.delimiter, len(header.names), header.end + 1)
+    rows = _RowSplitter(job, header.delimiter, len(header.names), header.end + 1)
     columns = _Columns(header, job)
     for lines in chain([first_lines], runs):
         yield from columns.messages(*rows.cut(lines)) if lines else [None]
     yield from columns.messages(*rows.cut([], last=True))
 
 
+class _Header(NamedTuple):
+    names: list[str]
+    delimiter: str
+    end: int  # how many lines there are above the data
+
+
+def _find_header(runs: Iterator[list[str]], job: Job) -> tuple[_Header, list[str]] | None:
+    """The header, and the lines already read below it. None if the file is blank."""
+    wanted = {folded(name) for name in job.options.required}
+    lines: list[str] = []
+    for run in runs:
+        lines += run
+        for header in _candidates(lines, job):
+            if wanted <= set(map(folded, header.names)):
+                return header, lines[header.end :]
+        if len(lines) >= _SEARCHED or sum(map(len, lines)) > _LONGEST_CELL:
+            break
+    if not any(map(str.strip, lines)):
+        return None
+
+    def likeness(header: _Header) -> tuple[int, int, int]:
+        line = folded(" ".join(header.names))  # holds the names even if the delimiter is wrong
+        named = wanted & set(map(folded, header.names))
+        return len(named), sum(name in line for name in wanted), len(header.names)
+
+    names = max(_candidates(lines, job), key=likeness, default=_Header(lines[:1], "", 0)).names
+    absent = next(n for n in job.options.required if folded(n) not in map(folded, names))
+    advice = "; see --delimiter and --format" if len(names) == 1 else ""
+    raise no_column(absent, names, job, advice)
+
+
+def _candidates(lines: list[str], job: Job) -> Iterator[_Header]:
+    for start, line in enumerate(lines[:_SEARCHED]):
+        for delimiter in job.options.delimiter or sorted(_DELIMITERS, key=line.count, reverse=True):
+            parser = _csv_reader(_with_endings(lines, start), delimiter)
+            try:
+                yield _Header(next(parser), delimiter, start + parser.line_num)
+            except csv.Error:
+                names = [name.strip().strip('"') for name in line[:_LONGEST_CELL].split(delimiter)]
+                yield _Header(names, delimiter, start + 1)
+
+
+def _csv_reader(lines: Iterator[str] | list[str], delimiter: str) -> Any:
+    csv.field_size_limit(_LONGEST_CELL)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+
+
+def _with_endings(lines: list[str], start: int) -> Iterator[str]:
+    """Lines for `_csv_reader`, which keeps a quoted line break only if it is given one."""
+    return (lines[index] + "\n" for index in range(start, len(lines)))
+
+
+class _RowSplitter:
+    """Cuts successive lists of lines. A row that one list leaves unfinished waits for the next."""
+
+    def __init__(self, job: Job, delimiter: str, width: int, first_line: int) -> None:
+        self._job, self._delimiter, self._width = job, delimiter, width
+        self._line = first_line
+        self._waiting: list[str] = []
+
+    def cut(self, lines: list[str], last: bool = False) -> tuple[list[list[str]], Sequence[int]]:
+        """Rows, and the line on which each begins."""
+        lines, first = self._waiting + lines, self._line
+        try:
+            rows = list(_csv_reader(lines, self._delimiter))
+        except csv.Error:
+            rows = []
+        numbers: Sequence[int] = range(first, first + len(lines))
+        done = len(lines)
+        if len(rows) != len(lines):
+            rows, numbers, done = self._cut_slowly(lines, last)
+        self._waiting, self._line = lines[done:], first + done
+        return rows, numbers
+
+    def _cut_slowly(self, lines: list[str], last: bool) -> tuple[list[list[str]], list[int], int]:
+        rows, numbers = [], []
+        done = reread = 0
+        while done < len(lines):
+            start, parser = done, _csv_reader(_with_endings(lines, done), self._delimiter)
+            try:
+                for row in parser:
+                    self._check_span(lines[done : start + parser.line_num], self._line + done)
+                    rows.append(row)
+                    numbers.append(self._line + done)
+                    done = start + parser.line_num
+            except csv.Error as error:
+                unfinished = "end of data" in str(error)
+                if unfinished and not last and sum(map(len, lines[done:])) <= _LONGEST_CELL:
+                    break
+                reread += start + parser.line_num - done
+                if reread > _MOST_REPARSES * len(lines):
+                    raise self._job.fault(self._line + done, "too many quotes left open") from None
+                if row := self._repair(lines[done], self._line + done):
+                    rows.append(row)
+                    numbers.append(self._line + done)
+                done += 1
+        return rows, numbers, done
+
+    def _repair(self, line: str, number: int) -> list[str] | None:
+        """The row of a line with padding after a quote, or with tabs and no quoting at all."""
+        unpadded = re.sub(f'" +(?={re.escape(self._delimiter)}|$)', '"', line)
+        try:
+            return list(next(_csv_reader([unpadded], self._delimiter)))
+        except csv.Error:
+            if self._delimiter == "\t" and line.count("\t") + 1 == self._width:
+                return line.split("\t")
+        problem = 'a quote is left open, or one inside a cell is not written as ""'
+        if len(line) > _LONGEST_CELL:
+            problem = f"a cell has more than {_LONGEST_CELL:,} characters"
+        self._job.report.reject("bad_event", self._job.at(number), problem)
+        return None
+
+    def _check_span(self, lines: list[str], number: int) -> None:
+        """Two stray quotes make one valid row out of all the lines between them."""
+        if len(lines) > 1 and all(x.count(self._delimiter) + 1 == self._width > 1 for x in lines):
+            self._job.report.warn_once(
+                "stray quotes",
+                f"{self._job.at(number)}: a quoted cell runs over {len(lines)} lines that each "
+                "look like a row, and they were read as one; if its quote is a stray, remove it",
+            )
+
+
 class _Columns:
     """Takes the wanted columns from rows, and reads the numbers in them."""
 
-    def __init__(self, header: Header, job: Job) -> None:
+    def __init__(self, header: _Header, job: Job) -> None:
         self._job, self._header = job, header
         self._mapping = mapping = job.options.mapping
         names = [name.strip() for name in header.names]
         self._width = max(at for at, name in enumerate(names, 1) if name)
         places = {
-            path: place(path, names, job)
+            path: find_column(path, names, job)
             for path in mapping.paths
             if path != "attrs" or mapping.attrs is not None
         }
@@ -93,7 +221,8 @@ class _Columns:
     def _is_event(self, row: list[str], line: int) -> bool:
         """Not so an empty row, the header again, or a row whose cells may have shifted."""
         names = self._header.names
-        if not "".join(row).strip() or (all(map(_same, row, names)) and len(row) == len(names)):
+        is_header = len(row) == len(names) and list(map(folded, row)) == list(map(folded, names))
+        if is_header or not "".join(row).strip():
             return False
         if len(row) >= self._width and not "".join(row[len(names) :]).strip():
             return True
@@ -144,12 +273,8 @@ class _Columns:
                 texts = to_list(coded.values)
                 surveyed.append((numbers, coded, texts, numbers.survey(texts)))
             marks = set[str]().union(*(numbers.shown for numbers in self._numbers))
-            for numbers, coded, texts, readings in surveyed:
-                read.append(Coded(numbers.read(texts, readings, marks), coded.codes))
+            for numbers, coded, texts, meanings in surveyed:
+                read.append(Coded(numbers.read(texts, meanings, marks), coded.codes))
         except AmbiguousError as error:
             raise self._job.fault(lines[to_list(coded).index(error.text)], str(error)) from None
         return read
-
-
-def _same(cell: str, name: str) -> bool:
-    return folded(cell) == folded(name)

@@ -30,7 +30,7 @@ def read_values(runs: Values, job: Job) -> Iterator[Message | None]:
 def _messages(run: list[tuple[int, Any]], job: Job) -> Iterator[Message]:
     mapping = job.options.mapping
     events = [(line, e) for line, value in run for e in (value if type(value) is list else [value])]
-    _respell([event for _, event in events if type(event) is dict], job)
+    _normalise_field_names([event for _, event in events if type(event) is dict], job)
     records, lines = [], []
     for line, event in events:
         if type(event) is not dict:
@@ -49,7 +49,7 @@ def _messages(run: list[tuple[int, Any]], job: Job) -> Iterator[Message]:
         yield from messages(mapping.of_records(records), lines, job)
 
 
-def _respell(records: list[dict[Any, Any]], job: Job) -> None:
+def _normalise_field_names(records: list[dict[Any, Any]], job: Job) -> None:
     """Lets "Key" or "key " stand for "key", as in a table's header. Says if no record has a key."""
     mapping = job.options.mapping
     wanted = {folded(root): root for root in mapping.roots}
@@ -161,18 +161,18 @@ def msgpack_values(blocks: Blocks, job: Job) -> Values:
     for block in blocks:
         pending += block
         # Values are measured first, so that no room is made for a list that never comes.
-        scout, values, done = msgpack.Unpacker(), [], 0
-        scout.feed(pending)
+        skipper, values, done = msgpack.Unpacker(), [], 0
+        skipper.feed(pending)
         try:
             while done < len(pending):
                 if not listed and pending[done] in _MSGPACK_LISTS:
-                    listed = scout.read_array_header()
+                    listed = skipper.read_array_header()
                 else:
-                    scout.skip()
-                    value = msgpack.unpackb(pending[done : scout.tell()], **LENIENT_MSGPACK)
+                    skipper.skip()
+                    value = msgpack.unpackb(pending[done : skipper.tell()], **LENIENT_MSGPACK)
                     number, listed = number + 1, max(listed - 1, 0)
                     values.append((number, value))
-                done = scout.tell()
+                done = skipper.tell()
         except msgpack.OutOfData:
             pass
         except (ValueError, msgpack.UnpackException):

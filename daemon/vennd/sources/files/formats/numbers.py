@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any, TypeAlias
 
-Readings: TypeAlias = dict[str, float]  # by decimal mark; "" for a number that needs none
+_Meanings: TypeAlias = dict[str, float]  # by decimal mark; "" for a number that needs none
 
 _GAPS = "\u00a0\u202f\u2009'\u2019"  # no-break and thin spaces, and Swiss apostrophes
 _TRUTHS = {"true": True, "false": False}
@@ -58,22 +58,22 @@ class Numbers:
         # Between commas, an attribute like "1,2" is likelier a list than a number.
         self._commas = is_weight or delimiter != "," or decimal == ","
 
-    def survey(self, texts: list[Any]) -> list[Readings]:
+    def survey(self, texts: list[Any]) -> list[_Meanings]:
         """What each text may mean. Notes the marks that they show."""
-        readings = [self._readings(text.strip()) if text else {} for text in texts]
-        for text, found in zip(texts, readings, strict=True):
+        meanings = [self._interpret(text.strip()) if text else {} for text in texts]
+        for text, found in zip(texts, meanings, strict=True):
             if len(found) == 1 and "" not in found:
                 if self._assumed and "," in found and not self.shown:
                     problem = f"has a decimal comma, but {self._assumed!r} was read with a point"
                     raise AmbiguousError(text, problem)
                 self.shown.update(found)
-        return readings
+        return meanings
 
-    def read(self, texts: list[Any], readings: list[Readings], elsewhere: set[str]) -> list[Any]:
+    def read(self, texts: list[Any], meanings: list[_Meanings], elsewhere: set[str]) -> list[Any]:
         """Each text's number if it is one; else the text, or true or false for an attribute."""
-        return [self._choose(*pair, elsewhere) for pair in zip(texts, readings, strict=True)]
+        return [self._choose(*pair, elsewhere) for pair in zip(texts, meanings, strict=True)]
 
-    def _readings(self, text: str) -> Readings:
+    def _interpret(self, text: str) -> _Meanings:
         found = {}
         for mark, pattern in self._patterns.items():
             if (number := _read(pattern, text)) is not None:
@@ -82,17 +82,17 @@ class Numbers:
                 found[mark] = number
         return found if self._commas or "." in found else {}
 
-    def _choose(self, text: Any, readings: Readings, elsewhere: set[str]) -> Any:
-        if not readings:
+    def _choose(self, text: Any, meanings: _Meanings, elsewhere: set[str]) -> Any:
+        if not meanings:
             if self._is_weight or not text:
                 return text
             return _TRUTHS.get(text.strip().lower(), text)
-        if len(readings) == 1:
-            return next(iter(readings.values()))
+        if len(meanings) == 1:
+            return next(iter(meanings.values()))
         if len(self.shown) == 1:
-            return readings[next(iter(self.shown))]
+            return meanings[next(iter(self.shown))]
         plain = not elsewhere and self._usual == "." and "." in text
         if not self.shown and (plain or elsewhere == {self._usual}):
             self._assumed = text if self._usual == "." else None
-            return readings[self._usual]
-        raise AmbiguousError(text, f"may be {' or '.join(map(str, readings.values()))}")
+            return meanings[self._usual]
+        raise AmbiguousError(text, f"may be {' or '.join(map(str, meanings.values()))}")

@@ -1,13 +1,16 @@
 """Columns of keys and set names, by the rule of `vennd.sketch.values`."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from vennd.events.columns import Array, Flat, Mask, characters, cut, fixed_width, padded
 from vennd.events.validate.rules import digits, numbers
-from vennd.sketch import normal_key, normal_text
+from vennd.sketch import MAX_WEIGHT, MIN_WEIGHT, normal_key, normal_text
 from vennd.sketch.nfc import LONGEST_DECOMPOSITION
+
+_NUMBER = re.compile(r"\+?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 
 _POWERS = 10 ** np.arange(1, 19)
 _LONG_INTEGER = 64  # characters
@@ -91,10 +94,6 @@ def _decimal(values: Array) -> Array:
     return cut(padded(matrix.tobytes()), np.arange(1, len(values) + 1) * width - lengths, lengths)
 
 
-class NoKeyError(ValueError):
-    """The key is null or empty."""
-
-
 def integer_key(value: object) -> int:
     if isinstance(value, str | bytes) and len(value) > _LONG_INTEGER:
         value = (value.decode() if isinstance(value, bytes) else value).strip()
@@ -102,7 +101,7 @@ def integer_key(value: object) -> int:
             raise ValueError("expected an integer that fits 64 bits, as key_type is 'integer'")
     key = normal_key(value, "integer")
     if not isinstance(key, int):
-        raise NoKeyError
+        raise ValueError  # the key is null or empty, which the validator reports as no_key
     return key
 
 
@@ -120,3 +119,30 @@ def plain_integers(column: Flat) -> tuple[Array, Mask | None]:
         whole = (np.abs(column) < 2**53) & (np.floor(column) == column)
         return np.where(whole, column, 0).astype(np.int64), ~whole
     return np.zeros(len(column), np.int64), np.ones(len(column), np.bool_)
+
+
+def weight(value: object) -> float:
+    """A number above 0, or the text of one. Null and empty text give 1."""
+    if isinstance(value, bytes):
+        value = value.decode()
+    if isinstance(value, str):
+        text = value.strip()
+        value = float(text) if _NUMBER.fullmatch(text) else text or None
+    if value is None:
+        return 1.0
+    if isinstance(value, bool) or not isinstance(value, int | float) or not value > 0:
+        raise ValueError("expected a number above 0")
+    if not MIN_WEIGHT <= value <= MAX_WEIGHT:
+        raise ValueError(f"expected a number from {MIN_WEIGHT:g} to {MAX_WEIGHT:g}")
+    return float(value)
+
+
+def plain_weights(column: Flat) -> tuple[Array, Mask | None]:
+    """The shortcut for `weight`."""
+    if isinstance(column, list):
+        weights, _ = numbers(column, float)
+    elif column.dtype.kind in "iuf":
+        weights = column.astype(np.float64, copy=False)
+    else:
+        weights = np.zeros(len(column))
+    return weights, ~((weights >= MIN_WEIGHT) & (weights < MAX_WEIGHT))
