@@ -52,7 +52,10 @@ class Grid:
         return edges[bisect_right(edges, instant)]
 
     def periods(self, seconds: NDArray[np.int64]) -> tuple[list[int], NDArray[np.intp] | None]:
-        """The distinct periods of some instants, and each one's index there (None if all 0)."""
+        """The distinct periods of some instants, and the index among them of each instant's period.
+
+        The indexes are None if there is only one period.
+        """
         if seconds.strides == (0,):
             return [self.floor(int(seconds[0]))], None
         first = self.floor(int(seconds.min()))
@@ -66,7 +69,11 @@ class Grid:
         return edges[used].tolist(), (np.cumsum(used) - 1)[found]
 
     def instant(self, wall: datetime) -> int:
-        """When the local clock shows this naive time (by its `fold`), or jumps over it."""
+        """The instant at which the local clock shows this naive time.
+
+        If the clock shows it twice, its `fold` chooses. If the clock skips it, this is the moment
+        of the jump.
+        """
         early, late = (
             int(wall.replace(tzinfo=self.zone, fold=fold).timestamp()) for fold in (0, 1)
         )
@@ -88,6 +95,7 @@ class Grid:
 
 
 def _day_edges(grid: Grid, day: date) -> set[int]:
+    """The starts of the periods of one local date."""
     midnight = datetime.combine(day, time())
     start, end = grid.instant(midnight), grid.instant(midnight + timedelta(days=1))
     if end - start == DAY:

@@ -1,4 +1,4 @@
-"""Users' text in messages and on terminals."""
+"""Makes users' text safe to print, and suggests corrections for misspelt names."""
 
 import difflib
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ _COMPARISONS = 10**7  # of characters, since difflib's time grows as the product
 
 
 def printable(text: str) -> str:
-    """The text with control and direction characters spelled out, so that it stays text."""
+    """Escapes control and bidirectional characters, so that a terminal does not act on them."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -37,7 +37,10 @@ class Batch:
 
 
 class Rejection(NamedTuple):
-    """Why the `event`-th event (None: all) of the `message`-th message was refused."""
+    """Why an event was rejected, with the indexes of its message and of the event within it.
+
+    `event` is None if the whole message was rejected.
+    """
 
     reason: str
     detail: str
@@ -47,10 +50,10 @@ class Rejection(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Decoded:
-    """The outcome for a run of messages.
+    """The outcome of decoding some messages.
 
-    `accepted` counts events, not rows, and `rejected` counts them by reason. `rejections`
-    has the first few of each message that had any, so it is bounded yet names them all.
+    `accepted` counts events, not rows, and `rejected` counts events by reason. `rejections`
+    describes only the first few for each message and reason, but names every message that had any.
     """
 
     batch: Batch

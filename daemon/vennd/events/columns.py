@@ -1,7 +1,11 @@
-"""Columns of values as they were sent, in whichever form was cheapest to get.
+"""Columns of values as they were sent, in whichever form was cheapest to parse.
 
-A column is a list of Python values; a NumPy array of numbers or instants (masked where null)
-or of fixed-width UTF-8 ("S", with no value ending in NUL); or `Coded`.
+A column has one of three forms, and the functions here accept any of them:
+
+- a list of Python values;
+- a NumPy array of numbers or datetimes, masked where null, or of fixed-width UTF-8 (dtype "S").
+  NumPy strips trailing NULs from the latter, so a value that ends in one is never put there;
+- `Coded`, which is dictionary-encoded.
 """
 
 from collections.abc import Hashable, Sequence
@@ -29,7 +33,7 @@ _SCALARS = {str, bytes, int, float, bool, type(None)}
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Coded:
-    """Row i is `values[codes[i]]`."""
+    """A dictionary-encoded column: row i is `values[codes[i]]`."""
 
     values: Flat
     codes: Indexes
@@ -50,7 +54,7 @@ def holds_lists(values: Flat) -> bool:
 
 
 def zeros(count: int) -> Indexes:
-    """`count` zeros in the memory of one."""
+    """A read-only array of zeros that takes no memory for its length, since its stride is 0."""
     return np.ndarray((count,), np.intp, _ZERO, 0, (0,))
 
 
@@ -59,7 +63,7 @@ def constant(value: object, count: int) -> Coded:
 
 
 def spread(values: Array, codes: Indexes) -> Array:
-    """`values[codes]`, in the memory of one value if there is only one."""
+    """`values[codes]`. A single value is broadcast rather than copied for each row."""
     return np.broadcast_to(values, codes.shape) if len(values) == 1 else values.take(codes)
 
 
@@ -88,7 +92,7 @@ def value_at(column: Column, row: int) -> Any:
 
 
 def form(column: Column) -> Hashable:
-    """Equal for columns that `concatenate` can join."""
+    """A key that is equal for the columns that `concatenate` can join."""
     if isinstance(column, Coded):
         return "coded", form(column.values)
     return "list" if isinstance(column, list) else (is_masked(column), column.dtype.kind)
@@ -122,7 +126,10 @@ def _same_constant(columns: Sequence[Coded]) -> bool:
 
 
 def factorise(column: Column) -> Coded:
-    """The column with each distinct value held once, or nearly, so that work can be shared."""
+    """Dictionary-encodes a column, so that work is done once for each distinct value.
+
+    A value may occasionally appear twice in the dictionary, which costs only time.
+    """
     if isinstance(column, Coded):
         if len(column.values) == 1:
             return column
@@ -139,7 +146,10 @@ def factorise(column: Column) -> Coded:
 
 
 def _marks(values: list[Any]) -> list[Any]:
-    """Dict keys that keep 1, 1.0 and true apart, and serve for lists and maps too."""
+    """A hashable key for each value, which tells 1, 1.0 and true apart.
+
+    Lists and maps are compared by identity.
+    """
     types = set(map(type, values))
     if types <= _SCALARS and len(types & {int, float, bool}) < 2:
         return values
@@ -155,10 +165,11 @@ def _factorise_list(values: list[Any]) -> Coded:
 
 
 def distinct_rows(words: NDArray[np.uint64]) -> tuple[Indexes, Indexes]:
-    """One row of each kind in a matrix, in order, and each row's place among those.
+    """Deduplicates a matrix: the indexes of the rows to keep, and each row's index among those.
 
-    Rows are scattered into a hash table, where the last writer wins. Those that differ from
-    their slot's winner try again with another hash. This is several times quicker than sorting.
+    Rows are scattered into a hash table, where the last writer wins. Those that differ from their
+    slot's winner try again with another hash, and after four attempts are kept as they are. This is
+    several times quicker than sorting.
     """
     count = len(words)
     winners = _winners(words, GOLDEN_RATIO)
@@ -180,6 +191,7 @@ def distinct_rows(words: NDArray[np.uint64]) -> tuple[Indexes, Indexes]:
 
 
 def _winners(words: NDArray[np.uint64], factor: np.uint64) -> Indexes:
+    """For each row, the index of the row that won its slot in the hash table."""
     bits = min(len(words).bit_length() + 2, 20)
     slots = words[:, 0] * factor
     for word in words.T[1:]:
@@ -200,19 +212,19 @@ def _differ(words: NDArray[np.uint64], others: Indexes) -> Mask:
 
 
 def padded(data: bytes | memoryview) -> bytes:
-    """The data with the room after it that `windows` needs."""
+    """The data followed by zeros, so that `windows` can read past the end of the last value."""
     return b"".join((data, bytes(WIDEST + 16)))
 
 
 def windows(data: bytes, starts: Indexes, dtype: str) -> Array:
-    """The value of a fixed-width type that begins at each of these bytes."""
+    """Reads a value of a fixed-width dtype at each of these byte offsets."""
     places = len(data) - np.dtype(dtype).itemsize + 1
     found: Array = np.ndarray((places,), dtype, data, 0, (1,))[starts]
     return found
 
 
 def cut(data: bytes, starts: Indexes, lengths: Indexes) -> Array:
-    """Pieces of `padded` data, each of at most `WIDEST` bytes, as a fixed-width column."""
+    """Slices of `padded` data, each of at most `WIDEST` bytes, as a fixed-width column."""
     longest = int(lengths.max(initial=1))
     width = -(-longest // 8)
     texts = windows(data, starts, "<u8" if width == 1 else f"S{8 * width}")
@@ -228,7 +240,11 @@ def characters(texts: Array) -> NDArray[np.uint8]:
 
 
 def fixed_width(values: list[Any]) -> Array:
-    """Texts as a fixed-width column, in which whatever does not fit one is empty."""
+    """Texts and integers as a fixed-width column.
+
+    A value of another type, or one that is too long or holds a NUL, becomes empty. Fast paths leave
+    empty values to the rule, which sees the original.
+    """
     try:
         joined = "\0".join(values)
     except TypeError:

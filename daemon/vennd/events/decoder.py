@@ -1,4 +1,4 @@
-"""Messages to a batch of valid events, plus rejections."""
+"""The decoder, which takes messages through parsing, validation and the limits on their cost."""
 
 import math
 import sys
@@ -25,7 +25,7 @@ _EXPANSION = 8  # how many times limits.message_size a message may come to in th
 
 
 class Step(NamedTuple):
-    """Parts of a message that may be added to the store with no checkpoint between them."""
+    """Parts of a message to add to the store together. A checkpoint follows each step."""
 
     parts: list[Decoded]
     last: bool
@@ -40,7 +40,7 @@ class _Input(NamedTuple):
 
 
 class _Section(NamedTuple):
-    """The rows of a table from `start` on, checked."""
+    """A validated slice of a table. `start` is the index in the table of its first row."""
 
     origins: Origins
     start: int
@@ -48,7 +48,7 @@ class _Section(NamedTuple):
 
 
 class _CheckedMessages(NamedTuple):
-    """Messages that have been read and checked. `refused` is as in `MessageReader`."""
+    """Messages that have been parsed and validated. `refused` is `MessageReader.refused`."""
 
     sections: list[_Section]
     refused: list[tuple[Rejection, int]]
@@ -94,10 +94,10 @@ class Decoder:
         return _as_one_part(self._check_within_budget(_Input(messages, now, record_times)))
 
     def decode_in_steps(self, message: bytes, now: float) -> Iterator[Step]:
-        """What `decode` gives, in parts, and those in steps that each deserve a checkpoint.
+        """Decodes one message into steps that are each small enough for one checkpoint.
 
-        Most messages are one part in one step. The first part has all the rejections. Later
-        steps are computed on demand, so a caller on an event loop takes them in a thread.
+        Most messages give one step of one part. The first part carries all the rejections. Later
+        steps are computed on demand, so a caller on an event loop should fetch them in a thread.
         """
         return self._in_steps(self._check_within_budget(_Input([message], now)))
 
@@ -119,11 +119,11 @@ class Decoder:
         batches = [(part.batch(), int(np.count_nonzero(part.faults.codes == 0))) for part in parts]
         batches = [(batch, events) for batch, events in batches if events] or [(NO_EVENTS, 0)]
         outcome, cost = _outcome(run), run.cost
-        del run  # and with it the values as they were sent, before cutting needs memory
+        del run  # frees the values that its faults refer to, before cutting needs memory
         return _with_rejections(steps.cut(batches, cost, self._grid), outcome)
 
     def _check_within_budget(self, given: _Input) -> _CheckedMessages:
-        """The run, with each message refused that alone would take too much of the store."""
+        """Validates the messages, and rejects each one that alone would cost the store too much."""
         try:
             return self._check(given, self._message_bytes)
         except _TooCostlyError as error:
@@ -143,7 +143,7 @@ class Decoder:
         return run
 
     def _too_costly(self, given: _Input, among: range) -> Iterator[tuple[int, int]]:
-        """The index and cost of each such message, found by halving a range that costs too much."""
+        """The index and cost of each too costly message in this range, found by bisection."""
         for half in (among[: len(among) // 2], among[len(among) // 2 :]):
             rows = slice(half.start, half.stop)
             times = None if given.record_times is None else given.record_times[rows]
@@ -214,6 +214,7 @@ def _outcome(run: _CheckedMessages) -> Decoded:
 
 
 def _with_rejections(found: Iterator[steps.Batches], outcome: Decoded) -> Iterator[Step]:
+    """Wraps each group of batches as a `Step`. The first part gets the outcome's rejections."""
     left = outcome.accepted
     for batches in found:
         parts = []
@@ -224,6 +225,7 @@ def _with_rejections(found: Iterator[steps.Batches], outcome: Decoded) -> Iterat
 
 
 def _default_times(origins: Origins, given: _Input) -> NDArray[np.int64]:
+    """For each row, the time to use if its event has none: that of its record, or else now."""
     seconds = np.array([math.floor(given.now)])
     if given.record_times is not None:
         stamps = given.record_times[origins.messages]
@@ -252,6 +254,7 @@ def _describe(origins: Origins, start: int, faults: Faults) -> Iterator[Rejectio
 
 
 def _first_few(rejections: list[Rejection]) -> list[Rejection]:
+    """At most `EXAMPLES` rejections for each message and reason, in the order of the events."""
     rejections.sort(key=lambda r: (r.message, r.reason, r.event or 0))
     groups = groupby(rejections, key=lambda r: (r.message, r.reason))
     few = [rejection for _, group in groups for rejection in islice(group, EXAMPLES)]

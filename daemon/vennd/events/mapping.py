@@ -26,8 +26,8 @@ from vennd.sketch import normal_text
 
 _COLUMNS = (list, np.ndarray, Coded)
 MOST_COLUMNS = 2**14  # each costs calls to NumPy, even if it is all null
-# A template repeats a field in each name that it makes. Once the names of a table have taken
-# _NAMES_ROOM characters, those of a further event may take only _EVENT_ROOM.
+# A template copies a field into each name that it makes, so a small message can expand greatly.
+# Once a table's names total _NAMES_ROOM characters, each further event gets only _EVENT_ROOM.
 _NAMES_ROOM = 2**25
 _LONGEST_PART = 2**16
 _EVENT_ROOM = 128
@@ -70,9 +70,11 @@ class FieldMap:
         self.verbatim = [t.texts for t in self.templates] == [("", "")]
 
     def holds_columns(self, document: dict[Any, Any]) -> bool:
+        """Whether a map holds columns of events rather than one event. Its key decides."""
         return isinstance(_find(document, self.key), _COLUMNS)
 
     def of_records(self, records: list[dict[Any, Any]]) -> Table:
+        """The table for a list of maps that are each one event."""
         count = len(records)
         attrs = _field_of_each(records, "attrs") if self.attrs is None else None
         if attrs is not None and attrs.count(None) == count:
@@ -80,6 +82,7 @@ class FieldMap:
         return self._table(partial(_field_of_each, records), count, attrs)
 
     def of_columns(self, document: dict[Any, Any]) -> Table:
+        """The table for a map of columns. Raises MessageError if their lengths differ."""
         keys = _find(document, self.key)
         if not isinstance(keys, _COLUMNS):
             names = ", ".join(map(shown, list(document)[:8]))
@@ -136,7 +139,11 @@ class FieldMap:
 
 
 def _fill(template: Template, values: dict[str, Any], room: int) -> list[Any]:
-    """The names that a template gives. A value unfit for a name stands in, to be refused later."""
+    """The names that a template gives for one event, in at most `room` characters.
+
+    If a value cannot be part of a name, it is returned in place of the names, so that the validator
+    rejects the event and quotes the value.
+    """
     names = [template.texts[0]]
     for path, after in zip(template.paths, template.texts[1:], strict=True):
         value, parts = values[path], []
@@ -157,6 +164,7 @@ def _fill(template: Template, values: dict[str, Any], room: int) -> list[Any]:
 
 
 def _find(value: Any, path: str, otherwise: Callable[[Any, str], Any] | None = None) -> Any:
+    """The value at a dotted path. `otherwise` continues a path that runs into a list."""
     while isinstance(value, dict):
         if path in value:
             return value[path]

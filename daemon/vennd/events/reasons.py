@@ -39,7 +39,11 @@ class MessageError(Exception):
 
 
 class Faults:
-    """The first fault found in each row of a table. Details are worded only on demand."""
+    """The first fault found in each row of a table.
+
+    A fault's description is a function of the row, so that only those shown as examples are
+    formatted.
+    """
 
     def __init__(self, count: int) -> None:
         self.codes = np.zeros(count, np.uint8)  # 0, or 1 + an index into `kinds`
@@ -48,13 +52,14 @@ class Faults:
     def add(
         self, reason: str, rows: NDArray[np.integer[Any]], detail: Callable[[int], str]
     ) -> None:
+        """Marks these rows, except those that already have a fault."""
         if len(rows):
             self.kinds.append((reason, detail))
             self.codes[rows[self.codes[rows] == 0]] = len(self.kinds)
 
 
 def shown(value: object) -> str:
-    """A sender's value for a message: short, and safe on a terminal."""
+    """A sender's value, shortened and escaped for use in an error message."""
     if isinstance(value, bytes):
         value = value[: 4 * _SHOWN + 4].decode(errors="surrogateescape")
     if isinstance(value, str):

@@ -1,9 +1,13 @@
-"""Cutting a costly message into steps, each of which the store can make durable in a moment.
+"""Estimates what valid events will cost the store, and splits a costly message into steps.
 
-Every `ingest` waits for a checkpoint, and a checkpoint writes all that was added before it. So
-a message that touches 600,000 panes, if added at once, would make every other sender wait for
-a minute. Merging is commutative, so its events may be added in any order and in any groups.
-They are grouped by pane, so that most panes are still written only once.
+A message's size says little about its cost. An event is copied into each set that it names, a value
+that is sent once for all events is stored in each of their panes, and every pane has a fixed cost
+of its own.
+
+Every `ingest` waits for a checkpoint, and a checkpoint writes all that was added before it. So a
+message that touches 600,000 panes, if added at once, would make every other sender wait for a
+minute. Merging is commutative, so its events may be added in any order and in any groups. They are
+grouped by pane, so that most panes are still written only once.
 """
 
 from collections import defaultdict
@@ -23,13 +27,14 @@ from vennd.sketch import AttrValue, hash_keys
 
 ROW_BYTES = 20  # a staged row's pane, hash and weight
 _PANE_BYTES = 128  # a pane's header, and its entries in the store's indexes
-_FEW_SETS = 64  # an event within the default limits cannot take 16 MiB in so few
+_FEW_SETS = 64  # within the default limits, this many copies of an event stay below 16 MiB
 _DAY_SHIFT = np.uint64(40)
 
-# Work is counted in panes. Merging and writing a small one takes about 0.1 ms.
-STEP = 2048
-UNCUT = 12_000  # a message of no more work is one step, and shares its checkpoint with others
-_BYTES_A_PANE = 4096  # these take about as long as one pane does
+# The unit of work is merging and writing one small pane, which takes about 0.1 ms.
+STEP = 2048  # the most work in one step of a message that is split
+UNCUT = 12_000  # a message of up to this much work is not split
+# Each of these amounts takes about one unit of work.
+_BYTES_A_PANE = 4096
 _VALUES_A_PANE = 16  # distinct values of attributes, which a merge sorts in Python
 _EDGES_A_PANE = 200  # period starts that the grid computes, for each distinct day
 
@@ -38,7 +43,7 @@ Batches = list[tuple[Batch, int]]  # each with its number of events
 
 @dataclass
 class _AttributeSize:
-    rows: int = 0  # that have a value
+    rows: int = 0  # the number of rows that have a value
     text: int = 0  # bytes of the value of every row
     distinct_text: int = 0  # bytes of each distinct value once
 
@@ -57,12 +62,12 @@ class Cost:
             self._measure(part, events)
 
     def exceeds(self, limit: int) -> bool:
-        """Whether the events take more bytes than this. A cheap upper bound usually tells."""
+        """Whether the events take more bytes than this. The cheap upper bound is tried first."""
         return self.most_bytes > limit and self.nbytes > limit
 
     @cached_property
     def most_panes(self) -> int:
-        """An upper bound that takes no sort. Distinct days are counted among the panes."""
+        """An upper bound on the number of panes touched, computed without sorting."""
         most = 0
         for part, sets, events in self._parts:
             one_time = part.seconds.strides == (0,)
@@ -73,13 +78,14 @@ class Cost:
 
     @cached_property
     def most_bytes(self) -> int:
+        """An upper bound on `nbytes`, computed without sorting."""
         names = (_sizes(part.memberships.names).max() for part, _, _ in self._parts)
         name_bytes = self.most_panes * int(max(names, default=0))
         return self._bytes(self.most_panes, name_bytes) + self._key_bytes(padded=True)
 
     @cached_property
     def nbytes(self) -> int:
-        """About the bytes that the events take once each is in all of its panes."""
+        """An estimate of the bytes that the events take once each is in all of its panes."""
         if not self.rows:
             return 0
         order = np.argsort(self.panes)
@@ -90,9 +96,9 @@ class Cost:
 
     @cached_property
     def panes(self) -> NDArray[np.uint64]:
-        """A number for each row's pane: its day, then 40 bits of a hash.
+        """An identifier for each row's pane: its day in the high bits, then 40 bits of a hash.
 
-        Changes of the clock are ignored, so a pane may now and then count as two.
+        Daylight saving is ignored, so a pane may occasionally count as two.
         """
         panes, done = np.empty(self.rows, np.uint64), 0
         for part, sets, events in self._parts:
@@ -110,7 +116,8 @@ class Cost:
         return (seconds - self._anchor) // self._span
 
     def _measure(self, part: CheckedTable, events: Indexes | None) -> None:
-        copies = None  # of each event
+        """Adds a table's attributes to the totals. `events` gives the event of each row."""
+        copies = None  # the number of rows of each event
         if events is not None and part.cells:
             copies = np.bincount(events, minlength=len(part.hashes))
         for name, rows, attribute in part.cells:
@@ -136,7 +143,7 @@ class Cost:
         return total
 
     def _bytes(self, panes: int, name_bytes: int) -> int:
-        """All but the keys."""
+        """The stored size of everything except the keys."""
         # Each row has a code for every attribute, including those that only other rows use.
         total = self.rows * (ROW_BYTES + len(self._attributes))
         total += panes * _PANE_BYTES + name_bytes
@@ -201,9 +208,10 @@ def _text_size(value: AttrValue) -> int:
 
 
 def cut(batches: Batches, cost: Cost, grid: Grid) -> Iterator[Batches]:
-    """At least one step. Together they hold each event once, with all of its sets.
+    """Splits batches into one or more steps. An event stays in one step with all of its sets.
 
-    `cost` is that of the batches' rows, in order. It is not kept, and nor is what it refers to.
+    `cost` must describe the batches' rows, in order. No reference to it is kept, so the tables
+    behind it can be freed while the steps are stored.
     """
     values = cost.values / _VALUES_A_PANE
     day = DAY / grid.span / _EDGES_A_PANE
@@ -225,6 +233,7 @@ def _work(panes: NDArray[np.uint64], per_day: float, per_row: float) -> float:
 
 
 def _steps(batches: list[Batch], panes: Array, work: Callable[[Array], float]) -> Iterator[Batches]:
+    """Orders the events by pane, then halves them until each group is at most `STEP` of work."""
     starts = ~np.concatenate([batch.continuations() for batch in batches])
     order = np.argsort(_home_panes(panes, starts), kind="stable")
     edges = np.cumsum([0, *map(len, batches)])
@@ -264,7 +273,7 @@ def _middle_event(starts: Mask) -> int:
 
 
 def _take(batch: Batch, rows: Indexes) -> Batch:
-    """These rows, with only the names that they use: the store looks up every name."""
+    """These rows, with only the set names that they use, because the store looks up every name."""
     used, sets = np.unique(batch.sets[rows], return_inverse=True)
     continues = None if batch.continues is None else batch.continues[rows]
     return Batch(batch.names[used], sets, batch.seconds[rows], batch.entries.take(rows), continues)

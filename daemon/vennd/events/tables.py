@@ -1,7 +1,8 @@
-"""Joining the tables of many messages, so that NumPy is called once for all of them.
+"""Resizes tables for validation, and keeps track of the message that each row came from.
 
-A very long table is cut instead. That bounds the scratch memory of checking it, and the time for
-which any one built-in call keeps the interpreter from other threads.
+Small tables are concatenated, so that one NumPy call serves many messages. A very long table is
+split into sections, which bounds the scratch memory of validation and the time for which any one
+call holds the GIL.
 """
 
 from collections import defaultdict
@@ -27,7 +28,9 @@ from vennd.sketch import NO_ENTRIES, Entries
 
 NO_EVENTS = Batch(np.empty(0, "S1"), NO_ROWS, np.empty(0, np.int64), NO_ENTRIES)
 
-_SECTION = 2**17  # events, names in their lists of sets, and attributes in their maps
+# The size of a section. An event counts once for each of its sets, and for each entry of a map of
+# attributes.
+_SECTION = 2**17
 
 
 class Origins(NamedTuple):
@@ -83,7 +86,7 @@ def _concatenate(columns: Sequence[Any]) -> Any:
 
 
 def sections(table: Table) -> Iterator[tuple[int, Table]]:
-    """The table in consecutive parts, each with the number of its first row."""
+    """Splits a long table into consecutive slices, each with the index of its first row."""
     sizes = _sizes(table.set)
     if isinstance(table.attrs, list):
         maps = (len(attrs) if type(attrs) is dict else 0 for attrs in table.attrs)

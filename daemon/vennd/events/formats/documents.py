@@ -1,7 +1,7 @@
-"""JSON and msgpack to Python values.
+"""Parses JSON and msgpack into Python values.
 
-msgspec is quick but strict. What it refuses gets a second reading that lets NaN, broken
-UTF-8 and the like through as values, so that they cost only the event that holds them.
+msgspec is quick but strict. What it refuses is parsed again by a lenient parser, which lets NaN,
+broken UTF-8 and the like through as values, so that only the event that holds them is rejected.
 """
 
 import codecs
@@ -27,7 +27,7 @@ MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 _json = msgspec.json.Decoder().decode
 _msgpack = msgspec.msgpack.Decoder().decode
 _skip_msgpack = msgspec.msgpack.Decoder(msgspec.Raw).decode
-_LONG = 4096
+_LONG = 4096  # bytes; a shorter message is parsed without checking its headers first
 _CONTAINERS = 2**20
 # A map is built in one call that holds the GIL. One of millions of fields would take seconds.
 _WIDEST_MAP = 2**18
@@ -43,7 +43,7 @@ def detect(message: bytes) -> Format:
 
 
 class FieldName(str):
-    """As the type of a map's keys, it has msgspec call a hook from `at_most_names` for each."""
+    """Declare a map's keys as this type to make msgspec call the `at_most_names` hook for each."""
 
 
 class TooManyNamesError(Exception):
@@ -51,9 +51,9 @@ class TooManyNamesError(Exception):
 
 
 def at_most_names(most: int) -> Callable[[type, Any], FieldName]:
-    """A `dec_hook` for one decoding, which stops it after this many keys.
+    """A `dec_hook` for a single decoding, which raises TooManyNamesError after `most` keys.
 
-    Building a map of millions would take seconds, with no turn for any other thread.
+    Building a map of millions of keys would hold the GIL for seconds.
     """
     numbers = itertools.count(1)
 
@@ -68,10 +68,11 @@ def at_most_names(most: int) -> Callable[[type, Any], FieldName]:
 
 
 def check_object_count(message: bytes, format: Format, limit: int) -> None:
-    """An empty list or map is sent in a byte, and takes 64 to hold.
+    """Raises MessageError if parsing would create too many Python objects for the size limit.
 
-    So is a small negative number in msgpack, and it takes 40. No other kind of value makes up
-    half of a message with the bytes that stand for those.
+    An empty list or map is sent in one or two bytes, and takes about 64 in memory. A small negative
+    integer in msgpack is sent in one, and takes 40. Both are counted by their bytes, without
+    parsing. Other values contain such bytes too, but not in half of a message.
     """
     most = max(limit // 16, _CONTAINERS)
     if len(message) <= most:
@@ -87,7 +88,7 @@ def check_object_count(message: bytes, format: Format, limit: int) -> None:
     if format == "json":
         count = message.count(b"{") + message.count(b"[")
     elif (count := len(message) - len(message.translate(None, bytes(MSGPACK_STARTS)))) > most:
-        count = _count_msgpack_containers(message, most)  # numbers and texts hold such bytes too
+        count = _count_msgpack_containers(message, most)  # those bytes occur in values too
     if count > most:
         raise MessageError(
             f"more than {most:,} lists and maps, for limits.message_size ({limit:,}); "
@@ -97,6 +98,7 @@ def check_object_count(message: bytes, format: Format, limit: int) -> None:
 
 
 def _count_msgpack_containers(message: bytes, most: int) -> int:
+    """The exact number of lists and maps, except that counting stops once it passes `most`."""
     count = 0
 
     def counted(group: object) -> None:
@@ -106,7 +108,7 @@ def _count_msgpack_containers(message: bytes, most: int) -> int:
 
     options = {**LENIENT_MSGPACK, "list_hook": counted, "object_pairs_hook": counted}
     options["max_map_len"] = _WIDEST_MAP
-    with suppress(ValueError, OverflowError, RecursionError):  # the real reading words the fault
+    with suppress(ValueError, OverflowError, RecursionError):  # reported when it is parsed
         _skip_msgpack(message)
         msgpack.unpackb(message, **options)
     return count
@@ -164,7 +166,7 @@ LENIENT_JSON = json.JSONDecoder(strict=False, parse_int=_integer)
 def load_msgpack(data: bytes) -> Any:
     try:
         if len(data) > _LONG:
-            _skip_msgpack(data)  # before room is made for the lists that the headers promise
+            _skip_msgpack(data)  # checks the lengths in its headers before they are allocated
         if not (_may_round_up(data) or (len(data) > _LONG and _may_hold_wide_map(data))):
             try:
                 return _msgpack(data)

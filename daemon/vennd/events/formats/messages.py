@@ -1,4 +1,4 @@
-"""Sorting a run of messages into tables of events, and messages that hold none."""
+"""Chooses a parser for each message, and gathers the events into tables."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -21,17 +21,21 @@ from vennd.events.mapping import FieldMap, Table
 from vennd.events.reasons import MessageError, shown
 from vennd.events.tables import Origins, TracedTable, join_alike
 
-EXAMPLES = 5  # rejections that are described, for each message
+EXAMPLES = 5  # the most rejections that are described for each message and reason
 
 
 class MessageReader:
-    """The work on one run of messages. `refused` has a rejection and how many it stands for."""
+    """Parses one sequence of messages. Use a new reader for each sequence.
+
+    Afterwards, `refused` lists what could not become a row of a table: each entry is a rejection,
+    and the number of rejections that it stands for.
+    """
 
     def __init__(self, fields: FieldMap, format: Format | None, limit: int) -> None:
         self._fields, self._format, self._limit = fields, format, limit
         self._tables: list[TracedTable] = []
         self._records: list[dict[Any, Any]] = []
-        self._runs: list[tuple[int, int, int]] = []  # of the records, as in `Origins`
+        self._runs: list[tuple[int, int, int]] = []  # the records' `Origins`
         self.refused: list[tuple[Rejection, int]] = []
 
     def read(self, messages: Sequence[bytes | None]) -> list[TracedTable]:
@@ -87,7 +91,7 @@ class MessageReader:
             first += len(table)
 
     def _check_size(self, tables: list[Table]) -> None:
-        """One value for all costs a sender nothing, so the limit applies to what it stands for."""
+        """Limits the number of values, since one value sent for all events is repeated for each."""
         values = sum(len(t) * max(4, len(t.attrs) if type(t.attrs) is dict else 0) for t in tables)
         if values > self._limit:
             raise MessageError(

@@ -1,7 +1,7 @@
-"""MessageReader a long column message with no Python object for each value.
+"""The fast path for a long message of columns, which makes no Python object for each value.
 
-msgspec checks the message and finds its fields without decoding them. A list of short, plain
-texts or of like numbers is then cut out by NumPy, and any other value is decoded as usual.
+msgspec checks the message's syntax and finds its fields without decoding them. NumPy then slices
+out any list of short, plain texts or of numbers of one type. Other values go to the general parser.
 """
 
 from typing import Any
@@ -25,8 +25,8 @@ from vennd.sketch.keys import WIDEST
 
 _SHORTEST_TO_SCAN = 2048  # bytes; below this, the calls to NumPy cost more than they save
 
-_MOST_PADDED = 2**26  # bytes of a fixed-width column, where one long text pads all the others
-_UNCOUNTED = 2**18  # bytes; a shorter map is quicker to build and then measure
+_MOST_PADDED = 2**26  # the most bytes in a fixed-width column, which its longest text pads
+_UNCOUNTED = 2**18  # bytes; a shorter map is built first, and its fields counted afterwards
 NUMBER_TYPES = {0xCB: ">f8", 0xCD: ">u2", 0xCE: ">u4", 0xCF: ">u8", 0xD2: ">i4", 0xD3: ">i8"}
 _ARRAY_HEADS = {0xDC: 3, 0xDD: 5}
 
@@ -72,7 +72,7 @@ def _value(raw: msgspec.Raw, format: Format, nested: bool = False) -> Any:
 
 
 def _json_list(view: memoryview) -> Flat | None:
-    """Texts without escapes, with nothing but the same comma between each two."""
+    """A list of short texts with no escapes and uniform separators, or None for anything else."""
     if bytes(view[:2]) != b'["' or bytes(view[-2:]) != b'"]':
         return None
     data = padded(view)
@@ -94,6 +94,7 @@ def _json_list(view: memoryview) -> Flat | None:
 
 
 def _msgpack_list(view: memoryview) -> Flat | None:
+    """A list of numbers of one type, or of short texts, or None for anything else."""
     if view[0] not in _ARRAY_HEADS:
         return None
     header = _ARRAY_HEADS[view[0]]
@@ -122,7 +123,7 @@ def _msgpack_list(view: memoryview) -> Flat | None:
 
 
 def native(numbers: Array) -> Flat:
-    """Big-endian numbers as a column."""
+    """Converts big-endian numbers to native 64-bit ones."""
     if numbers.dtype.kind == "f":
         return numbers.astype(np.float64)
     return numbers.astype(np.int64 if numbers.max() < 2**63 else np.uint64)

@@ -1,8 +1,13 @@
-"""MessageReader many single-event messages at once, with no Python object for each.
+"""The fast path for many messages of one event each, which makes no Python object for each.
 
-One producer's messages differ only in their values. So one message is split into literal bytes
-and the slots between them, and NumPy walks all the others in step with it. Those that match
-become columns. The rest are tried against another layout, and in the end read one by one.
+One producer's messages differ only in their values. So a sample message is split into a *layout*:
+literal bytes, and the *slots* between them that hold values. In {"key":"a","weight":2} the slots
+are a and 2. NumPy then walks all the other messages in parallel, comparing literals and measuring
+slots. Those that match become columns. The rest are tried against another layout, and finally left
+to the general parser.
+
+Many functions take `good`, a mask with an entry for each message. They clear it, in place, for the
+messages in which they do not find what they expect.
 """
 
 import re
@@ -37,7 +42,8 @@ from vennd.events.mapping import FieldMap, Table
 from vennd.events.reasons import MessageError
 from vennd.sketch.keys import WIDEST
 
-# By a msgpack value's first byte: the size of a short text's header; the size of a scalar.
+# Both tables are indexed by a msgpack value's first byte. They give the size of a short text's
+# header, and the whole size of a scalar. Other types have 0.
 _TEXT_HEADS = np.zeros(256, np.intp)
 _TEXT_HEADS[0xA0:0xC0] = 1
 _TEXT_HEADS[[0xC4, 0xD9]] = 2
@@ -52,9 +58,9 @@ _LONGEST_JSON_VALUE = 512
 _SCALAR_BYTES = b"0123456789+-.eE" + b"true false null NaN Infinity".replace(b" ", b"")
 
 FEWEST_TO_SCAN = 128  # messages; for fewer, the calls to NumPy cost more than they save
-_LONGEST = 2048
+_LONGEST = 2048  # bytes; longer messages go to the general parser
 _MOST_LAYOUTS = 8
-_MOST_MISSES = 3
+_MOST_MISSES = 3  # layouts that match few messages, before scanning is given up
 
 _JSON_TOKEN = re.compile(rb'"[^"]*"(\s*:)?|[^\s"\[\]{},:]+')
 
@@ -66,7 +72,11 @@ class _Slot(NamedTuple):
 
 
 class _Layout(NamedTuple):
-    """`shape` is the sample's wanted fields, with a slot's number in place of each value."""
+    """A sample message and its slots.
+
+    `shape` is the sample's wanted fields, parsed, with the index of its slot in place of each
+    value.
+    """
 
     format: Format
     sample: bytes
@@ -77,7 +87,7 @@ class _Layout(NamedTuple):
 def scan_records(
     messages: Sequence[bytes | None], fields: FieldMap, format: Format | None, limit: int
 ) -> tuple[list[tuple[Table, Indexes]], list[int]]:
-    """Tables with the message that each row came from, and the messages that are left."""
+    """Tables, each with the message index of its rows, and the indexes of unmatched messages."""
     try:
         run = _MessageBuffer(cast("Sequence[bytes]", messages), limit)
     except TypeError:  # a tombstone
@@ -99,6 +109,7 @@ def scan_records(
 
 
 def _layout(sample: bytes, format: Format, roots: Container[str]) -> _Layout | None:
+    """The layout of a message, or None if it is not one event that can be scanned."""
     load: Callable[[bytes], Any] = load_json if format == "json" else load_msgpack
     try:
         if format == "arrow" or type(load(sample)) is not dict:
@@ -120,6 +131,7 @@ def _layout(sample: bytes, format: Format, roots: Container[str]) -> _Layout | N
 
 
 def _fill(shape: Any, column: Callable[[int], Any]) -> Any:
+    """A copy of a layout's shape, with `column(index)` in place of each slot's index."""
     if isinstance(shape, list):
         raise MessageError("a list in one event would be taken for a column")
     if isinstance(shape, dict):
@@ -155,7 +167,11 @@ def _next_slots(reader: msgpack.Unpacker, sample: bytes) -> Iterator[_Slot]:
 
 
 class _MessageBuffer:
-    """Messages end to end in `data`, with room after them for a walk that has gone astray."""
+    """Messages concatenated in `data`.
+
+    Zeros follow the last one, because walking a message that does not match can read past its end.
+    `left` marks the messages that no layout has matched yet.
+    """
 
     def __init__(self, messages: Sequence[bytes], limit: int) -> None:
         lengths = np.fromiter(map(len, messages), np.intp, len(messages))
@@ -171,7 +187,7 @@ class _MessageBuffer:
         self.left = np.ones(len(messages), np.bool_)
 
     def match(self, layout: _Layout, rows: Indexes) -> tuple[dict[Any, Any], Indexes]:
-        """Columns of the messages among these that have the layout, and which those are."""
+        """The columns of those of these messages that fit the layout, and their indexes."""
         good, spans = self._walk(layout, rows)
         wanted: set[int] = set()
         _fill(layout.shape, wanted.add)
@@ -217,6 +233,7 @@ class _MessageBuffer:
         return good, spans
 
     def _expect(self, literal: bytes, at: Indexes, good: Mask) -> Indexes:
+        """Checks for the literal at each offset, and returns the offsets after it."""
         for start in range(0, len(literal), 8):
             piece = literal[start : start + 8]
             words = windows(self.data, at + start, "<u8")
@@ -226,7 +243,7 @@ class _MessageBuffer:
 
 
 def _msgpack_spans(data: bytes, at: Indexes, is_text: bool, good: Mask) -> tuple[Indexes, Indexes]:
-    """Where the contents of short texts start, or whole scalars, and their lengths."""
+    """The start and length of the value at each offset. A text's header is left out."""
     buffer = np.frombuffer(data, np.uint8)
     heads = buffer.take(at)
     if not is_text:
@@ -258,7 +275,7 @@ def _msgpack_scalars(data: bytes, starts: Indexes, lengths: Indexes) -> Flat:
 
 
 def _distances(data: bytes, at: Indexes, byte: int, usual: int, good: Mask) -> Indexes:
-    """How far it is from each place to the next such byte."""
+    """The distance from each offset to the next such byte. `usual` is that in the sample."""
     found, missed = _distances_within(data, at, byte, min(usual // 8 * 8 + 16, _LONGEST_JSON_VALUE))
     if len(rows := np.flatnonzero(missed & good)):
         found[rows], missed = _distances_within(data, at[rows], byte, _LONGEST_JSON_VALUE)
@@ -279,7 +296,7 @@ def _load_scalars(texts: Array) -> list[Any]:
 
 
 def _json_scalars(data: bytes, starts: Indexes, lengths: Indexes, good: Mask) -> list[Any]:
-    """Numbers, true, false and null; 0 wherever `good` ends up clear."""
+    """Parses numbers, true, false and null. The result is 0 wherever `good` ends up clear."""
     last = np.frombuffer(data, np.uint8).take(starts + lengths - 1)
     good &= (lengths > 0) & (lengths <= WIDEST) & (last != 0)
     texts = cut(data, starts, lengths * good)

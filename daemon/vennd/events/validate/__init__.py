@@ -1,1 +1,6 @@
-"""One rule for each part of an event."""
+"""Validates and normalises a table of events.
+
+`validator` checks each part of an event in turn. The rules for one value are in `scalars` (keys,
+set names and weights), `times` and `attributes`. `rules` applies such a rule to a whole column, and
+lets NumPy handle the ordinary values.
+"""

@@ -1,7 +1,7 @@
-"""The attributes of a run of events.
+"""Validates attributes.
 
-They are kept sparse until the names that a batch may hold have been chosen, since every event
-may bring names of its own.
+They are kept as sparse columns until the batch's names have been chosen. Every event may bring
+names of its own, and a full column for each would then take quadratic memory.
 """
 
 import math
@@ -21,17 +21,20 @@ from vennd.events.validate.scalars import is_blank, refuse_overlong, sized_text
 from vennd.sketch import Attribute, AttrValue, normal_attribute
 from vennd.sketch.entries import code_type
 
-_NAME_HEADROOM = 4  # names that are read for each that may be kept; some are null, or the same
+# This many times limits.attribute_names are read, since some names have only null values and
+# others normalise to the same name.
+_NAME_HEADROOM = 4
 
 
 class SparseColumn(NamedTuple):
-    """One attribute in some rows of a table (None: all), with a code for each of those rows."""
+    """One attribute's values in some rows of a table. `rows` is None if it covers them all."""
 
     name: str
     rows: Indexes | None
     attribute: Attribute
 
     def present(self) -> Indexes:
+        """The rows of the table that have a value."""
         found = np.flatnonzero(self.attribute.codes)
         return found if self.rows is None else self.rows[found]
 
@@ -66,7 +69,10 @@ def read_attributes(
 
 
 def _limit_each_event(counts: Any, limits: Limits, faults: Faults) -> None:
-    """`counts` leave out missing values, since columns cannot help but spell those out."""
+    """Enforces `limits.attributes`, given each event's number of attributes.
+
+    The counts leave out missing values, since a message of columns cannot omit those.
+    """
     faults.add(
         "too_many_attributes",
         np.flatnonzero(counts > limits.attributes),
@@ -100,6 +106,7 @@ def _as_maps(columns: dict[Any, Column], count: int) -> list[Any]:
 
 
 def _maps(attrs: list[Any], faults: Faults) -> list[dict[Any, Any]]:
+    """Each event's attributes as a map. An event that sent something else gets a fault."""
     if set(map(type, attrs)) == {dict}:
         return attrs
     odd = [row for row, value in enumerate(attrs) if not (value is None or type(value) is dict)]
@@ -114,11 +121,15 @@ def _maps(attrs: list[Any], faults: Faults) -> list[dict[Any, Any]]:
 def _by_name(
     maps: list[dict[Any, Any]], limits: Limits, faults: Faults
 ) -> Iterator[tuple[Any, Indexes, Column]]:
+    """Transposes maps into each name, the rows that have it, and their values.
+
+    If there are too many names to read, the events that use the rarest get a fault.
+    """
     maps = [attrs if len(attrs) <= limits.attributes else {} for attrs in maps]
     most = _NAME_HEADROOM * limits.attribute_room()  # each name that is read costs calls to NumPy
     owners, sent_names = flatten(maps, map(len, maps))
     names = factorise(sent_names)
-    if len(names.values) > most:  # a name with no value must not cost its event
+    if len(names.values) > most:  # names with no value must not count towards the limit
         maps = list(map(_with_values, maps))
         owners, sent_names = flatten(maps, map(len, maps))
         names = factorise(sent_names)
@@ -140,6 +151,7 @@ def _too_many_names(most: int) -> str:
 def _read(
     name: object, rows: Indexes | None, column: Column, limits: Limits
 ) -> tuple[list[SparseColumn], Indexes]:
+    """One attribute, normalised (if it has any valid value), and the indexes of bad values."""
     coded = factorise(column)
     values, refused = rules.each(to_list(coded.values), partial(_value, limit=limits.value_size))
     kept = [value for value in values if value is not None]
@@ -168,6 +180,7 @@ def _value(value: object, limit: int) -> AttrValue | None:
 
 
 def _complaint(attrs: dict[Any, Column] | list[Any], limits: Limits, row: int) -> str:
+    """The error message for the first bad attribute of a row."""
     sent = (
         {n: value_at(c, row) for n, c in attrs.items()} if isinstance(attrs, dict) else attrs[row]
     )
@@ -205,7 +218,7 @@ def keep_commonest_names(
 
 
 def dense(cells: list[SparseColumn], count: int) -> dict[str, Attribute]:
-    """A full column for each name. Of two spellings of a name, the greater value is kept."""
+    """A full column for each name. If two names normalise to one, the greater value is kept."""
     columns: dict[str, Attribute] = {}
     for name, rows, attribute in cells:
         if rows is not None:

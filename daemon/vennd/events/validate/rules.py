@@ -1,7 +1,9 @@
-"""Applying a rule for one value to a column.
+"""Applies a rule for one value to a whole column.
 
-Each part of an event has one plain rule, which alone defines it. NumPy settles the ordinary
-values of a column; the doubtful rest go through the rule, each distinct value once.
+Each part of an event has a *rule*: a Python function that normalises one value or raises
+ValueError. The rule alone defines what is valid. It is paired with a *shortcut*, a NumPy fast path
+that converts the ordinary values of a column and returns a mask, `doubt`, of the others. Those go
+through the rule, once for each distinct value. A shortcut never rejects a value.
 """
 
 from collections.abc import Callable
@@ -29,7 +31,7 @@ from vennd.events.reasons import shown
 from vennd.sketch.keys import WIDEST
 
 Rule: TypeAlias = Callable[[Any], Any]  # raises ValueError, saying what it expected
-Shortcut: TypeAlias = Callable[[Flat], tuple[Array, Mask | None]]  # results, and which to doubt
+Shortcut: TypeAlias = Callable[[Flat], tuple[Array, Mask | None]]  # the results, and `doubt`
 
 
 def apply(column: Column, rule: Rule, shortcut: Shortcut) -> tuple[Array, Indexes]:
@@ -81,7 +83,7 @@ def rows_with(column: Coded, codes: Indexes) -> Indexes:
 
 
 def complaint(part: str, rule: Rule, value: object) -> str:
-    """What a rule has against a value that it refuses."""
+    """The error message for a value that the rule refuses. `part` names what the value is."""
     try:
         rule(value)
     except UnicodeError:
@@ -96,7 +98,10 @@ def complaints(part: str, rule: Rule, column: Column) -> Callable[[int], str]:
 
 
 def numbers(values: list[Any], kind: type[int] | type[float]) -> tuple[Array, Mask | None]:
-    """A list's integers (or all its numbers) as an array, and where it held anything else."""
+    """A list as an array of `kind`, and a mask of the values that are not such numbers.
+
+    Integers count as floats, but not the reverse. The mask is None if all values fit.
+    """
     types, dtype = {int, kind}, np.int64 if kind is int else np.float64
     if set(map(type, values)) <= types:
         try:
@@ -109,7 +114,7 @@ def numbers(values: list[Any], kind: type[int] | type[float]) -> tuple[Array, Ma
 
 
 def digits(texts: Array) -> tuple[Array, Mask]:
-    """Fixed-width texts as integers, and which were not plain digits that fit."""
+    """Fixed-width texts as integers, and a mask of those that are not digits within 64 bits."""
     lengths = np.strings.str_len(texts)
     doubt = ~np.strings.isdigit(texts) | (lengths > 19) | ((lengths == 19) & (texts >= b"9"))
     values = np.zeros(len(texts), np.int64)

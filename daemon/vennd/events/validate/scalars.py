@@ -1,4 +1,7 @@
-"""Columns of keys and set names, by the rule of `vennd.sketch.values`."""
+"""The rules for keys, set names and weights, each with its shortcut (see rules.py).
+
+Keys and names are normalised by `vennd.sketch.values`. This module adds the limits on their size.
+"""
 
 import re
 from dataclasses import dataclass
@@ -18,7 +21,7 @@ _LONG_INTEGER = 64  # characters
 
 @dataclass(frozen=True, repr=False)
 class Unnamed:
-    """Stands for the sets that a template could not name."""
+    """Takes the place of a set name that a template could not produce, and says why."""
 
     problem: str
 
@@ -69,6 +72,7 @@ def plain_texts(column: Flat, limit: int) -> tuple[Array, Mask | None]:
 
 
 def _doubtful(texts: Array, limit: int) -> Mask | None:
+    """Marks the texts that are empty, too long or not ASCII, or that may need trimming."""
     matrix = characters(texts)
     signed = matrix.view(np.int8)  # bytes beyond ASCII are negative
     if texts.itemsize <= limit and signed.min(initial=127) > 0x20:

@@ -1,4 +1,8 @@
-"""Columns of times, as whole seconds since the epoch, rounded down."""
+"""The rule for an event's time, and its shortcut (see rules.py).
+
+Times become whole seconds since the epoch, rounded down. `vennd.iso8601` defines the text forms.
+The shortcut recognises only the commonest of them, and leaves the rest to it.
+"""
 
 import math
 import re
@@ -22,14 +26,17 @@ _SECOND = timedelta(seconds=1)
 _UNIT_LIMITS = (10**11, 10**14, 10**17)
 _UNITS = (1, 10**3, 10**6, 10**9)
 _NUMBER = re.compile(r"[+-]?[0-9]{1,30}(\.[0-9]*)?")
-_EXPONENT = re.compile(r"[+-]?[0-9]\.[0-9]{9,}[eE]\+?[0-9]{1,2}")  # with no digit rounded away
+_EXPONENT = re.compile(r"[+-]?[0-9]\.[0-9]{9,}[eE]\+?[0-9]{1,2}")  # precise to the second
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[0-2]\d[0-5]\d)?")
 _DAY_OR_MONTH_FIRST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
 _EXPECTED = "expected ISO 8601, like 2026-07-04T09:30:00Z, or seconds to nanoseconds since 1970"
 
 
 def instant(value: object, grid: Grid) -> int:
-    """The time that a value names, on the grid's clock if it has no zone; else `NO_TIME`."""
+    """The time that a value names, or `NO_TIME` if it is null or blank.
+
+    A time without a zone is read on the grid's clock.
+    """
     if isinstance(value, bytes):
         value = value.decode()
     if isinstance(value, str):
@@ -98,7 +105,10 @@ def plain_instants(column: Flat, grid: Grid) -> tuple[Array, Mask | None]:
 
 
 def _array(values: list[object]) -> Array:
-    """The values of the kind that the first few suggest; others are 0 or empty, so doubtful."""
+    """A list as an array of the type that a sample of it suggests.
+
+    Values of other types become 0 or empty, which leaves them to the rule.
+    """
     kinds = set(map(type, values[:: len(values) // 8 + 1]))
     if str in kinds:
         return fixed_width(values)
@@ -111,7 +121,7 @@ def _array(values: list[object]) -> Array:
 
 
 def _from_epoch(values: Array) -> tuple[Array, Mask]:
-    """Settles the years 1978 to 5138."""
+    """Converts seconds to nanoseconds since the epoch. Times before 1978 are left to the rule."""
     low, high = np.searchsorted(_UNIT_LIMITS, [values.min(), values.max()], "right")
     unit = np.take(_UNITS, low if low == high else np.searchsorted(_UNIT_LIMITS, values, "right"))
     seconds = values // unit
@@ -119,7 +129,10 @@ def _from_epoch(values: Array) -> tuple[Array, Mask]:
 
 
 def _from_wall(walls: Array, grid: Grid) -> tuple[Array, Mask]:
-    """Times on the local clock, counted as if it were UTC. Doubts hours in which it jumps."""
+    """Converts local times, given as seconds since 1970 on the local clock.
+
+    Times in an hour during which the zone's offset changes are left to the rule.
+    """
     doubt = (walls < EARLIEST + DAY) | (walls >= LATEST - DAY)
     if grid.timezone == "UTC":
         return walls, doubt
@@ -133,7 +146,7 @@ def _from_wall(walls: Array, grid: Grid) -> tuple[Array, Mask]:
 
 
 def _from_iso(texts: Array, grid: Grid) -> tuple[Array, Mask]:
-    """Settles 2026-07-04T09:30:00, with or without a fraction, and Z or an offset like -04:00."""
+    """Converts texts like 2026-07-04T09:30:00, with an optional fraction, and Z or -04:00."""
     lengths = np.strings.str_len(texts)
     matrix = characters(texts.astype(f"S{max(texts.itemsize, 26)}", copy=False))
     head = np.ascontiguousarray(matrix[:, :20].T)
@@ -156,7 +169,10 @@ def _from_iso(texts: Array, grid: Grid) -> tuple[Array, Mask]:
 
 
 def _two_digits(rows: Array, place: int) -> Array:
-    """The number at a place in transposed texts, or 100 where there is none."""
+    """The two-digit number at this index of each text, or 100 if those are not digits.
+
+    `rows[i]` holds character i of every text.
+    """
     tens, ones = rows[place] - np.uint8(48), rows[place + 1] - np.uint8(48)
     return np.where((tens < 10) & (ones < 10), tens * np.uint8(10) + ones, 100).astype(np.int32)
 
@@ -165,6 +181,7 @@ _MONTH_STARTS = np.arange("1900-01", "2200-02", dtype="M8[M]").astype("M8[D]").a
 
 
 def _wall_clock(head: Array) -> tuple[Array, Mask]:
+    """Reads the first 19 characters of each text as a date and time, and marks the valid ones."""
     century, year, month, day, hour, minute, second = (
         _two_digits(head, place) for place in (0, 2, 5, 8, 11, 14, 17)
     )

@@ -1,4 +1,4 @@
-"""From a table of events as sent to a batch of the valid ones, and each other one's fault."""
+"""Validates each part of a table's events, and builds a batch from the valid ones."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -35,7 +35,10 @@ from vennd.units import format_span
 
 
 class Memberships(NamedTuple):
-    """Row `rows[i]` (None: i) feeds the set `names[sets[i]]`."""
+    """Which events feed which sets: row `rows[i]` of the table feeds the set `names[sets[i]]`.
+
+    `rows` is None if each event names one set, so that entry i belongs to row i.
+    """
 
     names: Keys
     sets: Indexes
@@ -44,7 +47,7 @@ class Memberships(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class CheckedTable:
-    """A table's normalised columns. Those of a row with a fault mean nothing."""
+    """A table's normalised columns. The values in a row that has a fault are arbitrary."""
 
     faults: Faults
     keys: Keys | None
@@ -141,7 +144,7 @@ class Validator:
         return Memberships(names, sets, rows)
 
     def _short_lists(self, column: Coded, faults: Faults) -> Coded:
-        """The column of sets, with null for each list that is too long to be read at all."""
+        """Rejects events that name too many sets, and replaces their lists with null, unread."""
         most, sent = self._config.limits.event_sets, column.values
         if not holds_lists(sent):
             return column
@@ -182,7 +185,10 @@ class Validator:
 
 
 def _unpadded(keys: Keys) -> Keys:
-    """The keys as shared objects, if a few long ones pad a long column of few short ones."""
+    """Converts a column that is mostly padding to shared bytes objects, if that saves memory.
+
+    A fixed-width column pads every key to the longest, so a few long keys can multiply its size.
+    """
     if keys.dtype.kind != "S" or keys.nbytes < 2**18 or keys.itemsize <= 16:
         return keys
     if np.count_nonzero(characters(keys)) > keys.nbytes // 8:
@@ -198,14 +204,14 @@ def _extremes(values: Array) -> tuple[Any, Any]:
 
 
 def _shared(column: Column) -> Column:
-    """A list that is all null, as the one value that it is."""
+    """Replaces a list that is all null with a constant column, which is checked only once."""
     if isinstance(column, list) and column[0] is None and column.count(None) == len(column):
         return constant(None, len(column))
     return column
 
 
 def _empty(column: Array, refused: Indexes) -> Indexes:
-    """The rows that are empty because they were sent so."""
+    """The rows that were sent empty, as opposed to those left empty because they were refused."""
     if column.dtype.kind == "S" and characters(column)[:, 0].all():
         return NO_ROWS
     empty = column == b""
@@ -214,7 +220,7 @@ def _empty(column: Array, refused: Indexes) -> Indexes:
 
 
 def _one_name_a_row(column: Coded) -> tuple[Coded, Indexes | None]:
-    """The column with its lists spelled out, and the row from which each name came."""
+    """Flattens lists of sets. Also gives the row of each name, or None if there were no lists."""
     if not holds_lists(column.values):
         return column, None
     groups = [value if type(value) is list else [value] for value in column.values]

@@ -1,4 +1,7 @@
-"""Blocks of bytes to text and lines. An empty piece or list still means a quiet pipe."""
+"""Decodes blocks of bytes into text, and splits text into lines.
+
+An empty piece of text, or an empty list of lines, means that a pipe has gone quiet.
+"""
 
 import codecs
 import io

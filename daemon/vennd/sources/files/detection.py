@@ -1,4 +1,4 @@
-"""Telling a file's format, and reading it."""
+"""Detects a file's format from its flags, name and contents, and starts that format's parser."""
 
 import re
 from collections.abc import Iterator
@@ -52,7 +52,7 @@ def _binary_format(head: bytes, said_to_be_text: bool) -> str | None:
 
 
 def _start(pieces: Iterator[str]) -> tuple[str, Iterator[str]]:
-    """The text to at least the end of its first line that is not blank, and all the pieces."""
+    """The text through the first line that is not blank, and the pieces with it put back."""
     start = ""
     for piece in pieces:
         start += piece

@@ -1,4 +1,4 @@
-"""What the reader of one file is given, and what it gives."""
+"""What every format's parser shares: the options, the report, and the messages that it yields."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +17,7 @@ _EXAMPLES = 3  # of each reason
 
 @dataclass(frozen=True)
 class Options:
-    """The flags of `vennd ingest`. None means that the file is left to show it."""
+    """The flags of `vennd ingest`. Those that are None are detected from the file."""
 
     fields: Fields = field(default_factory=Fields)
     missing: frozenset[str] = frozenset()
@@ -56,6 +56,7 @@ class Options:
         return type(value) in (str, int, float) and str(value).strip() in self.missing
 
     def without_missing(self, column: Column) -> Column:
+        """The column with null in place of each value that `--missing` names."""
         if not self.missing:
             return column
         coded = factorise(column)
@@ -69,6 +70,8 @@ class Example(NamedTuple):
 
 
 class Report:
+    """The counts of accepted and rejected rows over all files, with examples and warnings."""
+
     def __init__(self, warn: Callable[[str], None]) -> None:
         self.accepted = 0
         self.rejected = Counter[str]()
@@ -93,7 +96,11 @@ class Report:
 
 @dataclass(frozen=True)
 class Job:
-    """The reading of one file. `limit` is the daemon's limits.message_size."""
+    """The context for reading one file.
+
+    `limit` is the daemon's limits.message_size. `unit` is what error messages count in: lines, rows
+    or events.
+    """
 
     name: str
     options: Options

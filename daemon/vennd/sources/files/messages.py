@@ -1,4 +1,4 @@
-"""A table of events to column messages that are within the daemon's limit."""
+"""Turns a table of events into messages of columns that fit the daemon's size limit."""
 
 import shlex
 from collections.abc import Iterator, Sequence
@@ -55,7 +55,7 @@ def _null_words(values: list[Any]) -> Iterator[str]:
 
 
 def _wire_value(column: Column) -> Any:
-    """A list, or one value for all where that cannot be mistaken for a list."""
+    """A column as a list, or as a single value if it is constant and that is a scalar."""
     if isinstance(column, Coded) and len(column.values) == 1:
         [value] = to_list(column.values)
         if not isinstance(value, list | dict):
@@ -70,13 +70,14 @@ def _present(attrs: Any, job: Job) -> Any:
 
 
 def _select(events: Any, rows: Any) -> Any:
+    """Applies the function `rows` to each list in a map of columns."""
     if isinstance(events, dict):
         return {name: _select(value, rows) for name, value in events.items()}
     return rows(events) if isinstance(events, list) else events
 
 
 def _unnamed(sets: Column) -> Iterator[tuple[int, str]]:
-    """The rows for which a template gave no names, and why. The daemon cannot be told that."""
+    """The rows for which a set template failed, and why. A message has no way to express that."""
     if not isinstance(sets, Coded) or not isinstance(sets.values, list):
         return
     problems = {
@@ -105,8 +106,9 @@ def _formatted_times(
 
 
 def _fitted(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[Message]:
+    """The events as one message, or halved until each message fits. One event may be too large."""
     packed = _packed(events)
-    # At least what the daemon will count, with room for the line numbers.
+    # The daemon counts a value for each row of each attribute, and a line number takes 9 bytes.
     spelled_out = len(events["attrs"]) if isinstance(events["attrs"], dict) else 0
     if packed and len(packed) + len(lines) * (9 + spelled_out) <= job.limit:
         if lines:
@@ -123,14 +125,14 @@ def _halves(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[
 
 
 def _unpacked_halves(packed: bytes, lines: Sequence[int], job: Job) -> Iterator[Message]:
-    """Messages wait for their receipts packed, which takes a tenth of the memory."""
+    """Halves a packed message. It awaits its receipt packed, which takes a tenth of the memory."""
     options: dict[str, Any] = {**LENIENT_MSGPACK, "unicode_errors": "surrogatepass"}
     [[events]] = msgpack.unpackb(packed, **options)
     return _halves(events, lines, job)
 
 
 def _packed(events: dict[str, Any]) -> bytes | None:
-    """The events as deep in msgpack as a request holds them, or None if it cannot."""
+    """The events in msgpack, nested as deeply as in a request. None if they are too deep."""
     try:
         return msgpack.packb([[events]], default=str, unicode_errors="surrogatepass")
     except ValueError:  # nested more deeply than msgpack allows

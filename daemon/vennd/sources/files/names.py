@@ -13,6 +13,7 @@ _LISTED = 20
 
 
 def folded(name: str) -> str:
+    """The name in a form that ignores case, spacing and byte-order marks."""
     return " ".join(nfc(name).replace("\ufeff", "").casefold().split())
 
 
@@ -29,6 +30,7 @@ def find_column(wanted: str, names: Sequence[str], job: Job) -> int | None:
 
 
 def no_column(wanted: str, names: Sequence[str], job: Job, advice: str = "") -> ConfigError:
+    """The error for a missing column, which names the flag that asked for it."""
     fields = job.options.fields
     flags = {fields.key: "--key", fields.weight: "--weight", fields.time: "--time"}
     flag = "--set" if wanted in job.options.mapping.set_paths else flags.get(wanted, "--attr")

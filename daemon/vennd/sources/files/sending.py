@@ -1,4 +1,4 @@
-"""Sending a source's messages to the daemon, several at a time, and counting the outcomes."""
+"""Sends a file's messages to the daemon, several at a time, and counts the outcomes."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -13,7 +13,10 @@ from vennd.sources.files.streams import InputFile
 
 
 def send(source: InputFile, job: Job, client: Client, progressed: Callable[[], None]) -> None:
-    """Returns once all is durable. If reading fails, what was read before is seen through first."""
+    """Sends a file, and returns once its events are durable.
+
+    If reading fails, the events read so far are still sent and counted before the error is raised.
+    """
     feed = _RequestFeed(_messages(source, job), progressed)
     while not feed.ended or feed.too_large:
         for receipt in pipeline(client, "ingest", feed.until_quiet()):
@@ -39,6 +42,11 @@ def _messages(source: InputFile, job: Job) -> Iterator[Message | None]:
 
 
 class _RequestFeed:
+    """Supplies requests to the pipeline, and remembers the messages that await a receipt.
+
+    An error in reading is kept in `failure` rather than raised, so that the pipeline can drain.
+    """
+
     def __init__(self, messages: Iterator[Message | None], progressed: Callable[[], None]) -> None:
         self._messages, self._progressed = messages, progressed
         self.unanswered: deque[Message] = deque()
@@ -47,6 +55,7 @@ class _RequestFeed:
         self.failure: BaseException | None = None
 
     def until_quiet(self) -> Iterator[dict[str, Any]]:
+        """The parameters of `ingest` requests, until the file ends or a pipe goes quiet."""
         try:
             for message in self._pending():
                 if message is None:

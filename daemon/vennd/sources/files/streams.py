@@ -1,6 +1,7 @@
-"""The bytes of files, archives and pipes, a bounded block at a time.
+"""Reads files, archives and pipes in blocks of bounded size, and decompresses them.
 
-Among blocks, an empty one means that a pipe has gone quiet: send what you have.
+An empty block means that a pipe has gone quiet. Later stages pass this on, so that the events read
+so far are sent without waiting for more.
 """
 
 import os
@@ -25,8 +26,8 @@ from vennd.errors import FormatError, VenndError
 Blocks: TypeAlias = Iterator[bytes]
 
 BLOCK = 2**20
-_PIPE_WAIT = 0.2  # seconds for which bytes from a pipe wait for more
-_ZSTD_STEP = 256  # its decompressor has no limit on output; this much gives at most 8 MiB
+_PIPE_WAIT = 0.2  # seconds to wait for a pipe to fill a block
+_ZSTD_STEP = 256  # bytes fed at a time, since zstd cannot limit output; they give at most 8 MiB
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _ZSTD = (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")  # a frame, or the padding that pzstd puts first
 _UNSUPPORTED = {
@@ -38,7 +39,11 @@ _DOCUMENT_SUFFIXES = (".md", ".pdf", ".html", ".rst", ".doc", ".docx")
 
 
 class Member(NamedTuple):
-    """One file's contents, decompressed. `file` has the same bytes, if they can be sought."""
+    """The decompressed contents of a file, or of one entry of an archive.
+
+    `head` is the first bytes of `blocks`, for detecting the format. `file` has the same bytes if
+    they can be read at random, and `live` is true for a pipe.
+    """
 
     name: str
     head: bytes
@@ -103,6 +108,7 @@ def seekable(member: Member) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def _as_errors(name: str) -> Iterator[None]:
+    """Turns the errors of the decompressors into a FormatError that names the file."""
     try:
         yield
     except (EOFError, zlib.error, zstandard.ZstdError, zipfile.BadZipFile) as error:
@@ -117,6 +123,7 @@ def _file_blocks(file: IO[bytes]) -> Blocks:
 
 
 def _pipe_blocks(pipe: IO[bytes]) -> Blocks:
+    """Blocks of what arrives within `_PIPE_WAIT`. An empty block follows each short one."""
     while select.select([pipe], [], []) and (first := pipe.read(BLOCK)):
         block, deadline = bytearray(first), time.monotonic() + _PIPE_WAIT
         while len(block) < BLOCK and (left := deadline - time.monotonic()) > 0:
@@ -131,7 +138,7 @@ def _pipe_blocks(pipe: IO[bytes]) -> Blocks:
 
 
 def _peek(blocks: Blocks) -> tuple[bytes, Blocks]:
-    """The start, with enough bytes to tell the format by, and all the blocks again."""
+    """Enough of the first bytes to detect the format, and the blocks with those put back."""
     head = b""
     for block in blocks:
         head += block
@@ -141,6 +148,7 @@ def _peek(blocks: Blocks) -> tuple[bytes, Blocks]:
 
 
 def _expanded(name: str, blocks: Blocks, file: IO[bytes] | None, live: bool) -> Member:
+    """The member, decompressed if it is gzip or zstd. Refuses formats that cannot be read."""
     head, blocks = _peek(blocks)
     if head.startswith((b"\x1f\x8b", *_ZSTD)):
         expand = _unzstd if head.startswith(_ZSTD) else _gunzip

@@ -24,14 +24,14 @@ from vennd.sketch.keys import WIDEST
 from vennd.text import printable
 
 _LISTS = {Kind.LIST: "<i4", Kind.MAP: "<i4", Kind.LARGE_LIST: "<i8", Kind.FIXED_SIZE_LIST: ""}
-_OBJECT = 3  # a value that becomes a Python object counts as this many more
+_OBJECT = 3  # extra values charged to the budget for one that becomes a Python object
 _INLINE = 12  # a view holds a text of up to this many bytes itself
 
 
 def load_arrow(message: bytes, paths: Collection[str], limit: int) -> list[dict[str, Any]]:
     """For each record batch, the columns that these paths need. Struct arrays become maps."""
     try:
-        with np.errstate(all="ignore"):  # a null's place may hold any bits
+        with np.errstate(all="ignore"):  # a null value may hold any bits
             return list(_StreamReader(paths, limit).documents(message))
     except struct.error:
         problem = "it is cut short, or a header is damaged"
@@ -101,6 +101,7 @@ class _StreamReader:
         return _scalars(node, nulls)
 
     def _flat(self, node: Node) -> Column:
+        """A column that must not be nested, such as a list's items or a dictionary's values."""
         if node.children:
             raise _unreadable(node.field, " inside a list or an encoding")
         return self._column(node)
@@ -158,6 +159,7 @@ def _children(node: Node, count: int, length: int | None = None) -> list[Node]:
 
 
 def _nulls(node: Node, outer: Mask | None) -> Mask | None:
+    """Which values are null, in this array or in the structs that hold it. None if none is."""
     if not node.null_count:
         return outer
     nulls = ~node.bits(0)
@@ -219,7 +221,10 @@ def _scalars(node: Node, nulls: Mask | None) -> Column:
 
 
 def _short_decimals(data: bytes, field: Field) -> Array | None:
-    """What `_decimal` gives, if 64 bits hold each exactly. Databases export their ids so."""
+    """The fast path for `_decimal`, or None unless every value is exact in 64 bits.
+
+    Databases often export their ids as decimals.
+    """
     words = np.frombuffer(data, f"<i{min(field.size, 8)}").reshape(-1, max(field.size // 8, 1))
     digits = words[:, 0].astype(np.int64)
     if (words[:, 1:] != digits[:, None] >> 63).any():
@@ -237,7 +242,7 @@ def _decimal(cell: bytes, scale: int) -> int | float:
 
 
 def _numbers(node: Node) -> Array:
-    """The values, nulls included, in 64 bits."""
+    """The values, widened to 64 bits. Those in null positions are arbitrary."""
     values = node.values(node.field.dtype, node.length)
     if values.dtype.kind == "f":  # a short float goes by its shortest text: 99.85 stays 99.85
         return values if values.itemsize == 8 else values.astype("S32").astype(np.float64)
@@ -250,7 +255,7 @@ def _instants(node: Node, nulls: Mask | None) -> Column:
     """Instants as numbers that read as seconds since the epoch; local times as datetime64."""
     field, values = node.field, _numbers(node)
     seconds = values * DAY if field.dtype == "<i4" else values // 10**field.scale
-    seconds = np.clip(seconds, EARLIEST - 2 * DAY, LATEST + 2 * DAY)  # still refused, but datetimes
+    seconds = np.clip(seconds, EARLIEST - 2 * DAY, LATEST + 2 * DAY)  # keeps bad times convertible
     if not field.has_zone:
         return _masked(seconds.view("M8[s]"), nulls)
     present = seconds if nulls is None else seconds[~nulls]
@@ -284,6 +289,7 @@ def _texts(node: Node, nulls: Mask | None) -> Column:
 
 
 def _views(node: Node, nulls: Mask | None) -> Column:
+    """An array of Arrow's string or binary views, which hold short values inline."""
     views = node.values("<u4", 4 * node.length).reshape(-1, 4)
     buffers = [memoryview(views.tobytes()), *map(node.buffer, range(2, len(node.buffers)))]
     lengths = views[:, 0].astype(np.intp)
@@ -302,6 +308,7 @@ def _views(node: Node, nulls: Mask | None) -> Column:
 
 
 def _pieces(data: bytes, starts: Array, lengths: Array) -> Column:
+    """Slices of the data, as a fixed-width column if they fit one, and otherwise as a list."""
     last_bytes = np.frombuffer(data, np.uint8).take(starts + lengths - 1)
     if lengths.max() <= WIDEST and (last_bytes.all() or not lengths[last_bytes == 0].any()):
         return cut(data, starts, lengths)

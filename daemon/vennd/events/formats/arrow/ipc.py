@@ -1,7 +1,8 @@
-"""The parts of an Arrow IPC stream, and its schema.
+"""The structure of an Arrow IPC stream: its parts, its schema and the buffers of each array.
 
-Headers are FlatBuffers tables. Their fields are read by number, as Message.fbs and Schema.fbs
-of the Arrow format define them. Damage raises ValueError or struct.error.
+A stream is a schema followed by dictionaries and record batches. Each such *part* has a FlatBuffers
+header and a body. Header fields are read by number, as Message.fbs and Schema.fbs of the Arrow
+format define them. Damage raises ValueError or struct.error.
 """
 
 import struct
@@ -20,7 +21,7 @@ from vennd.events.columns import Array, Mask
 from vennd.events.reasons import MessageError
 
 _LZ4, _ZSTD = 0, 1
-_STORED = -1  # in place of the size of a buffer that compression did not shrink
+_STORED = -1  # the size that marks a buffer as left uncompressed
 _MOST_ARRAYS = 2**16
 
 _Item = TypeVar("_Item")
@@ -32,8 +33,8 @@ _VERSION = 4  # V5, which every Arrow since 1.0 writes
 _MOST_PARTS = 8192
 _MOST_FIELDS = 2**14
 _DEEPEST = 32
-_SLOTS = 7  # no table has more fields that are read
-_CACHED = 4096  # bytes of header
+_SLOTS = 7  # only this many fields of any table are read
+_CACHED = 4096  # bytes; a header up to this size is parsed once and cached
 
 
 class Kind(IntEnum):
@@ -75,7 +76,7 @@ _BUFFER_COUNTS = {  # any other kind has two: which values are present, and the 
 
 
 class FlatTable:
-    """A table that begins at `start`. An index before it says where each field is, or has 0."""
+    """A FlatBuffers table. Its vtable gives the offset of each field, or 0 for an absent one."""
 
     __slots__ = ("_offsets", "_start", "data")
 
@@ -151,7 +152,11 @@ def _part(data: bytes) -> tuple[int, FlatTable, int]:
 
 
 class Field(NamedTuple):
-    """A column's type. That of a dictionary's indices has the values' type as its `dictionary`."""
+    """A column's name and type.
+
+    For a dictionary-encoded column this is the type of the indices, and `dictionary` holds the
+    dictionary's id and the type of its values.
+    """
 
     name: str
     kind: Kind
@@ -234,7 +239,10 @@ def _one_of(value: int, *allowed: int) -> int:
 
 
 class ExpansionBudget:
-    """What one message may grow to. A few bytes can stand for any number of bytes or values."""
+    """Limits what one message expands to, since a few bytes can stand for any number of values.
+
+    Each unit, such as bytes or values, is counted separately against the same limit.
+    """
 
     def __init__(self, limit: int) -> None:
         self._limit, self._spent, self._arrays = limit, dict[str, int](), 0
@@ -256,7 +264,7 @@ class ExpansionBudget:
 
 @dataclass(slots=True, eq=False)
 class Node:
-    """One array. Its buffers are expanded only if they are read."""
+    """One array of a batch. Its buffers are decompressed only if they are read."""
 
     field: Field
     length: int
@@ -291,7 +299,7 @@ class Node:
 
 
 def _expanded(codec: int, data: memoryview, size: int) -> memoryview:
-    room = bytearray(size)  # all that is written, whatever the frame itself claims
+    room = bytearray(size)  # bounds the output, whatever size the frame itself claims
     try:
         if codec == _ZSTD:
             frame = zstandard.ZstdDecompressor().stream_reader(data)
@@ -317,7 +325,7 @@ def nodes_of(
 
 
 class _NodeCursor:
-    """A header's arrays and buffers, which it lists flat, parents first."""
+    """Rebuilds the tree of arrays from a batch's header, which lists them flat, parents first."""
 
     def __init__(self, batch: FlatTable, body: memoryview, budget: ExpansionBudget) -> None:
         self._body, self._budget = body, budget

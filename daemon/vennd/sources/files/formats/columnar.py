@@ -74,7 +74,7 @@ def _arrow(member: Member, job: Job) -> Iterator[Any]:
 
 
 def _checked(schema: Any, batches: Iterable[Any], job: Job) -> Iterator[Any]:
-    """The wanted columns. pyarrow trusts what it reads, so any use before this may crash."""
+    """Validates the wanted columns. pyarrow trusts its input, and may crash on unvalidated data."""
     wanted = sorted(set(_roots(schema.names, job).values()))
     for batch in batches:
         batch.validate()
@@ -150,7 +150,7 @@ def _fields(batch: Any, job: Job) -> dict[str, Any]:
 
 
 def _inner(struct: Any, index: int, path: str) -> Any:
-    """A struct's field, null where the struct is. Asked that of a union, pyarrow aborts."""
+    """A struct's field, null wherever the struct is. Refuses a union, on which pyarrow aborts."""
     from pyarrow import compute
 
     kind = struct.type.field(index).type
@@ -208,7 +208,10 @@ def _sets(fields: dict[str, Any], count: int, job: Job) -> Any | None:
 
 
 def _sliceable(array: Any, job: Job) -> Any:
-    """The array in a form whose slices are small; a slice keeps a whole dictionary or view."""
+    """The array in a form that is small once sliced.
+
+    A slice of a dictionary or view array would carry the whole dictionary or all the buffers.
+    """
     if isinstance(array, pa.DictionaryArray) and array.dictionary.nbytes > job.limit // 64:
         array = _sliceable(array.dictionary, job).take(array.indices)
     if array.type in (pa.string_view(), pa.binary_view()):  # which pyarrow's cast can crash on
@@ -217,7 +220,7 @@ def _sliceable(array: Any, job: Job) -> Any:
 
 
 def _count_null_keys(keys: Any, job: Job) -> None:
-    """Counted in a sample, which is enough to tell whether there are many."""
+    """Counts keys like "NA" in a sample, which is enough to tell whether there are many."""
     if not pa.types.is_primitive(keys.type):
         sample = to_list(_columns({"key": keys.slice(0, _SAMPLED)})["key"])
         words = {word.encode(): word for word in NULL_WORDS}

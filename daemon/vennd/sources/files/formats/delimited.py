@@ -1,4 +1,9 @@
-"""CSV and TSV."""
+"""Reads CSV and TSV.
+
+The header is the first line that names all the wanted columns, with whichever delimiter makes it do
+so. `_RowSplitter` splits the lines below it into cells, and `_Columns` turns those into events. A
+broken quote loses only the line that it is on.
+"""
 
 import csv
 import re
@@ -76,6 +81,7 @@ def _find_header(runs: Iterator[list[str]], job: Job) -> tuple[_Header, list[str
 
 
 def _candidates(lines: list[str], job: Job) -> Iterator[_Header]:
+    """Each of the first lines, split by each delimiter that it might use."""
     for start, line in enumerate(lines[:_SEARCHED]):
         for delimiter in job.options.delimiter or sorted(_DELIMITERS, key=line.count, reverse=True):
             parser = _csv_reader(_with_endings(lines, start), delimiter)
@@ -92,12 +98,12 @@ def _csv_reader(lines: Iterator[str] | list[str], delimiter: str) -> Any:
 
 
 def _with_endings(lines: list[str], start: int) -> Iterator[str]:
-    """Lines for `_csv_reader`, which keeps a quoted line break only if it is given one."""
+    """Lines with their endings put back, so that a quoted cell keeps its line breaks."""
     return (lines[index] + "\n" for index in range(start, len(lines)))
 
 
 class _RowSplitter:
-    """Cuts successive lists of lines. A row that one list leaves unfinished waits for the next."""
+    """Splits successive lists of lines into rows. An unfinished row waits for the next list."""
 
     def __init__(self, job: Job, delimiter: str, width: int, first_line: int) -> None:
         self._job, self._delimiter, self._width = job, delimiter, width
@@ -119,6 +125,7 @@ class _RowSplitter:
         return rows, numbers
 
     def _cut_slowly(self, lines: list[str], last: bool) -> tuple[list[list[str]], list[int], int]:
+        """Handles broken quotes and cells of several lines. Also gives the number of lines used."""
         rows, numbers = [], []
         done = reread = 0
         while done < len(lines):
@@ -143,7 +150,10 @@ class _RowSplitter:
         return rows, numbers, done
 
     def _repair(self, line: str, number: int) -> list[str] | None:
-        """The row of a line with padding after a quote, or with tabs and no quoting at all."""
+        """Splits a line that has spaces after a closing quote, or that is TSV without quoting.
+
+        Any other broken line is rejected.
+        """
         unpadded = re.sub(f'" +(?={re.escape(self._delimiter)}|$)', '"', line)
         try:
             return list(next(_csv_reader([unpadded], self._delimiter)))
@@ -157,7 +167,7 @@ class _RowSplitter:
         return None
 
     def _check_span(self, lines: list[str], number: int) -> None:
-        """Two stray quotes make one valid row out of all the lines between them."""
+        """Warns if two stray quotes seem to have joined several rows into one."""
         if len(lines) > 1 and all(x.count(self._delimiter) + 1 == self._width > 1 for x in lines):
             self._job.report.warn_once(
                 "stray quotes",
@@ -219,7 +229,7 @@ class _Columns:
         return list(compress(rows, kept)), list(compress(lines, kept))
 
     def _is_event(self, row: list[str], line: int) -> bool:
-        """Not so an empty row, the header again, or a row whose cells may have shifted."""
+        """False for an empty row, a repeated header, or a row rejected for its width."""
         names = self._header.names
         is_header = len(row) == len(names) and list(map(folded, row)) == list(map(folded, names))
         if is_header or not "".join(row).strip():
@@ -239,6 +249,7 @@ class _Columns:
             raise self._job.fault(lines[row], f"{value} is not {encoding}; {advice}")
 
     def _check_keys(self, keys: list[str], lines: Sequence[int]) -> None:
+        """Warns of keys like 42.0 or 1.2E+11, which a spreadsheet has probably rewritten."""
         for key, line in zip(keys[:_SAMPLED], lines, strict=False):
             if _REWRITTEN.fullmatch(key):
                 self._job.report.warn_once(
@@ -248,7 +259,7 @@ class _Columns:
                 )
 
     def _check_times(self, column: Column, lines: Sequence[int]) -> None:
-        """Years and a spreadsheet's days would pass for the first hours of 1970."""
+        """Refuses years and spreadsheet day numbers, which would be read as seconds since 1970."""
         if self._times_checked or self._job.options.time_format:
             return
         cells = to_list(take(column, np.arange(min(len(column), _SAMPLED))))
@@ -263,7 +274,7 @@ class _Columns:
                 )
 
     def _read_numbers(self, columns: list[Column], lines: Sequence[int]) -> list[Column]:
-        """The weights, then each attribute."""
+        """Parses the numbers in these columns: first the weights, then each attribute."""
         decimal, delimiter = self._job.options.decimal, self._header.delimiter
         if not self._numbers:
             self._numbers = [Numbers(decimal, delimiter, not at) for at in range(len(columns))]

@@ -15,10 +15,11 @@ from vennd.sources.files.messages import messages
 from vennd.sources.files.names import folded
 from vennd.sources.files.streams import Blocks
 
-# Runs of values, each with its line. An empty run means a quiet pipe.
+# Lists of (line number, value). An empty list means that a pipe has gone quiet.
 Values: TypeAlias = Iterator[list[tuple[int, Any]]]
 
-_SPACE = re.compile(r"[\s\x1e\ufeff]*")  # and what begins a JSON text sequence, or a joined file
+# White space, the separator of JSON text sequences, and the byte-order marks of joined files.
+_SPACE = re.compile(r"[\s\x1e\ufeff]*")
 _MSGPACK_LISTS = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])
 
 
@@ -50,7 +51,7 @@ def _messages(run: list[tuple[int, Any]], job: Job) -> Iterator[Message]:
 
 
 def _normalise_field_names(records: list[dict[Any, Any]], job: Job) -> None:
-    """Lets "Key" or "key " stand for "key", as in a table's header. Says if no record has a key."""
+    """Lets "Key" or "key " stand for "key", and warns of a required field that no record has."""
     mapping = job.options.mapping
     wanted = {folded(root): root for root in mapping.roots}
     names = {name for name in set().union(*records) if type(name) is str}
@@ -89,7 +90,7 @@ def _check_encoding(text: str, job: Job) -> None:
 
 
 class JsonValues:
-    """The values of a JSON text, with a list at the top taken apart so that it may be any size."""
+    """Parses JSON incrementally. A top-level list is yielded by item, so it may be any size."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
@@ -116,7 +117,7 @@ class JsonValues:
             raise self._fault("or the file is cut short")
 
     def _values(self) -> Iterator[tuple[int, Any]]:
-        """Stops before anything that is not yet, or will never be, a value."""
+        """The complete values in the buffer. Stops at one that is unfinished or invalid."""
         text = self._text
         while True:
             self._advance(_SPACE.match(text, self._at).end())  # type: ignore[union-attr]
@@ -156,11 +157,11 @@ class JsonValues:
 
 
 def msgpack_values(blocks: Blocks, job: Job) -> Values:
-    """Values, numbered, with a list at the top taken apart so that it may be any size."""
+    """Numbered values. A top-level list is yielded item by item, so it may be any size."""
     pending, number, listed = b"", 0, 0
     for block in blocks:
         pending += block
-        # Values are measured first, so that no room is made for a list that never comes.
+        # Skip over each value before parsing it, so that a false length allocates nothing.
         skipper, values, done = msgpack.Unpacker(), [], 0
         skipper.feed(pending)
         try:

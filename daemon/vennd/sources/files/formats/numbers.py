@@ -4,14 +4,17 @@ import math
 import re
 from typing import Any, TypeAlias
 
-_Meanings: TypeAlias = dict[str, float]  # by decimal mark; "" for a number that needs none
+_Meanings: TypeAlias = dict[str, float]  # the value under each decimal mark; "" if it has none
 
 _GAPS = "\u00a0\u202f\u2009'\u2019"  # no-break and thin spaces, and Swiss apostrophes
 _TRUTHS = {"true": True, "false": False}
 
 
 def _pattern(mark: str, is_weight: bool) -> re.Pattern[str]:
-    """In an attribute, 007, +1555 and 212 555 123 are codes, not numbers."""
+    """The pattern of a number with this decimal mark.
+
+    It is stricter for attributes, where 007, +1555 and 212 555 123 are codes and not numbers.
+    """
     separators = ",."[mark == ","] + _GAPS + " " * is_weight
     sign, plain = ("[+-]?", r"\d{1,400}") if is_weight else ("-?", r"0|[1-9]\d{0,17}")
     grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{separators}])(?:\d{{2,3}}(?P=gap)){{0,4}}\d{{3}}"
@@ -43,10 +46,13 @@ class AmbiguousError(ValueError):
 
 
 class Numbers:
-    """Reads one column. Its values that have only one reading show the mark for the others.
+    """Parses the numbers of one column, and infers its decimal mark.
 
-    Failing those, the mark is the one that goes with the delimiter, unless another column shows
-    otherwise. Only 1.234 between commas, tabs or bars is taken with no evidence at all.
+    A value like 1,5 can be read in only one way, and so shows the mark for ambiguous ones like
+    1,234. If the column has no such value, the mark is the one that usually goes with the delimiter
+    (a comma for semicolons, else a point), provided that other columns show that mark and no other.
+    With no evidence at all, only 1.234 between commas, tabs or bars is accepted. Anything else
+    raises AmbiguousError.
     """
 
     def __init__(self, decimal: str | None, delimiter: str, is_weight: bool) -> None:
@@ -59,7 +65,7 @@ class Numbers:
         self._commas = is_weight or delimiter != "," or decimal == ","
 
     def survey(self, texts: list[Any]) -> list[_Meanings]:
-        """What each text may mean. Notes the marks that they show."""
+        """The possible values of each text. Adds the decimal marks that they prove to `shown`."""
         meanings = [self._interpret(text.strip()) if text else {} for text in texts]
         for text, found in zip(texts, meanings, strict=True):
             if len(found) == 1 and "" not in found:
@@ -70,7 +76,10 @@ class Numbers:
         return meanings
 
     def read(self, texts: list[Any], meanings: list[_Meanings], elsewhere: set[str]) -> list[Any]:
-        """Each text's number if it is one; else the text, or true or false for an attribute."""
+        """Each text's number, or else the text. An attribute's "true" and "false" become booleans.
+
+        `elsewhere` has the decimal marks that any column of the table has shown.
+        """
         return [self._choose(*pair, elsewhere) for pair in zip(texts, meanings, strict=True)]
 
     def _interpret(self, text: str) -> _Meanings:

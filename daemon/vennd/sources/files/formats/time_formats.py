@@ -1,4 +1,4 @@
-"""`--time-format`: times in other forms, as the ISO 8601 that the daemon reads."""
+"""Implements `--time-format`, by converting times to the ISO 8601 that the daemon reads."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -10,7 +10,7 @@ from vennd.sketch import normal_text
 EPOCH = "epoch"  # left as it is, for the daemon to read
 SPREADSHEET = "spreadsheet"
 
-_DAY_ZERO = datetime(1899, 12, 30)  # right from March 1900, which spreadsheets give a leap day
+_DAY_ZERO = datetime(1899, 12, 30)  # valid from March 1900, as spreadsheets count a 29 February
 
 
 def check_time_format(pattern: str) -> None:
