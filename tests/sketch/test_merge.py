@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import datasketches
 import numpy as np
 import pytest
@@ -7,9 +9,10 @@ from hypothesis import strategies as st
 from tests.support import strategies
 from tests.support.reference import as_reference, entries_of, reference_sketch, sketch_of
 from vennd.sketch import Entries, Sampling, decode_checked, encode, merge, merge_groups, repeated
+from vennd.sketch.deltas import difference, halves
 
 
-@given(strategies.samplings, strategies.sightings, st.randoms(use_true_random=True))
+@given(strategies.samplings, strategies.timed_sightings, st.randoms(use_true_random=True))
 def test_any_order_split_and_repetition_gives_the_reference(sampling, sightings, rng):
     whole = merge(sampling, [], entries_of(sampling, sightings))
     assert as_reference(whole) == reference_sketch(sampling, sightings)
@@ -26,12 +29,70 @@ def test_any_order_split_and_repetition_gives_the_reference(sampling, sightings,
     assert encode(merge(sampling, sketches)) == encode(whole)
 
 
-@given(strategies.samplings, st.lists(strategies.sightings, min_size=1, max_size=4))
+@given(strategies.samplings, st.lists(strategies.timed_sightings, min_size=1, max_size=4))
 def test_groups_do_not_affect_each_other(sampling, sets):
     events = entries_of(sampling, [sighting for members in sets for sighting in members])
     groups = np.repeat(np.arange(len(sets)), [len(members) for members in sets])
     merged = merge_groups(sampling, [[]] * len(sets), events, groups)
     assert [as_reference(s) for s in merged] == [reference_sketch(sampling, s) for s in sets]
+
+
+@given(strategies.samplings, st.data(), st.randoms(use_true_random=True))
+def test_sketches_of_any_settings_merge_in_any_order(sampling, data, rng):
+    def sketch():
+        other = data.draw(strategies.samplings)
+        other = replace(other, seed=sampling.seed, ranks=sampling.ranks)
+        made = merge(other, [], entries_of(other, data.draw(strategies.timed_sightings)))
+        return made.weighted_sample() if rng.random() < 0.1 else made
+
+    sketches = [sketch() for _ in range(4)]
+    whole = encode(merge(sampling, sketches))
+    for _ in range(4):
+        pile = rng.sample(sketches * 2, 8)
+        while len(pile) > 1:
+            merged = encode(merge(sampling, [pile.pop(), pile.pop()]))
+            pile.insert(rng.randint(0, len(pile)), decode_checked(merged, sampling))
+        assert encode(pile[0]) == whole
+
+
+@given(strategies.samplings, strategies.timed_sightings, strategies.timed_sightings)
+def test_a_sketch_of_format_1_stays_so(sampling, old, new):
+    before = merge(sampling, [], entries_of(sampling, old)).weighted_sample()
+    after = merge(sampling, [before], entries_of(sampling, new))
+    assert after.format == 1
+    assert encode(after) == encode(
+        merge(sampling, [], entries_of(sampling, old + new)).weighted_sample()
+    )
+
+
+@given(strategies.samplings, st.lists(strategies.timed_sightings, max_size=4), st.integers(0, 6))
+def test_deltas_in_any_number_of_pieces_rebuild_the_sketch(sampling, batches, depth):
+    def pieces(delta, depth):
+        split = halves(delta) if depth else None
+        return [p for half in split for p in pieces(half, depth - 1)] if split else [delta]
+
+    sent, received = None, []
+    for batch in batches:
+        grown = merge(sampling, [] if sent is None else [sent], entries_of(sampling, batch))
+        for piece in pieces(difference(sent, grown), depth):
+            received = [merge(sampling, [*received, decode_checked(encode(piece), sampling)])]
+        sent = grown
+        assert encode(received[0]) == encode(sent)
+        unchanged = difference(sent, sent)
+        assert not len(unchanged) and not unchanged.sightings
+
+
+def test_hashes_that_were_left_out_still_reach_the_registers():
+    sampling = Sampling(k=8)
+    full, more = (
+        sketch_of(sampling, range(100)),
+        entries_of(sampling, [(k, 1, {}) for k in range(900)]),
+    )
+    inside = more.hashes <= full.plain.hash
+    passed = more.take(np.flatnonzero(inside))
+    groups, left_out = np.zeros(len(passed), int), [more.hashes[~inside]]
+    (merged,) = merge_groups(sampling, [[full]], passed, groups, left_out)
+    assert encode(merged) == encode(sketch_of(sampling, range(900)))
 
 
 @pytest.mark.parametrize("ranks", ["priority", "exponential"])
@@ -58,6 +119,7 @@ def test_hashes_too_close_for_a_float_are_still_ordered(weights):
 
 def test_a_smaller_k_trims_and_a_larger_k_keeps_the_threshold():
     small, large = (sketch_of(Sampling(k=k), range(1000)) for k in (16, 64))
+    assert (len(small.registers), len(large.registers)) == (128, 512)
     assert encode(merge(Sampling(k=16), [large])) == encode(small)
     assert encode(merge(Sampling(k=64), [small, large])) == encode(small)
 

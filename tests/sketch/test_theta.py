@@ -7,7 +7,7 @@ import pytest
 from tests.support.reference import entries_of, sketch_of
 from vennd.errors import FormatError, MismatchError, VenndError
 from vennd.sketch import Sampling, merge
-from vennd.sketch.theta import from_theta, seed_hash, to_theta
+from vennd.sketch.theta import drops_weights, from_theta, seed_hash, to_theta
 
 COUNTS = [0, 1, 2, 64, 65, 5000]
 
@@ -72,10 +72,16 @@ def test_another_seed_is_refused():
         from_theta(theta_of(5, seed=7).serialize(), Sampling())
 
 
-def test_unequal_weights_are_refused():
-    sketch = merge(Sampling(), [], entries_of(Sampling(), [("a", 1.0, {}), ("b", 2.0, {})]))
+@pytest.mark.parametrize("count", [2, 5000])
+def test_weighted_keys_give_their_plain_sample_unless_they_are_of_format_1(count):
+    sampling = Sampling(k=64)
+    rows = [(f"k{key}", 1.0 + key % 2, {}) for key in range(count)]
+    sketch = merge(sampling, [], entries_of(sampling, rows))
+    read = datasketches.compact_theta_sketch.deserialize(to_theta(sketch))
+    assert read.serialize() == theta_of(count).serialize()
+    assert drops_weights(sketch) and not drops_weights(sketch_of(sampling, range(count)))
     with pytest.raises(VenndError, match="unequal weights"):
-        to_theta(sketch)
+        to_theta(sketch.weighted_sample())
 
 
 @pytest.mark.parametrize("compress", [False, True])

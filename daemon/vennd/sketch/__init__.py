@@ -1,6 +1,7 @@
 """Hashing, ranks, the immutable sketch, merging, and sketches as bytes. No I/O."""
 
-from vennd.sketch.encoding import decode, decode_checked, encode
+from vennd.sketch.checks import decode_checked
+from vennd.sketch.encoding import core_size, decode, decode_core, encode
 from vennd.sketch.entries import NO_ENTRIES, Attribute, Entries, repeated
 from vennd.sketch.hashing import hash_keys
 from vennd.sketch.keys import Keys, is_kept, key_column
@@ -21,8 +22,10 @@ __all__ = [
     "Sampling",
     "Sketch",
     "Threshold",
+    "core_size",
     "decode",
     "decode_checked",
+    "decode_core",
     "encode",
     "fractions",
     "hash_keys",

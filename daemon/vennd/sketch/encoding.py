@@ -1,37 +1,44 @@
 """A sketch as bytes, as the store, snapshots and deltas hold it (docs/formats.md).
 
-Equal sketches have equal bytes. Decoding copies nothing in the common forms, so the bytes
-are also how a sketch is held in memory.
+Equal sketches have equal bytes. Decoding copies little in the common forms, so the bytes are
+also how a sketch is held in memory. They begin with the sketch's core: its thresholds, hashes,
+weights and registers, which are all that a plain count reads. The details follow: keys, times,
+further sightings and attributes.
 """
 
 import math
 import struct
 from enum import IntEnum
+from typing import Any
 
 import msgpack
 import numpy as np
+from numpy.typing import NDArray
 
-from vennd.errors import FormatError
+from vennd.sketch import registers
 from vennd.sketch.entries import Attribute, Entries, code_type, repeated
-from vennd.sketch.hashing import hash_keys
-from vennd.sketch.keys import WIDEST, Keys, is_kept, key_column
-from vennd.sketch.sampling import EXACT, MAX_WEIGHT, MIN_WEIGHT, Sampling, Threshold
-from vennd.sketch.sketch import Sketch, is_below
-from vennd.sketch.values import attribute_order, normal_attribute, normal_key, normal_text
+from vennd.sketch.keys import Keys, is_kept, key_column
+from vennd.sketch.sampling import Sampling, Threshold
+from vennd.sketch.sightings import NOT_KEPT, ONE_EACH, Sightings
+from vennd.sketch.sketch import Sketch
 
-# count, imported, key form, key width, pad, threshold hash, threshold value, equal weight
-_HEADER = struct.Struct("<IBBBxQdd")
+# count, imported, key form, key width, flags, threshold hash, threshold value, equal weight
+_HEADER = struct.Struct("<IBBBBQdd")
+_THRESHOLD = struct.Struct("<Qd")
+# capped keys, the greatest count of one key's others, whether they have times, equal weight
+_OTHERS = struct.Struct("<IIBd")
 _LENGTH = struct.Struct("<I")
 _FIXED = 2**64 - 1  # in place of a threshold's hash: the value is then a rank, not a weight
 _PADDING = 4  # the mean bytes of padding at which keys are packed instead
-_MALFORMED = (
-    ValueError,
-    TypeError,
-    IndexError,
-    ZeroDivisionError,
-    struct.error,
-    msgpack.UnpackException,
-)
+_TOP_BIT = np.uint64(2**63)
+
+# The header's flags, which are all clear in format 1.
+_FORMAT_2 = 1
+_OWN_PLAIN = 2  # the plain sample ends at another key than the weighted one does
+_REGISTERS = 4
+_KEEPS_SIGHTINGS = 8
+_TIMES = 16
+_FURTHER = 32  # some key was seen in more than one way
 
 
 class _KeyForm(IntEnum):
@@ -42,63 +49,164 @@ class _KeyForm(IntEnum):
 
 
 def encode(sketch: Sketch) -> bytes:
-    entries, threshold = sketch.entries, sketch.threshold
+    entries, sightings = sketch.entries.folded(), sketch.sightings
     form, width, keys = _encode_keys(entries.keys)
-    weight = entries.equal_weight
-    if weight is None and (entries.weights == entries.weights[0]).all():
-        weight = float(entries.weights[0])
-    if threshold.negated_weight == -math.inf:
-        mark = (_FIXED, threshold.rank)
-    else:
-        mark = (threshold.hash, -threshold.negated_weight)
-    parts = [
-        _HEADER.pack(len(entries), sketch.imported, form, width, *mark, weight or 0.0),
-        entries.hashes.astype("<u8", copy=False).tobytes(),
-        b"" if weight else entries.weights.astype("<f8", copy=False).tobytes(),
-        keys,
-    ]
-    for name in sorted(entries.attrs):
-        column = entries.attrs[name]
-        head = msgpack.packb([name, column.values])
-        codes = column.codes.astype(code_type(len(column.values)), copy=False)
-        parts += [_LENGTH.pack(len(head)), head, codes.tobytes()]
-    return b"".join(parts)
+    mark, times, hashes = _mark(sketch.threshold), _encode_times(entries), entries.hashes
+    flags, plain, stored, further = _TIMES if times else 0, b"", b"", b""
+    if sketch.plain is not None:
+        flags |= _FORMAT_2 | _KEEPS_SIGHTINGS * sightings.kept | _FURTHER * bool(sightings)
+        if _mark(sketch.plain) != _usual_plain(*mark):
+            flags, plain = flags | _OWN_PLAIN, _THRESHOLD.pack(*_mark(sketch.plain))
+        if sketch.registers is not None:
+            flags, stored = flags | _REGISTERS, registers.encode(sketch.registers)
+        if sightings and sightings.kept:
+            further = _sized(_encode_further(sightings, len(entries)))
+        elif sightings:  # a hash has a bit to spare, so these keys are marked at no cost
+            hashes = hashes.copy()
+            hashes[sightings.capped] |= _TOP_BIT
+    weight = entries.equal_weight or 0.0
+    header = _HEADER.pack(len(entries), sketch.imported, form, width, flags, *mark, weight)
+    core = [header, plain, _bytes(hashes, "<u8"), _encode_weights(entries), stored]
+    return b"".join([*core, keys, times, further, *_encode_attributes(entries)])
+
+
+def core_size(data: bytes) -> int:
+    """How many of a sketch's first bytes `decode_core` reads."""
+    count, _, _, _, flags, _, _, weight = _HEADER.unpack_from(data)
+    at = (
+        _HEADER.size
+        + (_THRESHOLD.size if flags & _OWN_PLAIN else 0)
+        + count * (8 if weight else 16)
+    )
+    return registers.end(data, at) if flags & _REGISTERS else int(at)
+
+
+def decode_core(data: bytes, sampling: Sampling) -> Sketch:
+    """The sketch less its details, which is good for counts and weights and never for merging."""
+    return _decode(data, sampling, details=False)
 
 
 def decode(data: bytes, sampling: Sampling) -> Sketch:
     """The sketch in bytes that `encode` wrote. Use `decode_checked` for any other bytes."""
-    count, imported, form, width, mark, value, weight = _HEADER.unpack_from(data)
-    hashes = np.frombuffer(data, "<u8", count, _HEADER.size)
-    at = _HEADER.size + 8 * count
+    return _decode(data, sampling, details=True)
+
+
+def _decode(data: bytes, sampling: Sampling, *, details: bool) -> Sketch:
+    count, imported, form, width, flags, *mark, weight = _HEADER.unpack_from(data)
+    at, plain, stored = _HEADER.size, None, None
+    if flags & _OWN_PLAIN:
+        plain, at = _threshold(sampling, *_THRESHOLD.unpack_from(data, at)), at + _THRESHOLD.size
+    elif flags:
+        plain = _threshold(sampling, *_usual_plain(*mark))
+    hashes = np.frombuffer(data, "<u8", count, at)
+    weights, at = _decode_weights(data, at + hashes.nbytes, count, weight)
+    if flags & _REGISTERS:
+        stored, at = registers.decode(data, at), registers.end(data, at)
+    sightings = ONE_EACH if flags & _KEEPS_SIGHTINGS else NOT_KEPT
+    if flags & _FURTHER and not sightings.kept:
+        varied, hashes = np.flatnonzero(hashes >= _TOP_BIT), hashes & ~_TOP_BIT
+        sightings = Sightings(False, capped=varied, cutoffs=np.zeros(len(varied)))
+    keys, times, attrs = None, None, {}
+    if details:
+        keys, at = _decode_keys(data, at, count, form, width, sampling)
+        times, at = _decode_times(data, at, count, flags & _TIMES)
+        if flags & _FURTHER and sightings.kept:
+            start, at = _unsized(data, at)
+            sightings = _decode_further(data, start, at, hashes)
+        attrs = _decode_attributes(data, at, len(data), count)
+    entries, threshold = Entries(hashes, weights, keys, attrs, times), _threshold(sampling, *mark)
+    return Sketch(sampling, entries, threshold, bool(imported), plain, sightings, stored)
+
+
+def _bytes(column: NDArray[Any], kind: str | np.dtype[Any]) -> bytes:
+    return column.astype(kind, copy=False).tobytes()
+
+
+def _sized(data: bytes) -> bytes:
+    return _LENGTH.pack(len(data)) + data
+
+
+def _unsized(data: bytes, at: int) -> tuple[int, int]:
+    """Where the bytes that `_sized` wrote at this offset start and end."""
+    return at + _LENGTH.size, at + _LENGTH.size + _LENGTH.unpack_from(data, at)[0]
+
+
+def _mark(threshold: Threshold) -> tuple[int, float]:
+    if threshold.negated_weight == -math.inf:
+        return _FIXED, threshold.rank
+    return threshold.hash, -threshold.negated_weight
+
+
+def _usual_plain(mark: int, value: float) -> tuple[int, float]:
+    """The plain threshold of a sketch whose two samples end at the same place."""
+    return mark, value if mark == _FIXED else 1.0
+
+
+def _threshold(sampling: Sampling, mark: int, value: float) -> Threshold:
+    return Threshold.fixed(value) if mark == _FIXED else sampling.threshold_at(mark, value)
+
+
+def _encode_weights(rows: Entries) -> bytes:
+    return b"" if rows.equal_weight else _bytes(rows.weights, "<f8")
+
+
+def _decode_weights(
+    data: bytes, at: int, count: int, weight: float
+) -> tuple[NDArray[np.float64], int]:
     if weight:
-        weights = repeated(weight, count)
-    else:
-        weights = np.frombuffer(data, "<f8", count, at)
-        at += 8 * count
-    keys, at = _decode_keys(data, at, count, form, width, sampling)
+        return repeated(weight, count), at
+    return np.frombuffer(data, "<f8", count, at), at + 8 * count
+
+
+def _encode_times(rows: Entries) -> bytes:
+    return b"" if rows.times is None or not rows.times.any() else _bytes(rows.times, "<u4")
+
+
+def _decode_times(
+    data: bytes, at: int, count: int, present: int
+) -> tuple[NDArray[np.uint32] | None, int]:
+    return (np.frombuffer(data, "<u4", count, at), at + 4 * count) if present else (None, at)
+
+
+def _encode_attributes(rows: Entries) -> list[bytes]:
+    parts = []
+    for name, column in sorted(rows.attrs.items()):
+        parts.append(_sized(msgpack.packb([name, column.values])))
+        parts.append(_bytes(column.codes, code_type(len(column.values))))
+    return parts
+
+
+def _decode_attributes(data: bytes, at: int, end: int, count: int) -> dict[str, Attribute]:
     attrs = {}
-    while at < len(data):
-        start = at + _LENGTH.size
-        at = start + _LENGTH.unpack_from(data, at)[0]
+    while at < end:
+        start, at = _unsized(data, at)
         name, values = msgpack.unpackb(data[start:at])
         attrs[name] = Attribute(values, np.frombuffer(data, code_type(len(values)), count, at))
         at += attrs[name].codes.nbytes
-    threshold = Threshold.fixed(value) if mark == _FIXED else sampling.threshold_at(mark, value)
-    return Sketch(sampling, Entries(hashes, weights, keys, attrs), threshold, bool(imported))
+    return attrs
 
 
-def decode_checked(data: bytes, sampling: Sampling) -> Sketch:
-    """The sketch in bytes from outside. Raises FormatError unless it keeps every invariant."""
-    try:
-        with np.errstate(all="ignore"):
-            sketch = decode(data, sampling)
-            _check_sample(sketch)
-            _check_keys(sketch)
-            _check_attributes(sketch.entries)
-            _require(encode(sketch) == data, "it is not in canonical form")
-    except _MALFORMED as error:
-        raise FormatError(f"not a valid sketch: {error}") from None
-    return sketch
+def _encode_further(sightings: Sightings, keys: int) -> bytes:
+    others, counts = sightings.others.folded(), np.bincount(sightings.owners, minlength=keys)
+    times, most = _encode_times(others), int(counts.max())
+    head = _OTHERS.pack(len(sightings.capped), most, bool(times), others.equal_weight or 0.0)
+    capped = _bytes(sightings.capped, "<u4") + _bytes(sightings.cutoffs, "<f8")
+    columns = [_encode_weights(others), times, *_encode_attributes(others)]
+    return b"".join([head, capped, _bytes(counts, code_type(most)), *columns])
+
+
+def _decode_further(data: bytes, at: int, end: int, hashes: NDArray[np.uint64]) -> Sightings:
+    capped_count, most, timed, weight = _OTHERS.unpack_from(data, at)
+    capped = np.frombuffer(data, "<u4", capped_count, at := at + _OTHERS.size)
+    cutoffs = np.frombuffer(data, "<f8", capped_count, at := at + capped.nbytes)
+    counts = np.frombuffer(data, code_type(most), len(hashes), at := at + cutoffs.nbytes)
+    if (count := int(counts.sum())) > end - at:
+        raise ValueError("it has more sightings than bytes")
+    weights, at = _decode_weights(data, at + counts.nbytes, count, weight)
+    times, at = _decode_times(data, at, count, timed)
+    owners = np.repeat(np.arange(len(hashes)), counts)
+    others = Entries(hashes[owners], weights, None, _decode_attributes(data, at, end, count), times)
+    return Sightings(True, others, owners, capped.astype(np.intp), cutoffs)
 
 
 def _encode_keys(keys: Keys | None) -> tuple[_KeyForm, int, bytes]:
@@ -149,57 +257,3 @@ def _decode_keys(
         return np.array(texts, object), end
     numbers = [text and int.from_bytes(text, "little", signed=True) for text in texts]
     return np.array(numbers, object), end
-
-
-def _require(holds: object, fault: str) -> None:
-    if not holds:
-        raise ValueError(fault)
-
-
-def _check_sample(sketch: Sketch) -> None:
-    hashes, weights, threshold = sketch.entries.hashes, sketch.entries.weights, sketch.threshold
-    _require((hashes[:-1] < hashes[1:]).all(), "its hashes are out of order")
-    _require((hashes < 2**63).all() and threshold.hash < 2**63, "a hash is out of range")
-    _require(((weights >= MIN_WEIGHT) & (weights <= MAX_WEIGHT)).all(), "a weight is out of range")
-    fixed = threshold == Threshold.fixed(threshold.rank)
-    in_range = fixed or MIN_WEIGHT <= -threshold.negated_weight <= MAX_WEIGHT
-    _require(in_range and threshold.rank > 0, "its threshold is out of range")
-    if threshold != EXACT:
-        ranks = sketch.sampling.rank(hashes, weights)
-        _require(is_below(threshold, ranks, hashes, weights).all(), "a key is past its threshold")
-
-
-def _check_keys(sketch: Sketch) -> None:
-    keys, sampling = sketch.entries.keys, sketch.sampling
-    if keys is None:
-        return
-    kept = is_kept(keys)
-    keys = keys[kept]
-    if keys.dtype.kind == "O":
-        valid = all(normal_key(key, sampling.key_type) == key for key in keys)
-    elif keys.dtype.kind == "S":
-        valid = sampling.key_type == "text" and keys.itemsize <= WIDEST and (keys != b"").all()
-        if not keys.tobytes().isascii():
-            b" ".join(keys.tolist()).decode()
-    else:
-        valid = sampling.key_type == "integer"
-    _require(valid, f"its keys are not of type {sampling.key_type}")
-    matching = hash_keys(keys, sampling.seed) == sketch.entries.hashes[kept]
-    _require(matching.all(), "a key does not match its hash")
-
-
-def _check_attributes(entries: Entries) -> None:
-    for name, column in entries.attrs.items():
-        values = column.values
-        _require(name and name == normal_text(name), "an attribute has no valid name")
-        _require(
-            isinstance(values, list) and all(value is not None for value in values),
-            f"attribute {name!r} has no list of values",
-        )
-        normal = [normal_attribute(value) for value in values]
-        _require(repr(normal) == repr(values), f"attribute {name!r} has an invalid value")
-        order = [attribute_order(value) for value in values]
-        _require(order == sorted(set(order)), f"the values of {name!r} are out of order")
-        used = np.unique(column.codes[column.codes > 0]).tolist()
-        expected = list(range(1, len(values) + 1))
-        _require(values and used == expected, f"the codes of {name!r} do not match its values")

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -80,12 +80,17 @@ class Attribute:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Entries:
-    """Parallel columns. `keys` is None when no key was kept."""
+    """Parallel columns, with a sighting in each row. `keys` is None when no key was kept.
+
+    A time is 1 more than the milliseconds since the start of the sighting's pane, and 0 if the
+    sighting has none. `times` may be None when none has.
+    """
 
     hashes: NDArray[np.uint64]
     weights: NDArray[np.float64]
     keys: Keys | None
     attrs: Mapping[str, Attribute]
+    times: NDArray[np.uint32] | None = None
 
     def __len__(self) -> int:
         return len(self.hashes)
@@ -101,6 +106,8 @@ class Entries:
     def nbytes(self) -> int:
         """Roughly the memory held."""
         size = self.hashes.nbytes + len(self) * self.weights.strides[0]
+        if self.times is not None:
+            size += self.times.nbytes
         if self.keys is not None:
             size += self.keys.nbytes
             if self.keys.dtype.kind == "O":
@@ -121,7 +128,15 @@ class Entries:
             self.weights[rows] if weight is None else repeated(weight, len(hashes)),
             None if self.keys is None else self.keys[rows],
             attrs,
+            None if self.times is None else self.times[rows],
         )
+
+    def folded(self) -> "Entries":
+        """The same rows, with their weights stored as one if they are all equal."""
+        weights = self.weights
+        if self.equal_weight or weights[0] != weights[-1] or (weights != weights[0]).any():
+            return self
+        return replace(self, weights=repeated(weights[0], len(weights)))
 
     @classmethod
     def concatenate(cls, parts: Sequence["Entries"]) -> "Entries":
@@ -145,7 +160,12 @@ class Entries:
             name: Attribute.concatenate([part.attrs.get(name) for part in parts], sizes)
             for name in sorted({name for part in parts for name in part.attrs})
         }
-        return cls(hashes, weights, keys, attrs)
+        times = None
+        if any(part.times is not None for part in parts):
+            times = np.concatenate(
+                [np.zeros(len(p), np.uint32) if p.times is None else p.times for p in parts]
+            )
+        return cls(hashes, weights, keys, attrs, times)
 
 
 def _size(value: object) -> int:

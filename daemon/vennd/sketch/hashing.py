@@ -82,10 +82,15 @@ def _murmur(words: Words, lengths: Words, seed: int) -> Words:
     h1 ^= lengths
     h1 += h2
     h2 = h2 + h1
-    for half in (h1, h2):
-        for factor in _FINAL:
-            half ^= half >> np.uint64(33)
-            half *= factor
-        half ^= half >> np.uint64(33)
-    h1 += h2
+    scramble(h1)
+    h1 += scramble(h2)
     return h1
+
+
+def scramble(words: Words) -> Words:
+    """MurmurHash3's last step, in place: every bit of a word comes to affect every other."""
+    for factor in _FINAL:
+        words ^= words >> np.uint64(33)
+        words *= factor
+    words ^= words >> np.uint64(33)
+    return words

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from vennd.errors import ConfigError, MismatchError
+from vennd.sketch.registers import FEWEST_BITS, MOST_BITS
 
 Ranks = Literal["priority", "exponential"]
 KeyType = Literal["text", "integer"]
@@ -20,6 +21,9 @@ KeyType = Literal["text", "integer"]
 # Within these, no rank overflows or vanishes and no variance overflows.
 MIN_WEIGHT = 1e-100
 MAX_WEIGHT = 1e100
+
+MOST_KEYS = 2**24
+MOST_SIGHTINGS = 2**16
 
 _LAST_FRACTION = 1.0 - 2.0**-53
 
@@ -56,7 +60,7 @@ class Sampling:
     """How sets are sampled. Sketches combine when `ranks`, `seed` and `key_type` agree.
 
     With a `threshold`, only keys that rank below it are kept: a Poisson sample, for as long
-    as there are at most `k` of them.
+    as there are at most `k` of them. `sightings` caps those of one key in one pane.
     """
 
     k: int = 4096
@@ -65,10 +69,14 @@ class Sampling:
     key_type: KeyType = "text"
     keep_keys: bool = True
     threshold: float | None = None
+    sightings: int = 32
+    registers: bool = True
 
     def __post_init__(self) -> None:
-        if not 2 <= self.k <= 2**24:
-            raise ConfigError(f"k must be from 2 to {2**24}, not {self.k}")
+        if not 2 <= self.k <= MOST_KEYS:
+            raise ConfigError(f"k must be from 2 to {MOST_KEYS}, not {self.k}")
+        if not 0 <= self.sightings <= MOST_SIGHTINGS:
+            raise ConfigError(f"sightings must be from 0 to {MOST_SIGHTINGS}, not {self.sightings}")
         if not 0 <= self.seed < 2**32:
             raise ConfigError(f"seed must be from 0 to {2**32 - 1}, not {self.seed}")
         if self.ranks not in ("priority", "exponential"):
@@ -82,6 +90,11 @@ class Sampling:
     def first_threshold(self) -> Threshold:
         """The threshold of a sketch that has seen at most k keys."""
         return EXACT if self.threshold is None else Threshold.fixed(float(self.threshold))
+
+    @property
+    def register_bits(self) -> int:
+        """There are 2 to this power registers, which is the power of two nearest to 8k."""
+        return min(max((2 * (8 * self.k) ** 2).bit_length() - 1 >> 1, FEWEST_BITS), MOST_BITS)
 
     def rank(self, hashes: NDArray[np.uint64], weights: ArrayLike) -> NDArray[np.float64]:
         u = fractions(hashes)

@@ -1,7 +1,7 @@
 """Compact Theta sketches of Apache DataSketches, serial versions 3 and 4 (docs/formats.md).
 
-A sample of equally weighted keys is a Theta sketch: its hashes, and theta, the hash that
-they are all below.
+A plain sample is a Theta sketch: its hashes, and theta, the hash that they are all below. A sketch
+of format 1 has no plain sample, but its weighted sample serves if the weights are equal.
 """
 
 import math
@@ -29,8 +29,20 @@ def seed_hash(seed: int) -> int:
     return hash_bytes(seed.to_bytes(8, "little"), 0) & 0xFFFF
 
 
+def drops_weights(sketch: Sketch) -> bool:
+    """Whether the keys have weights that their Theta sketch, in which each weighs 1, lacks."""
+    return sketch.entries.equal_weight != 1 or sketch.threshold.negated_weight not in (
+        -1,
+        -math.inf,
+    )
+
+
 def to_theta(sketch: Sketch) -> bytes:
-    """Serial version 3. Raises VenndError if the keys' weights differ."""
+    """Serial version 3. Raises VenndError for a sketch of format 1 whose weights differ."""
+    if sketch.plain is not None:
+        hashes = sketch.entries.hashes[: sketch.plain_size]
+        sample = Entries(hashes, repeated(1.0, len(hashes)), None, {})
+        sketch = Sketch(sketch.sampling, sample, sketch.plain)
     hashes, theta = sketch.entries.hashes, _theta(sketch)
     words = 3 if theta != _EXACT_THETA else 2 if len(hashes) > 1 else 1
     flags = _READ_ONLY | _COMPACT | _ORDERED | (0 if len(hashes) or words == 3 else _EMPTY)
@@ -57,8 +69,9 @@ def _theta(sketch: Sketch) -> int:
     fixed = threshold.negated_weight == -math.inf
     if weight is None or not (fixed or not len(sketch) or weight == -threshold.negated_weight):
         raise VenndError(
-            "its keys have unequal weights, so they were sampled with unequal chances, which "
-            "a Theta sketch cannot express: use `vennd export` without --theta",
+            "its keys have unequal weights, and it was stored in format 1, which has only a sample "
+            "with unequal chances that a Theta sketch cannot express: use `vennd export` without "
+            "--theta",
             code="not_applicable",
         )
     if not fixed:

@@ -1,0 +1,73 @@
+"""The part of a sketch that an earlier one lacks, as workers publish it.
+
+A delta is itself a sketch. Merged into the earlier sketch, it gives the later one.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vennd.sketch import registers
+from vennd.sketch.entries import Entries
+from vennd.sketch.sampling import EXACT
+from vennd.sketch.sightings import Sightings, distinct_rows
+from vennd.sketch.sketch import Sketch
+from vennd.sketch.sorting import Indices
+
+
+def difference(before: Sketch | None, after: Sketch) -> Sketch:
+    """The sightings and registers of `after` that are new, under its thresholds."""
+    if before is None or not len(before):
+        return after
+    old, new = before.sightings, after.sightings
+    pieces = [before.entries, old.others, after.entries, new.others]
+    rows = Entries.concatenate([replace(piece, keys=None) for piece in pieces])
+    hashes, owners = np.unique(rows.hashes, return_inverse=True)
+    is_new = np.zeros(len(rows), np.bool_)
+    is_new[distinct_rows(rows, owners)] = True
+    start = len(before) + len(old.others)
+    changed, others = is_new[start : start + len(after)], is_new[start + len(after) :]
+    changed[new.owners[others]] = True
+    cutoffs = np.full(len(hashes), np.inf)
+    cutoffs[owners[old.capped]] = old.cutoffs
+    changed[new.capped[new.cutoffs < cutoffs[owners[start + new.capped]]]] = True
+
+    delta = _part(after, np.flatnonzero(changed), np.flatnonzero(others))
+    if before.registers is None or after.registers is None:
+        return delta
+    earlier = registers.fold(before.registers, len(after.registers))
+    return replace(delta, registers=after.registers * (after.registers > earlier))
+
+
+def halves(delta: Sketch) -> tuple[Sketch, Sketch] | None:
+    """Two smaller deltas, to be sent in this order, or None if it cannot be divided.
+
+    A threshold or a cutoff promises that all below it has been sent, so the first has none.
+    """
+    keys, others = np.arange(len(delta)), np.arange(len(delta.sightings.owners))
+    if len(keys) == 1 and len(others) > 1:
+        head, tail = (_part(delta, keys, half) for half in np.array_split(others, 2))
+        head = replace(
+            head, sightings=Sightings(True, head.sightings.others, head.sightings.owners)
+        )
+    elif len(keys) > 1 or (len(keys) and delta.registers is not None):
+        first, second = np.array_split(keys, 2)
+        middle = delta.sightings.owners.searchsorted(len(first))
+        head, tail = _part(delta, first, others[:middle]), _part(delta, second, others[middle:])
+    else:
+        return None
+    return replace(head, threshold=EXACT, plain=delta.plain and EXACT, registers=None), tail
+
+
+def _part(sketch: Sketch, keys: Indices, others: Indices) -> Sketch:
+    """The sketch with only these of its entries, and these further sightings of theirs."""
+    whole = sketch.sightings
+    capped = np.isin(whole.capped, keys)
+    sightings = Sightings(
+        whole.kept,
+        whole.others.take(others).folded(),
+        keys.searchsorted(whole.owners[others]),
+        keys.searchsorted(whole.capped[capped]),
+        whole.cutoffs[capped],
+    )
+    return replace(sketch, entries=sketch.entries.take(keys).folded(), sightings=sightings)
