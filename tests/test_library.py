@@ -212,13 +212,17 @@ def test_bytes_of_format_1_are_still_read():
         "00020100ffffffffffffffff000000000000f07f000000000000f03f17c11d528507017b610500000092a16e"
         "9101011a2d284e"
     )
-    assert Sketch.from_bytes(stored) == Sketch(["a"], attrs={"n": [1]})
+    old = Sketch.from_bytes(stored)
+    assert old.to_bytes() == old.merge(Sketch(["a"], attrs={"n": [1]})).to_bytes() == stored
+    assert answer("sample(s, 9)", {"s": old})["rows"] == [
+        {"key": "a", "weight": 1, "attrs": {"n": 1}, "probability": 1}
+    ]
 
 
 def test_damaged_bytes_are_refused():
     data = Sketch(range(20), k=4).to_bytes()
     for at in range(len(data)):
-        flipped = data[:at] + bytes([data[at] ^ 2]) + data[at + 1 :]
+        flipped = data[:at] + bytes([data[at] ^ 4]) + data[at + 1 :]
         assert refusal(Sketch.from_bytes, flipped).code == (
             "newer_format" if at == len("vennd sketch") else "bad_format"
         )
@@ -238,5 +242,6 @@ def test_theta_sketches_go_both_ways():
     read = datasketches.compact_theta_sketch.deserialize(ours.to_theta())
     assert list(read) == sorted(theirs)
     imported = Sketch.from_theta(theirs.compact().serialize())
-    assert count(imported) == count(ours) == pytest.approx(theirs.get_estimate())
-    assert refusal(Sketch([1, 2], weights=[1, 2]).to_theta).code == "not_applicable"
+    uncalibrated = Sketch(range(1000), k=64, registers=False)
+    assert count(imported) == count(uncalibrated) == pytest.approx(theirs.get_estimate())
+    assert Sketch(range(1000), weights=range(1, 1001), k=64).to_theta() == ours.to_theta()

@@ -27,7 +27,7 @@ from vennd.sketch.sampling import KeyType, Ranks
 
 _DEFAULT = Sampling()
 _MAGIC = b"vennd sketch"
-_VERSION = 1
+_VERSION = 2
 _CHECKSUM_SIZE = 4
 
 # The other limits protect a daemon from its clients. Here the caller is the only client.
@@ -51,10 +51,19 @@ class Sketch:
         key_type: KeyType = _DEFAULT.key_type,
         keep_keys: bool = _DEFAULT.keep_keys,
         threshold: float | None = None,
+        sightings: int = _DEFAULT.sightings,
+        registers: bool = _DEFAULT.registers,
     ) -> None:
         """`weights` and each of `attrs` have a value for each key. The rest are as `[sketch]`."""
         sampling = _sampling(
-            k=k, ranks=ranks, seed=seed, key_type=key_type, keep_keys=keep_keys, threshold=threshold
+            k=k,
+            ranks=ranks,
+            seed=seed,
+            key_type=key_type,
+            keep_keys=keep_keys,
+            threshold=threshold,
+            sightings=sightings,
+            registers=registers,
         )
         entries = _entries(sampling, keys, weights, attrs or {})
         self._sketch = sketch.merge(sampling, [], entries)
@@ -92,8 +101,10 @@ class Sketch:
     def to_bytes(self) -> bytes:
         """Everything, with the settings and a checksum."""
         settings = msgspec.to_builtins(self._sketch.sampling)
+        if self._sketch.format == 1:  # keeps the bytes that it had
+            del settings["sightings"], settings["registers"]
         body = msgpack.packb([settings, sorted(self._attributes), sketch.encode(self._sketch)])
-        data = _MAGIC + bytes([_VERSION]) + body
+        data = _MAGIC + bytes([self._sketch.format]) + body
         return data + _checksum(data)
 
     @classmethod
@@ -102,10 +113,10 @@ class Sketch:
         content, start = data[:-_CHECKSUM_SIZE], len(_MAGIC) + 1
         if len(content) < start or not content.startswith(_MAGIC):
             raise FormatError("these bytes are not from Sketch.to_bytes; for Theta, use from_theta")
-        if content[start - 1] != _VERSION:
+        if not 1 <= content[start - 1] <= _VERSION:
             raise FormatError(
-                f"the sketch has format {content[start - 1]}, and this vennd reads format "
-                f"{_VERSION}: read it with the newer vennd that wrote it",
+                f"the sketch has format {content[start - 1]}, and this vennd reads formats up "
+                f"to {_VERSION}: read it with the newer vennd that wrote it",
                 code="newer_format",
             )
         if data[-_CHECKSUM_SIZE:] != _checksum(content):
@@ -118,7 +129,7 @@ class Sketch:
         return cls._of(sketch.decode_checked(encoded, sampling), attributes)
 
     def to_theta(self) -> bytes:
-        """A compact Theta sketch of Apache DataSketches: hashes only, of equal weight."""
+        """A compact Theta sketch of Apache DataSketches: the plain sample's hashes, unweighted."""
         return theta.to_theta(self._sketch)
 
     @classmethod
@@ -168,7 +179,7 @@ class _Sets:
     def panes(self, names: Sequence[str], start: int | None, end: int | None) -> list[Pane]:
         return [Pane(name, 0) for name in sorted(names)]
 
-    def sketches(self, panes: Sequence[Pane]) -> Iterator[sketch.Sketch]:
+    def sketches(self, panes: Sequence[Pane], *, details: bool = True) -> Iterator[sketch.Sketch]:
         return (self._sets[pane.name]._sketch for pane in panes)
 
     def caveats(self, start: int | None, end: int | None) -> list[str]:

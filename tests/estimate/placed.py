@@ -13,6 +13,11 @@ def leaves(sampling, sets, fractions, weights):
     return [Leaf(merge(sampling, [], table.take(np.array(sorted(keys), int)))) for keys in sets]
 
 
+def weighted_samples(panes):
+    """The same sets as the paper samples them, and as format 1 has them."""
+    return [Leaf(pane.sketch.weighted_sample()) for pane in panes]
+
+
 def chances(sampling, expression, estimator="perkey"):
     """The probability of each counted key."""
     entries, found = Estimator(sampling, estimator).sample(expression)

@@ -2,7 +2,7 @@
 
 import json
 import operator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import product
 
 import numpy as np
@@ -135,6 +135,7 @@ def test_groups_and_regions_add_up_to_the_whole():
 def test_a_sum_adds_value_over_probability(name):
     traits = {"weight": lambda key: 1 + key % 5, "level": lambda key: key % 7 - 2.5}
     both = Union([described(range(900), **traits), described(range(600, 2500), **traits)])
+    both = Union(Leaf(replace(pane.sketch, registers=None)) for pane in both.items)
     estimator = Estimator(SAMPLING, name)
     entries, chances = estimator.sample(both)
     total = (entries.attrs["level"].tolist() / chances).sum()
@@ -195,7 +196,8 @@ def test_counts_stay_unbiased_when_weights_differ_between_panes():
 
 def test_attributes_that_differ_or_are_text_warn():
     answer = ask(Sum("x", Union([described([1, 2], x=lambda _: 1), described([2], x=lambda _: 7)])))
-    assert answer.estimate == 8 and "'x' differs between panes" in answer.warnings[0]
+    assert answer.estimate == 8 and "'x' differs between the sightings" in answer.warnings[0]
+    assert "total(x, E)" in answer.warnings[0]
     answer = ask(Sum("x", described([1, 2], x=lambda key: 3 if key == 1 else "three")))
     assert answer.estimate == 3 and "is text for 1 sampled key" in answer.warnings[0]
 

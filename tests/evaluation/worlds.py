@@ -8,6 +8,7 @@ import numpy as np
 
 from vennd.estimate import Estimator, Leaf, WithTotal
 from vennd.sketch import Attribute, Entries, Sampling, hash_keys, merge, repeated
+from vennd.sketch.registers import unite
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,7 @@ class World:
     weights: np.ndarray | None = None
     attrs: dict = field(default_factory=dict)
     threshold: float | None = None
+    registers: bool = True
 
     @cached_property
     def size(self):
@@ -27,16 +29,16 @@ class World:
 
     def draw(self, seed):
         """The sketches under one hash seed."""
-        sampling = Sampling(self.k, self.ranks, seed, "integer", False, self.threshold)
+        sampling = Sampling(
+            self.k, self.ranks, seed, "integer", False, self.threshold, registers=self.registers
+        )
         hashes = hash_keys(np.arange(self.size), seed)
         weights = repeated(1.0, self.size) if self.weights is None else self.weights[: self.size]
         ranks = sampling.rank(hashes, weights)
         table = Entries(hashes, weights, None, self.attrs)
         draw = Draw(self, sampling)
         for name, keys in self.sets.items():
-            if len(keys) > self.k + 1:  # the others cannot matter, and sorting them is slow
-                keys = keys[ranks[keys].argpartition(self.k)[: self.k + 1]]
-            draw[name] = Leaf(merge(sampling, [], table.take(keys)), name)
+            draw[name] = Leaf(_sketch(sampling, table, ranks, keys), name)
         return draw
 
     def truth(self, ask):
@@ -49,6 +51,18 @@ class World:
     def total(self, name):
         keys = self.sets[name]
         return len(keys) if self.weights is None else self.weights[keys].sum()
+
+
+def _sketch(sampling, table, ranks, keys):
+    """Only the first k + 1 keys of either order can be sampled, and sorting the others is slow."""
+    if len(keys) <= sampling.k + 1:
+        return merge(sampling, [], table.take(keys))
+    hashes = table.hashes[keys]
+    firsts = [order.argpartition(sampling.k)[: sampling.k + 1] for order in (ranks[keys], hashes)]
+    sketch = merge(sampling, [], table.take(keys[np.union1d(*firsts)]))
+    if sketch.registers is None:
+        return sketch
+    return replace(sketch, registers=unite([], [hashes], sampling.register_bits))
 
 
 class Draw(dict):

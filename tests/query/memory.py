@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 
 from tests.support.reference import entries_of
 from vennd.grid import Grid, Pane
-from vennd.sketch import Sampling, merge
+from vennd.sketch import Sampling, decode_core, encode, merge
 
 
 class MemoryView:
@@ -25,7 +25,7 @@ class MemoryView:
         period = self.grid.floor(instant)
         before = [self.sets[name][period]] if period in self.sets[name] else []
         self.sets[name][period] = merge(self.sampling, before, entries_of(self.sampling, sightings))
-        self.attribute_names.update(name for _, _, attrs in sightings for name in attrs)
+        self.attribute_names.update(name for sighting in sightings for name in sighting[2])
         return self
 
     def knows(self, name):
@@ -46,11 +46,12 @@ class MemoryView:
             if (start is None or start <= period) and (end is None or period < end)
         )
 
-    def sketches(self, panes):
+    def sketches(self, panes, *, details=True):
         self.calls["sketches"] += 1
         for pane in panes:
             self.reads[pane] += 1
-            yield self.sets[pane.name][pane.period]
+            sketch = self.sets[pane.name][pane.period]
+            yield sketch if details else decode_core(encode(sketch), self.sampling)
 
     def caveats(self, start, end):
         if self.expired_before is not None and (start is None or start < self.expired_before):

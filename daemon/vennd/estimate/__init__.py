@@ -23,19 +23,21 @@ them up, with the `intervals` of their sums, and `paper` has the estimators that
 from vennd.estimate.answer import Answer
 from vennd.estimate.estimator import ESTIMATORS, MOST_OVERLAP_ITEMS, Estimator
 from vennd.estimate.measures import Avg, Count, Hamming, Jaccard, Measure, Share, Sum, Weight
+from vennd.estimate.membership.conditions import Clause, Has, Junction, LargestWeight, Test
+from vennd.estimate.membership.context import Needs
 from vennd.estimate.membership.expression import (
     AtLeast,
     Difference,
     Expression,
     Intersection,
     Leaf,
-    Predicate,
     Union,
     Where,
     WithTotal,
     limiting_leaf,
 )
-from vennd.estimate.membership.folding import Folded, Needs
+from vennd.estimate.membership.folding import Folded
+from vennd.estimate.membership.terms import Derived, Field
 
 __all__ = [
     "ESTIMATORS",
@@ -43,20 +45,26 @@ __all__ = [
     "Answer",
     "AtLeast",
     "Avg",
+    "Clause",
     "Count",
+    "Derived",
     "Difference",
     "Estimator",
     "Expression",
+    "Field",
     "Folded",
     "Hamming",
+    "Has",
     "Intersection",
     "Jaccard",
+    "Junction",
+    "LargestWeight",
     "Leaf",
     "Measure",
     "Needs",
-    "Predicate",
     "Share",
     "Sum",
+    "Test",
     "Union",
     "Weight",
     "Where",

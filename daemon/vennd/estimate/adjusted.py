@@ -24,8 +24,7 @@ def union_cut(evidence: Evidence, sampling: Sampling) -> float:
     k = evidence.basis.k
     if len(evidence.candidates) <= k:
         return evidence.basis.floor
-    ranks = evidence.candidates.ranks(sampling)
-    return min(evidence.basis.floor, float(np.partition(ranks, k)[k]))
+    return min(evidence.basis.floor, float(np.partition(evidence.ranks(sampling), k)[k]))
 
 
 class Bounds(NamedTuple):
@@ -45,18 +44,22 @@ class Sample:
     def __init__(self, evidence: Evidence, sampling: Sampling, cut: float = math.inf) -> None:
         self.evidence, self.sampling = evidence, sampling
         self.floor = min(cut, evidence.basis.floor)
-        candidates = evidence.candidates
         self.members = self.rows = evidence.members(sampling)
+        levels = evidence.levels[self.rows]
         if cut < math.inf:
-            self.rows = self.rows[is_within_level(candidates.ranks(sampling)[self.rows], cut)]
-        self.chances = sampling.chance(
-            candidates.equal_weight or candidates.weights[self.rows],
-            np.minimum(evidence.levels[self.rows], cut),
-        )
+            self.rows = self.rows[is_within_level(evidence.ranks(sampling)[self.rows], cut)]
+            levels = np.minimum(evidence.levels[self.rows], cut)
+        self.chances = evidence.chances(self.rows, levels, sampling)
         self.bounded = evidence.default == -math.inf  # every possible member is a candidate
         self.open = self._open()
         self.lightest = self._lightest()
-        self.least_chance = float(sampling.chance(self.lightest, self.floor))
+        self.least_chance = self._chance(self.lightest)
+
+    def _chance(self, weight: float) -> float:
+        """The least probability that a member of this weight is counted."""
+        if self.evidence.basis.plain:
+            return min(self.floor, 1.0)
+        return float(self.sampling.chance(weight, self.floor))
 
     def _open(self) -> Indices:
         """The candidates that may or may not be members, where that matters."""
@@ -71,6 +74,8 @@ class Sample:
     def _lightest(self) -> float:
         """The least weight that a missed member is taken to have."""
         basis = self.evidence.basis
+        if basis.plain:
+            return 1.0
         lightest = basis.lightest if self.floor < basis.floor else basis.lightest_sampled
         lightest = float(self.evidence.candidates.weights[self.open].min(initial=lightest))
         return lightest if lightest < math.inf else 1.0
@@ -87,11 +92,22 @@ class Sample:
         return self.certain and len(self.rows) == len(self.members)
 
     def missed(self, weighted: bool) -> Missed:
-        basis = self.evidence.basis
-        if weighted:
-            weight = basis.heaviest if basis.unlike_weights else self.lightest
-            return Missed(weight, self.least_chance)
-        return Missed(1.0, float(self.sampling.chance(self.lightest * self._thinning, self.floor)))
+        basis, weights = self.evidence.basis, self.evidence.candidates.weights
+        if not weighted:
+            return Missed(1.0, self._chance(self.lightest * self._thinning))
+        if basis.plain:
+            return Missed(float(weights.max(initial=0)) or 1.0, self.least_chance)
+        missed = Missed(
+            basis.heaviest if basis.unlike_weights else self.lightest, self.least_chance
+        )
+        if basis.sifted and len(self.open):
+            # A heavy key outside a plain sample is not ruled out by the sighting that was kept.
+            levels = np.abs(self.evidence.levels[self.open])
+            chances = self.evidence.chances(self.open, levels, self.sampling)
+            worst = (weights[self.open] / chances).argmax()
+            if (value := weights[self.open][worst]) / chances[worst] > missed.value / missed.chance:
+                return Missed(float(value), float(chances[worst]))
+        return missed
 
     @cached_property
     def _thinning(self) -> float:
@@ -171,6 +187,6 @@ def ratio(both: Estimates, only: Estimates) -> Estimates:
     lower = np.where(unknown, 0.0, np.where(exact, interval.estimate, interval.lower))
     upper = np.where(unknown, 1.0, np.where(exact, interval.estimate, interval.upper))
     support = np.where(exact, np.inf, both.support + only.support)
-    return Estimates(
-        Interval(interval.estimate, lower, upper), exact, both.samples + only.samples, support
-    )
+    samples, left_open = both.samples + only.samples, both.left_open | only.left_open
+    interval = Interval(interval.estimate, lower, upper)
+    return Estimates(interval, exact, samples, support, left_open=left_open)

@@ -13,6 +13,19 @@ from vennd.estimate.membership.evidence import Evidence
 
 FEW_KEYS = 30
 
+ONE_SIGHTING = (
+    "only one sighting of each key was kept in panes of format 1, and the paper's estimators read "
+    "no more in panes of unequal weights, so a key whose attributes varied is judged by that one"
+)
+UNPROVED = (
+    "the sampled sightings settle the answer only if the keys' weights and attributes are the same "
+    "where they were not sampled: the interval allows for them not to be"
+)
+_LEFT_OPEN = (
+    "some keys had more sightings in a pane than sketch.sightings keeps, and those that were not "
+    "kept may change the answer: the interval allows for them; raise that setting for new events"
+)
+
 
 @dataclass(frozen=True, slots=True)
 class Answer:
@@ -20,7 +33,7 @@ class Answer:
 
     `estimate` is None for a ratio or an average of no keys, and an end is None where the
     sample gives no bound. If `exact`, the three are equal and certain. `samples` is the number
-    of sampled keys that were counted.
+    of sampled keys that were counted. If `calibrated`, registers corrected the estimate.
     """
 
     estimate: float | None
@@ -29,6 +42,7 @@ class Answer:
     exact: bool
     samples: int
     warnings: tuple[str, ...] = ()
+    calibrated: bool = False
 
 
 class Estimates(NamedTuple):
@@ -39,16 +53,22 @@ class Estimates(NamedTuple):
     samples: Floats
     support: Floats  # the number of equally likely keys that would give this precision
     uncut: Interval | None = None  # `interval` before certain bounds were applied to it
+    left_open: Flags | np.bool_ = np.False_  # sightings that were not kept may change the answer
 
-    def answers(self, warnings: Sequence[str]) -> list[Answer]:
-        shared = tuple(warnings)
-        columns = (*self.interval, self.exact, self.samples, self.support)
+    def answers(self, warnings: Sequence[str], calibrated: bool = False) -> list[Answer]:
+        shared, left_open = tuple(warnings), np.broadcast_to(self.left_open, len(self.exact))
+        columns = (*self.interval, self.exact, self.samples, self.support, left_open)
         answers = []
-        for *numbers, exact, samples, support in zip(*(c.tolist() for c in columns), strict=True):
+        for *numbers, exact, samples, support, is_open in zip(
+            *(c.tolist() for c in columns), strict=True
+        ):
             estimate, lower, upper = (x if math.isfinite(x) else None for x in numbers)
             exact = exact and estimate is not None
-            own = () if exact else _thin_evidence(int(samples), support)
-            answers.append(Answer(estimate, lower, upper, exact, int(samples), shared + own))
+            own = () if exact else _thin_evidence(int(samples), support) + (_LEFT_OPEN,) * is_open
+            corrected = calibrated and not exact and samples > 0
+            answers.append(
+                Answer(estimate, lower, upper, exact, int(samples), shared + own, corrected)
+            )
         return answers
 
 
@@ -66,12 +86,13 @@ def _thin_evidence(samples: int, support: float) -> tuple[str, ...]:
 
 
 def weight_warnings(evidence: Evidence) -> list[str]:
+    """For a measure of weight; and for a count, if a pane of format 1 makes it rest on weights."""
     disputed, basis = evidence.candidates.disputed, evidence.basis
     risk = (
         "a difference or a ratio can be wrong by more than its interval, since a key can be "
         "missing from a sample only because it is lighter there"
     )
-    remedy = "send each key with one weight in every set and period"
+    remedy = "count, and unweighted ratios, do not depend on weights; total(weight, E) adds them up"
     if disputed is not None:
         effect = f", and {risk}" if basis.subtracts else ""
         keys = _keys(int(np.count_nonzero(disputed)))
@@ -84,11 +105,13 @@ def weight_warnings(evidence: Evidence) -> list[str]:
     return []
 
 
-def attribute_warning(name: str, count: int) -> str:
-    return (
-        f"attribute {name!r} differs between panes for {_keys(count)}, and one value is used for "
-        "each; an attribute describes the key, so put what varies in the set's name"
-    )
+def attribute_warning(name: str, count: int, *, summed: bool) -> str:
+    if summed:
+        return (
+            f"attribute {name!r} differs between the sightings of {_keys(count)}, and each key "
+            f"counts once, with its greatest sighting's value; total({name}, E) adds up them all"
+        )
+    return f"attribute {name!r} differs between panes for {_keys(count)}, and one value is used"
 
 
 def text_warning(name: str, count: int) -> str:

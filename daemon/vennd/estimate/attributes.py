@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from vennd.estimate.adjusted import Bounds, Sample, within
+from vennd.estimate.adjusted import Bounds, Sample
 from vennd.estimate.answer import FEW_KEYS, Estimates
 from vennd.estimate.intervals import Groups, Interval, gamma_interval, minus
-from vennd.estimate.membership.candidates import Floats, greatest
+from vennd.estimate.membership.candidates import Flags, Floats, greatest
 
 _LEAST_POOL = 5  # with fewer values seen than this, nothing is assumed about the unseen ones
 _TAIL_KEYS = 40  # beyond this many keys, the variance itself begins to show the largest values
@@ -34,30 +34,32 @@ class Numbers:
         self._seen, self._chances = self._values[rows], sample.chances[valued]
         self._seen_groups = groups.take(rows)
         self._samples = self._seen_groups.sums(np.ones(len(rows)))
-        weights = sample.evidence.candidates.weights[rows]
-        chances = sample.sampling.chance(weights, sample.floor)
+        chances = sample.evidence.chances(rows, np.full(len(rows), sample.floor), sample.sampling)
         self._lightness = np.minimum(_LIGHT * sample.least_chance / chances, 1)
 
-    def sum(self, clip: bool) -> Estimates:
+    def sum(self) -> tuple[Estimates, Bounds]:
+        """The sum before any certain bound is applied, and those bounds."""
         high, low = self._pool.max(initial=0), self._pool.min(initial=0)
         interval = self._signed(self._seen, high if high or low else 1 / self._unit, -low)
         result = Estimates(
             interval, np.zeros(self._groups.size, np.bool_), self._samples, self._samples
         )
-        return self._unscaled(within(result, self._bounds(), clip))
+        least, most, known = self._bounds()
+        return self._unscaled(result), Bounds(least * self._unit, most * self._unit, known)
 
-    def average(self, clip: bool) -> Estimates:
+    @property
+    def counts(self) -> Floats:
+        """The estimated number of keys that have a number, in each group."""
+        return self._seen_groups.sums(1 / self._chances)
+
+    def average(self, clip: bool, doubted: Flags | np.bool_ = np.False_) -> Estimates:
+        """In the groups that are `doubted`, a sighting that was not sampled may change a value."""
         sample, groups = self._sample, self._seen_groups
         whole = sample.whole and (clip or bool((sample.chances == 1).all()))
         adjusted = np.ones(len(self._seen)) if whole else 1 / self._chances
         count = groups.sums(adjusted)
         mean = groups.sums(self._seen * adjusted) / count
-        exact = np.full(groups.size, whole)
-        if whole:
-            support = np.full(groups.size, np.inf)
-            return self._unscaled(
-                Estimates(Interval(mean, mean, mean), exact, self._samples, support)
-            )
+        exact = np.full(groups.size, whole) & ~doubted
         high, low = self._pool.max(initial=-np.inf), self._pool.min(initial=np.inf)
         spread = high - low if high > low else max(abs(high), 1 / self._unit)
         residuals = self._seen - mean[groups.each(len(self._seen))]
@@ -70,9 +72,9 @@ class Numbers:
             lower = np.maximum(lower, np.maximum(mean - spread, 0 if low >= 0 else -np.inf))
             upper = np.minimum(upper, mean + spread)
         support = np.fmin(self._samples, count**2 / groups.sums(adjusted * (adjusted - 1)))
-        return self._unscaled(
-            Estimates(Interval(mean, lower, upper), exact, self._samples, support)
-        )
+        interval = Interval(mean, np.where(exact, mean, lower), np.where(exact, mean, upper))
+        support = np.where(exact, np.inf, support)
+        return self._unscaled(Estimates(interval, exact, self._samples, support))
 
     def _signed(self, values: Floats, above: float, below: float) -> Interval:
         """`above` and `below` are how far a missed value may go, where a group has few keys."""

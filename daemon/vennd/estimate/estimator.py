@@ -2,40 +2,28 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from vennd.errors import QueryError
-from vennd.estimate.adjusted import Sample, ratio, union_cut, within
-from vennd.estimate.answer import (
-    Answer,
-    Estimates,
-    attribute_warning,
-    text_warning,
-    weight_warnings,
-)
-from vennd.estimate.attributes import Numbers
-from vennd.estimate.intervals import Groups
-from vennd.estimate.measures import Avg, Count, Hamming, Jaccard, Measure, Share, Sum, Weight
+from vennd.estimate.answer import UNPROVED, Answer
+from vennd.estimate.measurement import LIKELIHOOD, MIMIC, Measurement, Method, overlap_answers
+from vennd.estimate.measures import Avg, Count, Hamming, Jaccard, Measure, Share, Sum
 from vennd.estimate.membership.candidates import Floats
-from vennd.estimate.membership.evidence import (
-    Evidence,
-    aligned,
-    at_least,
-    count_disputes,
-    difference,
-)
-from vennd.estimate.membership.expression import Expression
-from vennd.estimate.paper import mimic, ml
-from vennd.estimate.regions import placed, region_bounds
-from vennd.sketch import AttrValue, Entries, Sampling, repeated
+from vennd.estimate.membership.context import EVERYTHING, Check, Context, Mode, Needs
+from vennd.estimate.membership.expression import Expression, limiting_leaf
+from vennd.estimate.membership.terms import Field
+from vennd.sketch import AttrValue, Entries, Sampling
+from vennd.sketch.values import attribute_order
 from vennd.text import suggestion
 
-_LIKELIHOOD = ("ml", "ml_lcs")
-_MIMIC = ("mimic", "mimic_wsr", "mimic_wsrd", "mimic_wsrc")
-ESTIMATORS = ("perkey", "union", "scs", "lcs", *_LIKELIHOOD, *_MIMIC)
+ESTIMATORS = ("perkey", "union", "scs", "lcs", *LIKELIHOOD, *MIMIC)
 MOST_OVERLAP_ITEMS = 16
+
+Rows: TypeAlias = list[tuple[AttrValue | None, Answer]]
+_Label = TypeVar("_Label")
 
 
 def _go_on() -> None:
@@ -47,12 +35,14 @@ class Estimator:
     """Answers measures over sketches that are coordinated with `sampling`.
 
     `name` is one of `ESTIMATORS`. `check` is called between steps, and cancels by raising.
+    Expressions remember their results, so all estimators that share one must have its `needs`.
     """
 
     sampling: Sampling
     name: str = "perkey"
     confidence: float = 0.95
-    check: Callable[[], object] = _go_on
+    check: Check = _go_on
+    needs: Needs = EVERYTHING
 
     def __post_init__(self) -> None:
         if self.name not in ESTIMATORS:
@@ -64,11 +54,23 @@ class Estimator:
             raise QueryError(f"confidence must be between 0 and 1, as 0.95, not {self.confidence}")
 
     def answer(self, measure: Measure) -> Answer:
-        return self._rows(measure, None)[0][1]
+        return self.grouped(measure, None)[0][0][1]
 
-    def by(self, measure: Measure, attr: str) -> list[tuple[AttrValue | None, Answer]]:
+    def by(self, measure: Measure, field: Field) -> Rows:
         """An answer for each value that a counted key has, in order of value; None is first."""
-        return self._rows(measure, attr)
+        return self.grouped(measure, field)[0]
+
+    def grouped(self, measure: Measure, field: Field | None) -> tuple[Rows, bool]:
+        """The rows of `by`, and whether they are sure to be all that there are."""
+        self.require(measure)
+        complete = []
+
+        def rows_by(method: Method) -> Rows:
+            measurement = Measurement(measure, method, field)
+            complete.append(measurement.whole)
+            return measurement.rows()
+
+        return self._proved(measure.arguments, measure.weighted, rows_by, complete), all(complete)
 
     def overlap(self, items: Sequence[Expression]) -> list[tuple[tuple[int, ...], Answer]]:
         """The count of each of the 2^n - 1 regions, with the indices of the items it is in."""
@@ -76,42 +78,31 @@ class Estimator:
             raise QueryError(f"overlap takes 1 to {MOST_OVERLAP_ITEMS} sets, not {len(items)}")
         if self.name not in ("perkey", "union", "scs"):
             raise self._refusal("does not place keys in regions")
-        operands = aligned([self._evidence(item) for item in items], self.check)
-        evidence, groups = placed(operands)
-        with np.errstate(all="ignore"):
-            sample = self._sample(evidence)
-            ones = repeated(1.0, len(evidence.levels))
-            result = sample.total(ones, groups, sample.missed(False), self.confidence)
-            bounds = region_bounds(operands, sample, groups, self.check)
-            answers = within(result, bounds, self.name == "perkey").answers(_warnings(evidence))
-        return [
-            (tuple(bit for bit in range(len(items)) if region >> bit & 1), answers[region])
-            for region in range(1, groups.size)
-        ]
+        return self._proved(items, False, lambda method: overlap_answers(items, method))
 
     def sample(self, of: Expression, most: int | None = None) -> tuple[Entries, Floats]:
         """The counted keys, least rank first, with all their attributes, and their probabilities.
 
         With `most`, only the first so many; the probabilities stay those of the whole sample.
         """
-        if self.name in _LIKELIHOOD + _MIMIC:
+        if self.name in LIKELIHOOD + MIMIC:
             raise self._refusal("gives keys no probabilities")
         self.require(Count(of))
-        sample = self._sample(self._evidence(of))
-        candidates = sample.evidence.candidates
-        order = candidates.ranks(self.sampling)[sample.rows].argsort(kind="stable")[:most]
-        names = sorted(candidates.attribute_names())
-        entries = candidates.entries(sample.rows[order], names, True, self.check)
-        return entries, sample.chances[order]
-
-    def counts_every_key(self, measure: Measure) -> bool:
-        """Whether the measure rests on all of its keys, so that `by` can miss no group."""
         with np.errstate(all="ignore"):
-            return all(self._sample(part).whole for part in self._parts(measure))
+            return Measurement(Count(of), self._method([of], False), listing=True).listed(most)
 
     def warnings(self, of: Expression) -> list[str]:
         """What any answer about this expression warns of, such as weights that disagree."""
-        return _warnings(self._evidence(of))
+        with np.errstate(all="ignore"):
+            return Measurement(Count(of), self._method([of], False)).warnings
+
+    def context(self, arguments: Sequence[Expression], weighted: bool) -> Context:
+        """How these expressions are evaluated for a measure of their weight, or for any other."""
+        mode = Mode.PAPER
+        if self.name == "perkey":
+            by_weight = weighted or any(argument.lacks_plain for argument in arguments)
+            mode = Mode.WEIGHTS if by_weight else Mode.COUNTS
+        return Context(self.sampling, mode, self.needs, self.check)
 
     def require(self, measure: Measure) -> None:
         """Refuses a measure of a form that the estimator does not apply to. Evaluates nothing."""
@@ -122,119 +113,57 @@ class Estimator:
                 "applies only to unions and conditions, since it cannot tell every set that "
                 "a sampled key is in"
             )
-        if self.name in _LIKELIHOOD and isinstance(measure, Sum | Avg):
+        if self.name in LIKELIHOOD and isinstance(measure, Sum | Avg):
             raise self._refusal("estimates weights, not attributes")
-        if self.name in _MIMIC and not isinstance(measure, Jaccard | Share):
+        if self.name in MIMIC and not isinstance(measure, Jaccard | Share):
             raise self._refusal("applies only to jaccard and share")
 
     def _refusal(self, reason: str) -> QueryError:
-        return QueryError(f"the estimator {self.name} {reason}; perkey, the default, can answer")
+        return Method.refusal(self.name, reason)
 
-    def _evidence(self, expression: Expression) -> Evidence:
-        return expression.evidence(self.sampling, self.check)
+    def _method(self, arguments: Sequence[Expression], weighted: bool) -> Method:
+        return Method(self.name, self.confidence, self.context(arguments, weighted))
 
-    def _parts(self, measure: Measure) -> list[Evidence]:
-        """The set to add up; for a ratio, the numerator and the rest of the denominator."""
-        if not isinstance(measure, Jaccard | Share | Hamming):
-            return [self._evidence(measure.of)]
-        check = self.check
-        left, right = aligned([self._evidence(measure.left), self._evidence(measure.right)], check)
-        only = difference(right, left, check)
-        if not isinstance(measure, Share):
-            only = at_least(1, [only, difference(left, right, check)], check)
-        return [only] if isinstance(measure, Hamming) else [at_least(2, [left, right], check), only]
+    def _proof(self) -> Method:
+        context = Context(self.sampling, Mode.PROOF, self.needs, self.check)
+        return Method("perkey", self.confidence, context)
 
-    def _sample(self, evidence: Evidence) -> Sample:
-        self.check()
-        if self.name in ("perkey", "lcs"):
-            return Sample(evidence, self.sampling)
-        if self.name in ("union", "mimic_wsr", "mimic_wsrd") and (
-            self.name == "union" or evidence.basis.floor < math.inf
-        ):
-            return Sample(evidence, self.sampling, union_cut(evidence, self.sampling))
-        return Sample(evidence, self.sampling, evidence.basis.floor)
-
-    def _rows(self, measure: Measure, by: str | None) -> list[tuple[AttrValue | None, Answer]]:
-        self.require(measure)
-        with np.errstate(all="ignore"):
-            samples = [self._sample(part) for part in self._parts(measure)]
-            warnings = _warnings(samples[-1].evidence)
-            groups, labels = Groups(), list[AttrValue | None]([None])
-            if by is not None:
-                warnings += self._attribute_warnings(by, samples)
-                groups, labels = self._groups(by, samples)
-            if isinstance(measure, Sum | Avg):
-                result = self._of_attribute(measure, samples[0], groups, warnings)
-            else:
-                result = self._of_weights(measure, samples, groups)
-        rows = list(zip(labels, result.answers(list(dict.fromkeys(warnings))), strict=False))
-        if by is None:
-            return rows
-        listed = sum(groups.take(s.rows).sums(np.ones(len(s.rows))) for s in samples)
-        return [rows[group] for group in np.flatnonzero(listed).tolist()]
-
-    def _groups(self, by: str, samples: Sequence[Sample]) -> tuple[Groups, list[AttrValue | None]]:
-        """Group 0 is the missing value. A last group, with no label, takes uncounted values."""
-        attribute = samples[0].evidence.candidates.column(by, self.check).attribute
-        used = np.zeros(len(attribute.values) + 1, np.bool_)
-        used[0] = True
-        for sample in samples:
-            used[attribute.codes[sample.rows]] = True
-        labels = [None, *(attribute.values[code] for code in np.flatnonzero(used[1:]).tolist())]
-        recoded = np.where(used, used.cumsum() - 1, len(labels))
-        return Groups(recoded[attribute.codes], len(labels) + 1), labels
-
-    def _attribute_warnings(self, name: str, samples: Sequence[Sample]) -> list[str]:
-        count = sum(count_disputes(s.evidence, name, s.rows, self.check) for s in samples)
-        return [attribute_warning(name, count)] if count else []
-
-    def _of_attribute(
-        self, measure: Sum | Avg, sample: Sample, groups: Groups, warnings: list[str]
-    ) -> Estimates:
-        warnings += self._attribute_warnings(measure.attr, [sample])
-        attribute = sample.evidence.candidates.column(measure.attr, self.check).attribute
-        table = [math.nan if isinstance(value, str) else value for value in attribute.values]
-        values = np.array([math.nan, *table], np.float64)[attribute.codes]
-        codes, missing = attribute.codes[sample.rows], np.isnan(values[sample.rows])
-        if len(texts := codes[missing & (codes > 0)]):
-            if missing.all():
-                raise QueryError(
-                    f"attribute {measure.attr!r} must hold numbers to be added up, but holds text "
-                    f"such as {attribute.values[texts[0] - 1]!r}: send numbers without quotes"
-                )
-            warnings.append(text_warning(measure.attr, len(texts)))
-        numbers, clip = Numbers(sample, values, groups, self.confidence), self.name == "perkey"
-        return numbers.sum(clip) if isinstance(measure, Sum) else numbers.average(clip)
-
-    def _of_weights(
+    def _proved(
         self,
-        measure: Count | Weight | Jaccard | Hamming | Share,
-        samples: Sequence[Sample],
-        groups: Groups,
-    ) -> Estimates:
-        weighted = not isinstance(measure, Count)
-        weights = samples[0].evidence.candidates.weights
-        values = weights if weighted else repeated(1.0, len(weights))
-        clip = self.name not in ("union", "scs", "lcs")
-        parts = []
-        for sample in samples:
-            part = sample.total(values, groups, sample.missed(weighted), self.confidence)
-            parts.append(within(part, sample.bounds(values, groups), clip))
-        result = ratio(*parts) if len(parts) == 2 else parts[0]
-        if self.name in _LIKELIHOOD + _MIMIC and not result.exact.all():
-            basis = samples[0].evidence.basis
-            if basis.lightest < basis.heaviest:
-                if self.sampling.ranks != "exponential":
-                    raise self._refusal("needs ranks = 'exponential' where weights are unequal")
-                if not weighted:
-                    raise self._refusal("estimates weights, so counts only keys of equal weight")
-            if self.name in _MIMIC:
-                return mimic.selectivity(self.name, samples, groups, result, self.check)
-            solver = ml.Solver(self.sampling, self.confidence, self.check, self.name == "ml_lcs")
-            return solver.result(measure, samples, groups, parts)
-        return result
+        arguments: Sequence[Expression],
+        weighted: bool,
+        rows_by: Callable[[Method], list[tuple[_Label, Answer]]],
+        claims: Sequence[bool] = (),
+    ) -> list[tuple[_Label, Answer]]:
+        """The rows, of which only those stay exact that are so with nothing assumed.
+
+        Estimating may take a key's weight or attribute to be the same wherever it was not
+        sampled. That is good enough for an interval, but not for calling an answer exact.
+        `claims` are any others that working out the rows makes, which need proof as well.
+        """
+        with np.errstate(all="ignore"):
+            rows = rows_by(self._method(arguments, weighted))
+            claimed = any(claims) or any(answer.exact for _, answer in rows)
+            if not claimed or limiting_leaf(arguments) is None:
+                return rows
+            proofs = {_identity(label): answer for label, answer in rows_by(self._proof())}
+        return [(label, _checked(answer, proofs.get(_identity(label)))) for label, answer in rows]
 
 
-def _warnings(evidence: Evidence) -> list[str]:
-    disputes = sorted(evidence.basis.disputes.items())
-    return weight_warnings(evidence) + [attribute_warning(*dispute) for dispute in disputes]
+def _identity(label: object) -> object:
+    return attribute_order(label) if isinstance(label, AttrValue) else label
+
+
+def _checked(answer: Answer, proof: Answer | None) -> Answer:
+    if not answer.exact or answer.estimate is None:
+        return answer
+    if proof is not None and proof.exact:
+        return answer if math.isclose(proof.estimate or 0, answer.estimate) else proof
+    lower, upper = (None, None) if proof is None else (proof.lower, proof.upper)
+    return replace(
+        answer,
+        lower=None if lower is None else min(lower, answer.estimate),
+        upper=None if upper is None else max(upper, answer.estimate),
+        exact=False,
+        warnings=(*answer.warnings, UNPROVED),
+    )

@@ -1,63 +1,74 @@
 """The numbers that can be asked of set expressions."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 from vennd.estimate.membership.expression import Expression
+from vennd.estimate.membership.terms import Field
 
 
 @dataclass(frozen=True)
-class Count:
+class _OfOne:
+    of: Expression
+    weighted: ClassVar[bool] = False
+
+    @property
+    def arguments(self) -> tuple[Expression, ...]:
+        return (self.of,)
+
+
+@dataclass(frozen=True)
+class _OfField:
+    attr: Field
+    of: Expression
+    weighted: ClassVar[bool] = False
+
+    @property
+    def arguments(self) -> tuple[Expression, ...]:
+        return (self.of,)
+
+
+@dataclass(frozen=True)
+class _OfTwo:
+    """A key's weight is the largest of its sightings in either. If not `weighted`, it is 1."""
+
+    left: Expression
+    right: Expression
+    weighted: bool = True
+
+    @property
+    def arguments(self) -> tuple[Expression, ...]:
+        return self.left, self.right
+
+
+class Count(_OfOne):
     """The number of keys."""
 
-    of: Expression
+
+class Weight(_OfOne):
+    """The total weight of the keys, each at the largest of its sightings."""
+
+    weighted = True
 
 
-@dataclass(frozen=True)
-class Weight:
-    """The total weight of the keys."""
-
-    of: Expression
+class Sum(_OfField):
+    """The sum of a field. True is 1; missing values are left out; text, with a warning."""
 
 
-@dataclass(frozen=True)
-class Sum:
-    """The sum of an attribute. True is 1; missing values are left out; text, with a warning."""
-
-    attr: str
-    of: Expression
-
-
-@dataclass(frozen=True)
-class Avg:
+class Avg(_OfField):
     """The plain mean of the values that `Sum` adds."""
 
-    attr: str
-    of: Expression
 
-
-@dataclass(frozen=True)
-class Jaccard:
+class Jaccard(_OfTwo):
     """The weight in both over the weight in either."""
 
-    left: Expression
-    right: Expression
 
-
-@dataclass(frozen=True)
-class Hamming:
+class Hamming(_OfTwo):
     """The weight in one and not the other."""
 
-    left: Expression
-    right: Expression
 
-
-@dataclass(frozen=True)
-class Share:
+class Share(_OfTwo):
     """`left` given `right`: the weight in both over the weight in `right`."""
-
-    left: Expression
-    right: Expression
 
 
 Measure: TypeAlias = Count | Weight | Sum | Avg | Jaccard | Hamming | Share

@@ -13,7 +13,7 @@ from vennd.query.context import Context
 from vennd.query.execute.conditions import Conditions
 from vennd.query.execute.explain import explained
 from vennd.query.execute.fields import require_kept
-from vennd.query.execute.loader import Reader, combined
+from vennd.query.execute.loader import Loader, combined, needs_of
 from vennd.query.execute.measures import Measurer, Result, measure_of
 from vennd.query.plan.checks import check_references, refuse_keys
 from vennd.query.plan.nodes import Node, Row, unseen
@@ -54,7 +54,7 @@ def answer(
     if not EARLIEST + 2 * DAY <= now < LATEST - DAY:
         raise QueryError(f"now must be in seconds since 1970, before the year 9999, not {now}")
     name = query.using.text if query.using else "perkey"
-    estimator = Estimator(view.sampling, name, confidence, check)
+    estimator = Estimator(view.sampling, name, confidence, check, needs_of(query))
     context, known = Context(query, view, now, limits, check), Totals(query, totals or {})
     check_references(context)
     planner, conditions = Planner(context, known), Conditions(view.sampling, check)
@@ -64,9 +64,9 @@ def answer(
     if query.explain:
         return {"plan": explained(context, rows, name), "warnings": context.warnings()}
 
-    reader = Reader(context, rows, known.by_node(), conditions)
+    loader = Loader(context, rows, known.by_node(), conditions, estimator)
     results = _chosen(
-        context, _results(context, reader, Measurer(context, estimator, planner.labels))
+        context, _results(context, loader, Measurer(context, estimator, planner.labels))
     )
     for warning in conditions.warnings():
         context.warn(warning)
@@ -95,29 +95,31 @@ def _require_applicable(
         context.check()
         forms[node] = combined(node, [forms[part] for part in node.parts], conditions)
     try:
-        estimator.require(measure_of(measure, [forms[node] for node in row.arguments]))
+        estimator.require(
+            measure_of(context.query, [forms[node] for node in row.arguments], context.check)
+        )
     except QueryError as error:
         raise QueryError(error.message, position=using.position, code="not_applicable") from None
 
 
-def _results(context: Context, reader: Reader, measurer: Measurer) -> Iterator[Result]:
+def _results(context: Context, loader: Loader, measurer: Measurer) -> Iterator[Result]:
     try:
-        for row, arguments in reader:
+        for row, arguments in loader:
             time = {} if row.time is None else {"time": context.view.grid.label(row.time)}
-            for result in measurer.rows(arguments, reader.pane_count(row)):
+            for result in measurer.rows(arguments, loader.pane_count(row)):
                 context.check()
                 yield ({"sets": list(row.sets)} if row.sets else {}) | time | result
     except QueryError as error:
         if error.position is None and error.code in _ESTIMATOR_CODES:
-            raise _placed(error, context, reader) from None
+            raise _placed(error, context, loader) from None
         raise
 
 
-def _placed(error: QueryError, context: Context, reader: Reader) -> QueryError:
+def _placed(error: QueryError, context: Context, loader: Loader) -> QueryError:
     """An estimator's refusal, pointing at its cause; an estimator does not know the text."""
     query = context.query
     for field in {field[:2]: field for field in reversed(list(fields_read(query)))}.values():
-        for pane, sketch in reader.held():
+        for pane, sketch in loader.held():
             require_kept(field, sketch, pane.name)
     if query.measure.field:
         return QueryError(error.message, position=query.measure.field.position, code="wrong_type")

@@ -32,8 +32,11 @@ class View(Protocol):
     def panes(self, names: Sequence[str], start: int | None, end: int | None) -> list[Pane]:
         """These sets' panes with start <= period < end, sorted. Reads no sketch."""
 
-    def sketches(self, panes: Sequence[Pane]) -> Iterator[Sketch]:
-        """Each pane's sketch, in order, read lazily. One call for many panes is much cheaper."""
+    def sketches(self, panes: Sequence[Pane], *, details: bool = True) -> Iterator[Sketch]:
+        """The sketch of each pane, in order, read as it is needed. Ask for many at once.
+
+        Without `details`, a sketch may be only its core: no keys, attributes or sightings.
+        """
 
     def caveats(self, start: int | None, end: int | None) -> list[str]:
         """Warnings for an answer about this window, such as that part of it has expired."""

@@ -107,6 +107,13 @@ class Sampling:
         scaled: NDArray[np.float64] = np.multiply(weights, threshold, dtype=np.float64)
         return np.minimum(scaled, 1.0) if self.ranks == "priority" else -np.expm1(-scaled)
 
+    def rank_at(self, chances: ArrayLike, weights: ArrayLike) -> NDArray[np.float64]:
+        """The inverse of `chance`: the threshold that gives keys of these weights this chance."""
+        u: NDArray[np.float64] = np.asarray(chances, np.float64)
+        below_1 = np.minimum(u, _LAST_FRACTION)
+        ranks = below_1 if self.ranks == "priority" else -np.log1p(-below_1)
+        return np.divide(np.where(u < 1, ranks, np.inf), weights, dtype=np.float64)
+
     def threshold_at(self, key_hash: int, weight: float) -> Threshold:
         if self.ranks == "priority":  # as `rank` gives, without the cost of an array
             rank = min(key_hash * 2.0**-63, _LAST_FRACTION) / weight

@@ -45,6 +45,11 @@ class Sketch:
         return 1 if self.plain is None else 2
 
     @property
+    def rows(self) -> int:
+        """How many sightings it holds."""
+        return len(self.entries) + len(self.sightings.owners)
+
+    @property
     def nbytes(self) -> int:
         """Roughly the memory held."""
         size = self.entries.nbytes + (0 if self.registers is None else len(self.registers))

@@ -79,7 +79,9 @@ class StoreView:
             pending[pane[0]].append(pane)
         return pending
 
-    def sketches(self, panes: Sequence[Pane], *, cached: bool = True) -> Iterator[Sketch]:
+    def sketches(
+        self, panes: Sequence[Pane], *, details: bool = True, cached: bool = True
+    ) -> Iterator[Sketch]:
         step = max(1, _READ_AHEAD // self.sampling.k)
         for at in range(0, len(panes), step):
             part = panes[at : at + step]

@@ -8,15 +8,19 @@ noise. What holds for every choice of the others' ranks holds overall.
 import math
 import random
 from collections import Counter
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
-from tests.estimate.placed import chances, leaves
-from vennd.estimate import AtLeast, Count, Difference, Estimator, Weight, Where
+from tests.estimate.placed import chances, leaves, weighted_samples
+from tests.support.reference import entries_of
+from vennd import estimate
+from vennd.estimate import AtLeast, Count, Difference, Estimator, Leaf, Weight, Where
+from vennd.estimate.answer import UNPROVED
 from vennd.estimate.membership import evidence
-from vennd.sketch import Sampling
+from vennd.sketch import Sampling, merge
 
 SETS = 5
 
@@ -104,7 +108,7 @@ def _moments(sampling, trees, sets, fractions, weights, key):
     for low, high in pairwise(sorted({0, 1, *steps.tolist()})):
         # Not halfway, which is the hash of a key of half the weight.
         moved = [*fractions[:key], low + 0.382 * (high - low), *fractions[key + 1 :]]
-        panes = leaves(sampling, sets, moved, weights)
+        panes = weighted_samples(leaves(sampling, sets, moved, weights))
         for row, tree in enumerate(trees):
             expression = built(tree, panes)
             for column, estimator in enumerate(("perkey", "scs", "union")):
@@ -121,7 +125,10 @@ def test_probabilities_and_answers_follow_the_plain_table(ranks, batch, monkeypa
     sampling = Sampling(8, ranks, key_type="integer")
     for seed in range(60):
         sets, fractions, weights, rng = random_case(seed + batch, 30)
-        tree, panes = random_tree(rng, 3), leaves(sampling, sets, fractions, weights)
+        tree, panes = (
+            random_tree(rng, 3),
+            weighted_samples(leaves(sampling, sets, fractions, weights)),
+        )
         table = {k: yes_and_no(tree, panes, k, fractions[k], weights[k])[0] for k in range(30)}
         expected = {key: yes for key, yes in table.items() if yes}
         expression, truth = built(tree, panes), members(tree, sets)
@@ -132,6 +139,100 @@ def test_probabilities_and_answers_follow_the_plain_table(ranks, batch, monkeypa
             true = sum(values[key] for key in truth)
             # Only a certain bound may move the estimate, and so only towards the truth.
             assert min(plain, true) - 1e-9 <= answer.estimate <= max(plain, true) + 1e-9, tree
-            assert answer.estimate == pytest.approx(plain) or answer.estimate == answer.upper
+            bound = true if UNPROVED in answer.warnings else answer.upper
+            assert answer.estimate == pytest.approx(plain) or answer.estimate == bound
             assert answer.lower <= answer.estimate <= answer.upper
             assert not answer.exact or answer.lower == true == answer.upper
+
+
+def varied_tree(rng, depth):
+    """A function from panes to an expression, and one from lists of sightings to such a list."""
+    if not depth:
+        number = rng.randrange(3)
+        return (lambda panes: panes[number]), (lambda sets: sets[number])
+    (a, f), (b, g) = (varied_tree(rng, rng.randrange(depth)) for _ in "ab")
+
+    def keys(sightings):
+        return {key for key, _, _ in sightings}
+
+    def heavy(entries):
+        return entries.weights > 1
+
+    def in_lane(entries):
+        lanes = entries.attrs["lane"].tolist() if entries.attrs else [None] * len(entries)
+        return np.array([lane == 1 for lane in lanes], bool)
+
+    def where(clause, passes):
+        return lambda p: Where(a(p), clause), lambda s: [x for x in f(s) if passes(x, f(s))]
+
+    def own(sighting, among):
+        return [x for x in among if x[0] == sighting[0]]
+
+    return rng.choice(
+        [
+            (lambda p: AtLeast(1, [a(p), b(p)]), lambda s: f(s) + g(s)),
+            (
+                lambda p: AtLeast(2, [a(p), b(p)]),
+                lambda s: [x for x in f(s) + g(s) if x[0] in keys(f(s)) & keys(g(s))],
+            ),
+            (
+                lambda p: Difference(a(p), b(p)),
+                lambda s: [x for x in f(s) if x[0] not in keys(g(s))],
+            ),
+            where(estimate.Test(in_lane, ["lane"]), lambda x, _: x[2]["lane"] == 1),
+            where(
+                estimate.Has("lane", negated=True),
+                lambda x, among: all(y[2]["lane"] is None for y in own(x, among)),
+            ),
+            where(
+                estimate.LargestWeight(heavy, rising=True),
+                lambda x, among: max(y[1] for y in own(x, among)) > 1,
+            ),
+            where(
+                estimate.LargestWeight(lambda entries: ~heavy(entries), rising=False),
+                lambda x, among: max(y[1] for y in own(x, among)) <= 1,
+            ),
+        ]
+    )
+
+
+@pytest.mark.parametrize("ranks", ["priority", "exponential"])
+def test_no_key_adds_bias_to_a_count_whatever_its_sightings(ranks):
+    """Weights and attributes differ within and between the sets, and both samples are read."""
+    sampling, size, inside = Sampling(3, ranks, key_type="integer"), 7, Counter()
+    for seed in range(len(ranks), len(ranks) + 3):
+        rng = random.Random(seed)
+        sets = [
+            [
+                (key, rng.choice([0.5, 1, 4]), {"lane": rng.choice([None, 1, 2])})
+                for key in rng.choices(range(1, size), k=rng.choice([4, 12]))
+            ]
+            # Key 0 is always sampled, and shows that sightings vary.
+            + [(0, 0.5 + number, {"lane": lane}) for lane in (None, 1, 2)]
+            for number in range(3)
+        ]
+        fractions = [1e-9, *(rng.random() for _ in range(size - 1))]
+        trees = [varied_tree(rng, 3) for _ in range(6)]
+        for key in (1, 2):
+            hashes = (np.array(fractions) * 2.0**63).astype(np.uint64)
+            weights = np.array([0.5, 1, 1.5, 2.5, 4])
+            steps = {0, 1, *fractions}
+            for weight in weights:
+                steps.update(sampling.chance(weights[:, None], sampling.rank(hashes, weight)).flat)
+            means = np.zeros(len(trees))
+            for low, high in pairwise(sorted(steps)):
+                if high - low < 1e-7:
+                    continue
+                hashes[key] = (low + 0.382 * (high - low)) * 2.0**63
+                panes = [_placed(sampling, sightings, hashes) for sightings in sets]
+                found = (chances(sampling, build(panes)).get(key, math.inf) for build, _ in trees)
+                means += (high - low) / np.array(list(found))
+            expected = [key in {x[0] for x in truth(sets)} for _, truth in trees]
+            assert means.tolist() == pytest.approx(list(map(int, expected)), abs=1e-5), (seed, key)
+            inside.update(expected)
+    assert inside[True] > 5 < inside[False]
+
+
+def _placed(sampling, sightings, hashes):
+    entries = entries_of(sampling, sightings)
+    return Leaf(merge(sampling, [], replace(entries, hashes=hashes[entries.keys])))

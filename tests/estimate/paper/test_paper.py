@@ -18,7 +18,7 @@ A = leaves(SAMPLING, SETS, RANKS * WEIGHTS, WEIGHTS)
 
 
 def test_figure_1():
-    sampled = [set(leaf.sketch.entries.keys.tolist()) for leaf in A]
+    sampled = [set(leaf.sketch.weighted_sample().entries.keys.tolist()) for leaf in A]
     assert sampled == [{7, 3, 1}, {2, 10, 6}, {7, 4, 3}, {4, 2, 10}]
     assert [leaf.sketch.threshold.rank for leaf in A] == pytest.approx([0.73, 0.73, 0.599, 0.599])
 

@@ -73,6 +73,7 @@ def test_the_shape_of_an_answer(view):
     assert result == {
         "confidence": 0.9,
         "exact": False,
+        "calibrated": True,
         "estimator": "perkey",
         "samples": 64,
         "panes": 1,
@@ -118,7 +119,7 @@ def groups(result):
 def test_a_samples_probabilities_give_the_estimate(view):
     rows = ask("sample(small | big, 1000)", view)["rows"]
     assert all(row["attrs"] == {"odd": int(row["key"]) % 2} for row in rows)
-    estimate = ask("count(small | big)", view)["estimate"]
+    estimate = ask("count(small | big) using lcs", view)["estimate"]  # before calibration
     assert sum(1 / row["probability"] for row in rows) == pytest.approx(estimate)
     assert ask("sample(small | big, 5)", view)["rows"] == rows[:5]
 

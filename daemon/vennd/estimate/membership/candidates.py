@@ -1,16 +1,26 @@
 """The distinct keys of some sketches, whose text and attributes are gathered only on demand."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vennd.errors import QueryError
-from vennd.sketch import NO_ENTRIES, Attribute, Entries, Keys, Sampling, Sketch, is_kept, repeated
+from vennd.estimate.membership.context import Check
+from vennd.sketch import (
+    NO_ENTRIES,
+    Attribute,
+    Entries,
+    Keys,
+    Sampling,
+    Sketch,
+    fractions,
+    is_kept,
+    repeated,
+)
 from vennd.sketch.sorting import order_by_hash
 
-Check: TypeAlias = Callable[[], object]
 Floats: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
@@ -26,6 +36,7 @@ class Column(NamedTuple):
     strength: Floats  # weight times threshold in the sketch that gave the value; 0 if missing
     disputed: Flags  # sketches gave different values
     kept: Flags  # some sketch that keeps attributes holds the key
+    varies: bool  # some key's sightings differ in it, if only in whether they have it
 
 
 class Candidates:
@@ -37,22 +48,40 @@ class Candidates:
         sketch: Sketch | None = None,
         parts: Sequence["Candidates"] = (),
         disputed: Flags | None = None,
+        slots: Indices | None = None,
     ) -> None:
+        """`slots`, if known, is the place of each of the parts' rows, end to end."""
         self.hashes, self.weights = entries.hashes, entries.weights
         self.equal_weight = entries.equal_weight
         self.disputed = disputed  # the keys seen with several weights, if there are any
         self._sketch, self._parts = sketch, parts
+        self._known_slots = slots if len(parts) <= _FEW_RUNS else None
         self._columns: dict[str, Column] = {}
         self._keys = entries.keys
-        self._ranks: Floats | None = None
+        self._ranks: dict[bool, Floats] = {}
 
     def __len__(self) -> int:
         return len(self.hashes)
 
-    def ranks(self, sampling: Sampling) -> Floats:
-        if self._ranks is None:
-            self._ranks = sampling.rank(self.hashes, self.equal_weight or self.weights)
-        return self._ranks
+    def ranks(self, sampling: Sampling, plain: bool = False) -> Floats:
+        """If `plain`, the hashes as fractions."""
+        if plain not in self._ranks:
+            weights = self.equal_weight or self.weights
+            self._ranks[plain] = (
+                fractions(self.hashes) if plain else sampling.rank(self.hashes, weights)
+            )
+        return self._ranks[plain]
+
+    def places(self, some: "Candidates") -> Indices:
+        """Where each of some of these keys is among them."""
+        if some is self:
+            return np.arange(len(self))
+        start = 0
+        for part in self._parts if self._known_slots is not None else ():
+            if part is some and self._known_slots is not None:
+                return self._known_slots[start : start + len(part)]
+            start += len(part)
+        return self.hashes.searchsorted(some.hashes)
 
     def attribute_names(self) -> set[str]:
         if self._sketch is not None:
@@ -65,7 +94,7 @@ class Candidates:
             self.keys(check)
         for name in attrs:
             self.column(name, check)
-        self._parts = ()
+        self._parts, self._known_slots = (), None
 
     def entries(self, rows: Indices, attrs: Collection[str], keys: bool, check: Check) -> Entries:
         """These rows, with just these attributes, and with their keys if asked."""
@@ -114,11 +143,16 @@ class Candidates:
         attribute = attribute or Attribute([], np.zeros(size, np.uint8))
         present = attribute.codes > 0
         if sketch is None:
-            return Column(attribute, np.zeros(size), present, present)
+            return Column(attribute, np.zeros(size), present, present, False)
         strength = np.where(present, self.weights * sketch.threshold.rank, 0.0)
-        return Column(
-            attribute, strength, np.zeros(size, np.bool_), present | (not sketch.imported)
-        )
+        further = sketch.sightings
+        varies = not further.kept and bool(further)
+        if len(further.owners):
+            pair = [further.others.attrs.get(name), attribute]
+            codes = Attribute.concatenate(pair, [len(further.owners), size]).codes
+            varies = bool((codes[:-size] != codes[-size:][further.owners]).any())
+        kept = present | (not sketch.imported)
+        return Column(attribute, strength, np.zeros(size, np.bool_), kept, varies)
 
     def _gathered_column(self, name: str, check: Check) -> Column:
         """The value comes from the sketch most likely to hold the key, then is the greatest."""
@@ -131,7 +165,9 @@ class Candidates:
         codes = np.zeros(len(self), seen.codes.dtype)
         np.maximum.at(codes, slots, seen.codes * (strengths == strength[slots]))
         check()
-        differs = (seen.codes > 0) & (seen.codes != codes[slots])
+        differs = seen.codes != codes[slots]
+        varies = bool(differs.any()) or any(part.varies for part in parts)
+        differs &= seen.codes > 0
         differs |= np.concatenate([part.disputed for part in parts])
         kept = np.concatenate([part.kept for part in parts])
         return Column(
@@ -139,13 +175,14 @@ class Candidates:
             strength,
             _marked(slots[differs], len(self)),
             _marked(slots[kept], len(self)),
+            varies,
         )
 
     def _slots(self, parts: Sequence["Candidates"], check: Check) -> Indices:
         slots = []
         for part in parts:
             check()
-            slots.append(self.hashes.searchsorted(part.hashes))
+            slots.append(self.places(part))
         return np.concatenate(slots)
 
 
@@ -166,7 +203,7 @@ def join(parts: Sequence[Candidates], check: Check) -> Joined:
     check()
     if weight := shared_weight(parts):
         entries = Entries(hashes, repeated(weight, len(hashes)), None, {})
-        return Joined(Candidates(entries, parts=parts), slots, None)
+        return Joined(Candidates(entries, parts=parts, slots=slots), slots, None)
 
     seen = np.concatenate([part.weights for part in parts])
     weights = greatest(slots, seen, len(hashes))
@@ -176,7 +213,7 @@ def join(parts: Sequence[Candidates], check: Check) -> Joined:
         [np.zeros(len(p), np.bool_) if p.disputed is None else p.disputed for p in parts]
     )
     disputed = _marked(slots[differs], len(hashes)) if differs.any() else None
-    candidates = Candidates(Entries(hashes, weights, None, {}), parts=parts, disputed=disputed)
+    candidates = Candidates(Entries(hashes, weights, None, {}), None, parts, disputed, slots)
     return Joined(candidates, slots, None if disputed is None else scale)
 
 

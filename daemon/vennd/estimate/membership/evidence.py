@@ -13,18 +13,23 @@ no sketch holds share one `default` level, and the work follows the entries read
 Fix the ranks of all other keys. A member's level is then the same wherever below it the key
 ranks, so the key is proved a member with probability F(weight, level). This is the argument
 of Lemmas 4.1 and 4.3 of Cohen and Kaplan, for any expression.
+
+In the modes that read absence from plain samples, levels are probabilities from the start, and
+each key is ranked as if it weighed 1. The same rules then apply.
+
+Sightings that were lost to the cap can leave a key's membership open. `levels` then says what is
+sure, and `possible` what would hold if the lost sightings were all in the key's favour.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from vennd.estimate.membership.candidates import (
     Candidates,
-    Check,
     Flags,
     Floats,
     Indices,
@@ -33,6 +38,7 @@ from vennd.estimate.membership.candidates import (
     join_last,
     shared_weight,
 )
+from vennd.estimate.membership.context import Check, Context, Mode
 from vennd.sketch import NO_ENTRIES, Sampling, Sketch, repeated
 
 _DENSE_ITEMS = 4  # up to here, a row of levels for each item is faster than the sparse way
@@ -40,6 +46,8 @@ _BATCH_ENTRIES = 2**21  # united at a time, which bounds scratch memory and the 
 
 # The key that is a threshold ranks at it, not below it, however a logarithm was rounded.
 _BELOW = 1 - 2.0**-44
+_UNIT_WEIGHTS: dict[str, Any] = {"lightest": 1.0, "heaviest": 1.0, "lightest_sampled": 1.0}
+_NEVER = 2.0**-500  # the plain threshold of a sketch that has no plain sample; a level cannot be 0
 
 
 class Basis(NamedTuple):
@@ -53,15 +61,26 @@ class Basis(NamedTuple):
     subtracts: bool = False  # membership may rest on absence from a sketch that is not exact
     unlike_weights: bool = False  # an operand's weights all lie below another's
     disputes: Mapping[str, int] = {}  # by attribute, the keys that a condition found in dispute
+    plain_floor: float = math.inf  # the least plain threshold, as a probability
+    old_floor: float = math.inf  # the least threshold of a sketch with no plain sample
+    plain: bool = False  # levels and `floor` are probabilities, and every key ranks as weight 1
+    has_sightings: bool = False  # some sketch is of format 2
+    varied_weights: bool = False  # a key may have several weights within one sketch
+    partial: bool = False  # some sketch shows only each key's greatest sighting
+    read_partial: bool = False  # a condition read the attributes of such a sketch
+    sifted: bool = False  # a condition was put to each sighting
 
     @classmethod
     def of(cls, parts: Sequence["Basis"]) -> "Basis":
-        floors, ks, light, heavy, sampled, subtracts, unlike, found = zip(*parts, strict=True)
+        floors, ks, light, heavy, sampled, subtracts, unlike, found, plain, old, *flags = zip(
+            *parts, strict=True
+        )
         disputes: dict[str, int] = {}
         for name, count in (pair for counts in found if counts for pair in counts.items()):
             disputes[name] = max(count, disputes.get(name, 0))
         extremes = min(floors), min(ks), min(light), max(heavy), min(sampled)
-        return cls(*extremes, any(subtracts), any(unlike), disputes)
+        doubts = any(subtracts), any(unlike), disputes
+        return cls(*extremes, *doubts, min(plain), min(old), *map(any, flags))
 
     @classmethod
     def compared(cls, parts: Sequence["Basis"]) -> "Basis":
@@ -79,21 +98,73 @@ class Evidence(NamedTuple):
     levels: Floats
     default: float
     basis: Basis
+    possible: Floats | None = None  # None if the cap leaves nothing open
+
+    def ranks(self, sampling: Sampling) -> Floats:
+        return self.candidates.ranks(sampling, self.basis.plain)
 
     def settled(self, sampling: Sampling) -> Flags:
         """The candidates known to be members or known not to be."""
-        return is_within_level(self.candidates.ranks(sampling), np.abs(self.levels))
+        return is_within_level(self.ranks(sampling), np.abs(self.levels))
 
     def members(self, sampling: Sampling) -> Indices:
         """The candidates known to be members."""
         if self.basis.subtracts:
-            return is_within_level(self.candidates.ranks(sampling), self.levels).nonzero()[0]
+            return is_within_level(self.ranks(sampling), self.levels).nonzero()[0]
         return (self.levels > 0).nonzero()[0]
 
     @property
     def trusted(self) -> bool:
         """Whether absence from a sample is proof, as it is if each key has one weight."""
-        return self.candidates.disputed is None and not self.basis.unlike_weights
+        basis = self.basis
+        return basis.plain or (self.candidates.disputed is None and not basis.unlike_weights)
+
+    def chances(self, rows: Indices | slice, levels: Floats | float, sampling: Sampling) -> Floats:
+        """The probability that each of these candidates ranks below a level."""
+        if self.basis.plain:
+            return np.minimum(levels, 1.0)
+        candidates = self.candidates
+        return sampling.chance(candidates.equal_weight or candidates.weights[rows], levels)
+
+    def as_chances(self, levels: Floats, sampling: Sampling) -> Floats:
+        """A signed level for each candidate, as a signed probability. Infinity stays."""
+        if self.basis.plain:
+            return levels
+        chances = np.copysign(self.chances(slice(None), np.abs(levels), sampling), levels)
+        return np.where(np.isinf(levels), levels, chances)
+
+    def with_chances(self, sure: Floats, possible: Floats, sampling: Sampling) -> "Evidence":
+        """The evidence with other levels, which are given as signed probabilities."""
+
+        def levels(chances: Floats) -> Floats:
+            if self.basis.plain:
+                return chances
+            ranks = sampling.rank_at(np.abs(chances), self.candidates.weights)
+            ranks[chances < 0] *= -1
+            return ranks
+
+        is_open = not np.array_equal(sure, possible)
+        return self._replace(levels=levels(sure), possible=levels(possible) if is_open else None)
+
+    def plain_levels(self, context: Context) -> Floats:
+        """For a plain union, the probability below which all of each key's sightings are held.
+
+        A sketch of format 1 is taken to hold them all for its keys, unless that is to be proved.
+        """
+        basis = self.basis
+        levels = np.full(len(self.levels), basis.plain_floor)
+        if basis.old_floor == math.inf:
+            return levels
+        if context.mode is Mode.PROOF:
+            return np.full(len(levels), _NEVER)
+        return np.minimum(levels, context.sampling.chance(self.candidates.weights, basis.old_floor))
+
+    def as_plain(self, sampling: Sampling) -> "Evidence":
+        """A plain union's evidence in the mode WEIGHTS, as it would be in COUNTS or PROOF."""
+        basis = self.basis
+        floor = basis.plain_floor if basis.old_floor == math.inf else _NEVER
+        basis = basis._replace(floor=floor, plain=True, **_UNIT_WEIGHTS)
+        return Evidence(self.candidates, self.as_chances(self.levels, sampling), -floor, basis)
 
 
 def is_within_level(ranks: Floats, level: Floats | float) -> Flags:
@@ -105,32 +176,70 @@ def nothing() -> Evidence:
     return Evidence(Candidates(NO_ENTRIES), np.empty(0), -math.inf, Basis())
 
 
-def of_sketch(sketch: Sketch) -> Evidence:
-    candidates, threshold = Candidates(sketch.entries, sketch), sketch.threshold.rank
-    seen = []
-    if len(candidates):
-        weight, weights = candidates.equal_weight, candidates.weights
-        seen = [weight] if weight else [float(weights.min()), float(weights.max())]
-    if sketch.threshold.negated_weight > -math.inf:
-        seen.append(-sketch.threshold.negated_weight)
-    lightest, heaviest = (min(seen), max(seen)) if seen else (math.inf, 0.0)
-    sampled = lightest if threshold < math.inf else math.inf
-    basis = Basis(threshold, sketch.sampling.k, lightest, heaviest, sampled)
-    return Evidence(candidates, repeated(threshold, len(candidates)), -threshold, basis)
+def plain_chance(sketch: Sketch) -> float:
+    """P, the probability that a key is in the plain sample; infinite in an exact sketch."""
+    if sketch.exact:
+        return math.inf
+    if sketch.plain is None:
+        return _NEVER
+    rank = sketch.plain.rank
+    return min(rank, 1.0) if sketch.sampling.ranks == "priority" else -math.expm1(-rank)
+
+
+def of_sketch(sketch: Sketch, mode: Mode, *, partial: bool) -> Evidence:
+    """A key's level is that of the sample more likely to hold it (Cohen, 2015)."""
+    candidates, sampling, further = (
+        Candidates(sketch.entries, sketch),
+        sketch.sampling,
+        sketch.sightings,
+    )
+    weight, weights = candidates.equal_weight, candidates.weights
+    threshold, chance, is_new = sketch.threshold.rank, plain_chance(sketch), sketch.format == 2
+    floor = chance if mode.plain else threshold
+    lightest = heaviest = sampled = 1.0
+    if not mode.plain:
+        seen = [] if not len(weights) else [weight] if weight else [weights.min(), weights.max()]
+        if sketch.threshold.negated_weight > -math.inf:
+            seen.append(-sketch.threshold.negated_weight)
+        lightest, heaviest = (float(min(seen)), float(max(seen))) if seen else (math.inf, 0.0)
+        sampled = lightest if threshold < math.inf else math.inf
+    basis = Basis(
+        *(floor, sampling.k, lightest, heaviest, sampled),
+        plain_floor=chance if is_new else math.inf,
+        old_floor=math.inf if is_new else threshold,
+        plain=mode.plain,
+        has_sightings=is_new,
+        varied_weights=len(further.owners) > 0
+        and not (weight and weight == further.others.equal_weight),
+        partial=partial,
+    )
+    same_samples = weight == -sketch.threshold.negated_weight and (
+        sketch.plain is not None and sketch.plain.hash == sketch.threshold.hash
+    )
+    if sketch.exact or same_samples or (sketch.plain is None and not mode.plain):
+        levels = repeated(floor, len(weights))
+    elif mode.plain:
+        levels = np.maximum(sampling.chance(weights, threshold), chance)
+    else:
+        levels = np.maximum(sampling.rank_at(chance, weights), threshold)
+    return Evidence(candidates, levels, -floor, basis)
 
 
 def aligned(items: Sequence[Evidence], check: Check) -> list[Evidence]:
     """The same evidence, over one table of candidates. Costs items times keys."""
     if all(item.candidates is items[0].candidates for item in items):
         return list(items)
-    candidates, slots, levels = _flattened(items, check)
+    candidates, slots, scale = join([item.candidates for item in items], check)
     result, start = [], 0
     for item in items:
-        end = start + len(item.levels)
-        row = np.full(len(candidates), item.default)
-        row[slots[start:end]] = levels[start:end]
-        result.append(Evidence(candidates, row, item.default, item.basis))
-        start = end
+        span = slice(start, start := start + len(item.levels))
+        rows = []
+        for levels in (item.levels, *([] if item.possible is None else [item.possible])):
+            rows.append(np.full(len(candidates), item.default))
+            rows[-1][slots[span]] = (
+                levels if scale is None or item.basis.plain else levels * scale[span]
+            )
+        result.append(Evidence(candidates, rows[0], item.default, item.basis, *rows[1:]))
     return result
 
 
@@ -139,7 +248,15 @@ def difference(left: Evidence, right: Evidence, check: Check) -> Evidence:
     basis = Basis.compared([left.basis, right.basis])
     if right.basis.floor < math.inf:
         basis = basis._replace(subtracts=True)
-    return Evidence(left.candidates, np.minimum(left.levels, -right.levels), left.default, basis)
+    levels, possible = np.minimum(left.levels, -_generous(right).levels), None
+    if left.possible is not None or right.possible is not None:
+        possible = np.minimum(_generous(left).levels, -right.levels)
+    return Evidence(left.candidates, levels, left.default, basis, possible)
+
+
+def _generous(item: Evidence) -> Evidence:
+    """The evidence if every lost sighting that could make a key a member does."""
+    return item if item.possible is None else item._replace(levels=item.possible, possible=None)
 
 
 def at_least(m: int, items: Sequence[Evidence], check: Check) -> Evidence:
@@ -148,6 +265,9 @@ def at_least(m: int, items: Sequence[Evidence], check: Check) -> Evidence:
         return nothing()
     if len(items) == 1:
         return items[0]
+    if any(item.possible is not None for item in items):
+        sure = at_least(m, [item._replace(possible=None) for item in items], check)
+        return sure._replace(possible=at_least(m, list(map(_generous, items)), check).levels)
     if m == 1:
         items = _united_in_batches(items, check)
     defaults = sorted(item.default for item in items)
@@ -173,7 +293,7 @@ def _flattened(items: Sequence[Evidence], check: Check) -> tuple[Candidates, Ind
     """The items' candidates, and the slot and level of each of their rows."""
     candidates, slots, scale = join([item.candidates for item in items], check)
     levels = np.concatenate([item.levels for item in items])
-    if scale is not None:
+    if scale is not None and not any(item.basis.plain for item in items):
         # F depends on weight times level, so this keeps each sketch's own probability.
         levels *= scale
     return candidates, slots, levels
@@ -240,6 +360,8 @@ def _bisect(
 def count_disputes(evidence: Evidence, name: str, rows: Indices, check: Check) -> int:
     """How many of these members have several values, or one that is seen less often than they."""
     column = evidence.candidates.kept_column(name, rows, check)
+    if evidence.basis.has_sightings:
+        return 0  # had they differed, each sighting would have been looked at
     strength = column.strength[rows]
     needed = evidence.levels[rows] * evidence.candidates.weights[rows]
     patchy = (strength > 0) & is_within_level(strength, needed)

@@ -1,12 +1,21 @@
-"""Set expressions over sketches. Each is evaluated once, when first needed."""
+"""Set expressions over sketches. Each is evaluated once in a mode, when first needed.
+
+An expression stands for some sightings, and a key is a member if it has one there. `evidence`
+gives each key's membership, and `table` the sightings themselves.
+"""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import TypeAlias
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
 
 from vennd.errors import QueryError
-from vennd.estimate.membership.candidates import Check, Flags
+from vennd.estimate.membership import table as tables
+from vennd.estimate.membership.candidates import Indices
+from vennd.estimate.membership.conditions import Clause, Predicate, Test
+from vennd.estimate.membership.context import Context, Mode
 from vennd.estimate.membership.evidence import (
     Evidence,
     at_least,
@@ -14,9 +23,9 @@ from vennd.estimate.membership.evidence import (
     difference,
     of_sketch,
 )
-from vennd.sketch import Entries, Sampling, Sketch, is_kept
-
-Predicate: TypeAlias = Callable[[Entries], Flags]
+from vennd.estimate.membership.table import Table
+from vennd.sketch import Entries, Sketch, is_kept
+from vennd.sketch.registers import MOST_BITS, Registers, unite
 
 
 class Expression(ABC):
@@ -27,30 +36,97 @@ class Expression(ABC):
         self.limit: Leaf | None = limiting_leaf(self.items)
         # Whether it is made of unions and conditions alone, as the LCS requires.
         self.unites: bool = unites and all(item.unites for item in self.items)
-        self._evidence: Evidence | None = None
+        self.conditional: bool = any(item.conditional for item in self.items)
+        # Whether some pane that left keys out is of format 1, and so has no plain sample.
+        self.lacks_plain: bool = any(item.lacks_plain for item in self.items)
+        self.has_exact: bool = any(item.has_exact for item in self.items)
+        self._evidence: dict[Mode, Evidence] = {}
+        self._tables: dict[Mode, Table] = {}
 
-    def evidence(self, sampling: Sampling, check: Check) -> Evidence:
-        if self._evidence is None:
-            check()
-            items = [item.evidence(sampling, check) for item in self.items]
-            self._evidence = self._combine(items, sampling, check)
-        return self._evidence
+    @property
+    def is_union(self) -> bool:
+        """Whether it is a plain union of sketches."""
+        return self.unites and not self.conditional
+
+    @property
+    def has_every_sighting(self) -> bool:
+        """Whether every sighting that its sketches have of a member is one of its own."""
+        return self.is_union
+
+    @cached_property
+    def registers(self) -> Registers | None:
+        """For a plain union, those of its sketches that left keys out, if each of them has any."""
+        full = [item.registers for item in self.items if limiting_leaf([item])]
+        stored = [each for each in full if each is not None]
+        return unite(stored, [], MOST_BITS) if stored and len(stored) == len(full) else None
+
+    def evidence(self, context: Context) -> Evidence:
+        mode = self._mode(context)
+        if mode not in self._evidence:
+            context.check()
+            items = [item.evidence(context) for item in self.items]
+            self._evidence[mode] = self._combine(items, context)
+        return self._evidence[mode]
+
+    def table(self, context: Context) -> Table:
+        mode = self._mode(context)
+        if mode not in self._tables:
+            context.check()
+            self._tables[mode] = self._table(context)
+        return self._tables[mode]
+
+    @property
+    def rows_held(self) -> int:
+        """The sightings in its own tables."""
+        return sum(len(table.rows) for table in self._tables.values())
+
+    def _mode(self, context: Context) -> Mode:
+        assumes = self.conditional or self.lacks_plain
+        return Mode.COUNTS if context.mode is Mode.PROOF and not assumes else context.mode
+
+    def _of_members(self, items: Sequence["Expression"], context: Context) -> Table:
+        """The sightings that these items have of this expression's members."""
+        evidence = self.evidence(context)
+        parts = [(item.evidence(context), item.table(context)) for item in items]
+        united = tables.united(evidence, parts, context)
+        return united.of_members(tables.key_levels(evidence, context))
 
     @abstractmethod
-    def _combine(self, items: Sequence[Evidence], sampling: Sampling, check: Check) -> Evidence: ...
+    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence: ...
+
+    @abstractmethod
+    def _table(self, context: Context) -> Table: ...
 
 
 class Leaf(Expression):
     """The set that one sketch stands for. `label` is the caller's own, such as the pane."""
 
     def __init__(self, sketch: Sketch, label: object = None) -> None:
-        super().__init__((), True)
-        self.sketch, self.label = sketch, label
+        self.sketch, self.label, self.registers = sketch, label, sketch.registers
+        self.items, self.limit, self.unites, self.conditional = (), None, True, False
+        self.lacks_plain = sketch.format == 1 and not sketch.exact
+        self.has_exact = sketch.exact
+        self._evidence, self._tables = {}, {}
 
-    def _combine(self, items: Sequence[Evidence], sampling: Sampling, check: Check) -> Evidence:
-        if self.sketch.sampling is not sampling:
-            sampling.require_coordinated(self.sketch.sampling)
-        return of_sketch(self.sketch)
+    def read(self, mode: Mode) -> Sketch:
+        """The part of the sketch that a mode reads."""
+        sketch = self.sketch
+        if mode is not Mode.PAPER or sketch.exact or sketch.format == 1:
+            return sketch
+        weighted = sketch.weighted_sample()
+        return sketch if len(weighted) == len(sketch) == sketch.plain_size else weighted
+
+    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
+        if self.sketch.sampling is not context.sampling:
+            context.sampling.require_coordinated(self.sketch.sampling)
+        read = self.read(context.mode)
+        partial = self.sketch.format == 1 or (
+            read is not self.sketch and bool(self.sketch.sightings)
+        )
+        return of_sketch(read, context.mode, partial=partial)
+
+    def _table(self, context: Context) -> Table:
+        return tables.of_sketches(self.evidence(context), [self.read(context.mode)], context)
 
 
 class AtLeast(Expression):
@@ -62,8 +138,21 @@ class AtLeast(Expression):
         super().__init__(items, m == 1)
         self.m = m
 
-    def _combine(self, items: Sequence[Evidence], sampling: Sampling, check: Check) -> Evidence:
-        return at_least(self.m, items, check)
+    @property
+    def has_every_sighting(self) -> bool:
+        in_all = self.m == len(self.items)
+        return all(item.has_every_sighting if in_all else item.is_union for item in self.items)
+
+    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
+        return at_least(self.m, items, context.check)
+
+    def _table(self, context: Context) -> Table:
+        leaves = [item.read(context.mode) for item in self.items if isinstance(item, Leaf)]
+        if self.m > len(self.items):
+            return self._of_members([], context)
+        if self.m > 1 or len(leaves) < len(self.items):
+            return self._of_members(self.items, context)
+        return tables.of_sketches(self.evidence(context), leaves, context)
 
 
 class Union(AtLeast):
@@ -81,19 +170,27 @@ class Intersection(AtLeast):
 
 
 class Difference(Expression):
-    """The keys in `left` and not in `right`."""
+    """The sightings in `left` of the keys that are not in `right`."""
 
     def __init__(self, left: Expression, right: Expression) -> None:
         super().__init__((left, right), False)
 
-    def _combine(self, items: Sequence[Evidence], sampling: Sampling, check: Check) -> Evidence:
-        return difference(items[0], items[1], check)
+    @property
+    def has_every_sighting(self) -> bool:
+        return self.items[0].has_every_sighting and self.items[1].is_union
+
+    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
+        return difference(items[0], items[1], context.check)
+
+    def _table(self, context: Context) -> Table:
+        return self._of_members(self.items[:1], context)
 
 
 class Where(Expression):
-    """The keys of `item` for which `predicate` gives true, one flag for each entry.
+    """The sightings of `item` that meet a condition.
 
-    The entries have hashes and weights, the attributes named in `attrs` (less any that none of
+    The condition is a clause, or else a predicate that gives one flag for each row of some
+    entries. They have hashes and weights, the attributes named in `attrs` (less any that none of
     them has), and keys only if `keys` is set. They are never empty. If a key or an attribute
     that is asked for was not kept, QueryError is raised before the predicate is called.
     """
@@ -101,32 +198,70 @@ class Where(Expression):
     def __init__(
         self,
         item: Expression,
-        predicate: Predicate,
+        condition: Clause | Predicate,
         attrs: Collection[str] = (),
         keys: bool = False,
     ) -> None:
         super().__init__((item,), True)
-        self.predicate, self.attrs, self.keys = predicate, attrs, keys
+        self.clause = condition if isinstance(condition, Clause) else Test(condition, attrs, keys)
+        self.conditional = True
 
-    def _combine(self, items: Sequence[Evidence], sampling: Sampling, check: Check) -> Evidence:
-        (item,) = items
-        rows = item.members(sampling)
+    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
+        (item,), clause = items, self.clause
+        basis, rows = item.basis, item.members(context.sampling)
+        if clause.attrs:
+            basis = basis._replace(read_partial=basis.read_partial or basis.partial)
+        if self._by_sighting(context):
+            for name in clause.attrs:
+                item.candidates.kept_column(name, rows, context.check)
+            subtracts = basis.subtracts or (clause.subtracts and basis.floor < math.inf)
+            sifted = item._replace(basis=basis._replace(subtracts=subtracts, sifted=True))
+            return sifted.with_chances(*self.table(context).of_keys(), context.sampling)
+
+        disputes = dict(basis.disputes)
+        for name in clause.attrs:
+            if count := count_disputes(item, name, rows, context.check):
+                disputes[name] = max(count, disputes.get(name, 0))
+        item = item._replace(basis=basis._replace(disputes=disputes))
+        if item.possible is not None:
+            rows = np.union1d(rows, np.flatnonzero(item.possible > 0))
         if not len(rows):
             return item
-        disputes = dict(item.basis.disputes)
-        for name in self.attrs:
-            if count := count_disputes(item, name, rows, check):
-                disputes[name] = max(count, disputes.get(name, 0))
-        entries = item.candidates.entries(rows, self.attrs, self.keys, check)
-        if self.keys and (entries.keys is None or not is_kept(entries.keys).all()):
-            raise QueryError(
-                "the condition needs keys, but only the hashes of some were kept (keep_keys is "
-                "false, or they came from a Theta sketch): test an attribute instead"
-            )
+        failing = rows[~clause.holds(self._entries(item, rows, clause.attrs, context))]
         # A key's attributes are known as often as the key is, so its level only changes sign.
-        levels = item.levels.copy()
-        levels[rows[~self.predicate(entries)]] *= -1
-        return item._replace(levels=levels, basis=item.basis._replace(disputes=disputes))
+        levels, possible = item.levels.copy(), item.possible
+        if possible is None:
+            levels[failing] *= -1
+            return item._replace(levels=levels)
+        possible = possible.copy()
+        levels[failing] = possible[failing] = -possible[failing]
+        return item._replace(levels=levels, possible=possible)
+
+    def _table(self, context: Context) -> Table:
+        if not self._by_sighting(context):
+            return self._of_members(self.items, context)
+        item, table = self.items[0].evidence(context), self.items[0].table(context)
+        if not len(table.rows):
+            return table
+        keys = self._entries(item, np.arange(len(item.levels)), (), context)
+        return table.filtered(self.clause.levels(table, keys))
+
+    def _by_sighting(self, context: Context) -> bool:
+        clause, evidence = self.clause, self.items[0].evidence(context)
+        basis = evidence.basis
+        # The largest weight seen is not the key's largest if a heavier sighting was not sampled.
+        unsure = basis.has_sightings and basis.floor < math.inf
+        if clause.weight and unsure and evidence.candidates.disputed is not None:
+            return True
+        return sightings_differ(self.items[0], evidence, clause.attrs, clause.weight, context)
+
+    def _entries(
+        self, item: Evidence, rows: Indices, attrs: Collection[str], context: Context
+    ) -> Entries:
+        entries = item.candidates.entries(rows, attrs, self.clause.keys, context.check)
+        if self.clause.keys:
+            require_keys(entries)
+        return entries
 
 
 class WithTotal(Expression):
@@ -138,8 +273,43 @@ class WithTotal(Expression):
         super().__init__((item,), True)
         self.total = float(total)
 
-    def _combine(self, items: Sequence[Evidence], sampling: Sampling, check: Check) -> Evidence:
+    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
         return items[0]
+
+    def _table(self, context: Context) -> Table:
+        return self.items[0].table(context)
+
+
+def sightings_differ(
+    expression: Expression,
+    evidence: Evidence,
+    attrs: Collection[str],
+    weight: bool,
+    context: Context,
+) -> bool:
+    """Whether reading these attributes, or the weight, takes a look at each sighting.
+
+    Where no sampled key shows two values of an attribute, it is taken to be the key's own, as
+    the paper takes it, so that any one sighting tells it. Panes of format 1 allow nothing else.
+    `evidence` is any that was combined from the expression's sketches.
+    """
+    basis, candidates = evidence.basis, evidence.candidates
+    if not basis.has_sightings or not (attrs or weight):
+        return False
+    if context.mode is Mode.PROOF:
+        return True
+    weights_vary = basis.varied_weights or candidates.disputed is not None
+    if weight and weights_vary and not expression.has_every_sighting:
+        return True
+    return any(candidates.column(name, context.check).varies for name in attrs)
+
+
+def require_keys(entries: Entries) -> None:
+    if len(entries) and (entries.keys is None or not is_kept(entries.keys).all()):
+        raise QueryError(
+            "the query needs keys, but only the hashes of some were kept (keep_keys is "
+            "false, or they came from a Theta sketch): test an attribute instead"
+        )
 
 
 def limiting_leaf(expressions: Iterable[Expression]) -> Leaf | None:

@@ -1,56 +1,79 @@
 """The union of more sketches than fit in memory together.
 
 Coordinated samples of keys that recur are much alike, so a year of panes has far fewer distinct
-keys than entries. Uniting them a batch at a time holds only those.
+keys than entries. Uniting them a batch at a time holds only those, and of their sightings only
+the ones that differ in something that the query reads.
 """
 
-from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
 
-from vennd.estimate.membership.candidates import Check
+from vennd.estimate.membership import table as tables
+from vennd.estimate.membership.context import Context
 from vennd.estimate.membership.evidence import Evidence, at_least
-from vennd.estimate.membership.expression import Expression, Leaf, limiting_leaf
-from vennd.sketch import Sampling
-
-
-class Needs(NamedTuple):
-    """What will be asked of the keys, beyond their weights."""
-
-    attrs: Collection[str]
-    keys: bool
-    every_attribute: bool
+from vennd.estimate.membership.expression import Expression, Leaf, Union, limiting_leaf
+from vennd.estimate.membership.table import Table
+from vennd.sketch.registers import MOST_BITS, unite
 
 
 class Folded(Expression):
-    """The union of the leaves given to `add`, which it does not keep. Not for `ml`."""
+    """The union of the leaves given to `add`, which it does not keep. Not for `ml`.
+
+    It is folded in the mode PAPER or WEIGHTS. The other modes are derived from that one.
+    """
 
     BATCH = 2**19  # entries
 
-    def __init__(self, needs: Needs, sampling: Sampling, check: Check) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__((), True)
-        self._needs, self._sampling, self._check = needs, sampling, check
-        self._earlier: list[Evidence] = []
-        self._leaves: list[Evidence] = []
+        self._context, self.registers = context, None
+        self._union = at_least(1, [], context.check)
+        self._sightings: Table | None = None
+        self._leaves: list[Leaf] = []
         self._united = 0
         self.entries = 0  # held now
 
     def add(self, leaf: Leaf) -> None:
+        if not leaf.sketch.exact:
+            parts = [self.registers, leaf.registers] if self.limit else [leaf.registers]
+            stored = [each for each in parts if each is not None]
+            self.registers = unite(stored, [], MOST_BITS) if len(stored) == len(parts) else None
         self.limit = limiting_leaf([self, leaf])
-        self._leaves.append(leaf.evidence(self._sampling, self._check))
-        self.entries += len(leaf.sketch)
+        self.lacks_plain |= leaf.lacks_plain
+        self.has_exact |= leaf.has_exact
+        self._leaves.append(leaf)
+        self.entries += leaf.sketch.rows
         # Batches grow with the union, which keeps the work in proportion to the entries.
         if self.entries - self._united >= max(self.BATCH, self._united):
-            self._fold()
+            self.fold()
 
-    def _combine(self, items: Sequence[Evidence], sampling: Sampling, check: Check) -> Evidence:
-        return self._fold()
-
-    def _fold(self) -> Evidence:
+    def fold(self) -> None:
+        """Unites the leaves that were added since it last did."""
+        if not self._leaves:
+            return
+        context, needs, earlier = self._context, self._context.needs, self._union
         # Leaves alone unite faster than leaves with an earlier union.
-        fresh = at_least(1, self._leaves, self._check)
-        union, needs = at_least(1, [*self._earlier, fresh], self._check), self._needs
+        fresh = Union(self._leaves)
+        union = at_least(1, [earlier, fresh.evidence(context)], context.check)
+        if needs.attrs or needs.every_attribute or needs.weight_tested:
+            parts = [(fresh.evidence(context), fresh.table(context))]
+            parts += [(earlier, self._sightings)] if self._sightings else []
+            united = tables.united(union, parts, context)
+            names = united.rows.attrs if needs.listing else needs.attrs
+            self._sightings = united.distinct(names, by_weight=needs.weight_tested)
         present = union.candidates.attribute_names() if needs.every_attribute else ()
-        union.candidates.detach({*needs.attrs, *present}, needs.keys, self._check)
-        self._earlier, self._leaves = [union], []
-        self.entries = self._united = len(union.levels)
-        return union
+        union.candidates.detach({*needs.attrs, *present}, needs.keys, context.check)
+        self._union, self._leaves = union, []
+        rows = len(self._sightings.rows) if self._sightings else 0
+        self.entries = self._united = max(len(union.levels), rows)
+
+    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
+        self.fold()
+        return self._union.as_plain(context.sampling) if context.mode.plain else self._union
+
+    def _table(self, context: Context) -> Table:
+        evidence = self.evidence(context)
+        if self._sightings is None:
+            return tables.of_keys(evidence, context)
+        complete = evidence.plain_levels(context)
+        return replace(self._sightings, complete=complete, topped=complete)

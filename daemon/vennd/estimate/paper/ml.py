@@ -12,7 +12,8 @@ from vennd.estimate.adjusted import Sample, ratio
 from vennd.estimate.answer import Estimates
 from vennd.estimate.intervals import Groups, Interval
 from vennd.estimate.measures import Count, Hamming, Jaccard, Share, Weight
-from vennd.estimate.membership.candidates import Check, Floats, Indices
+from vennd.estimate.membership.candidates import Floats, Indices
+from vennd.estimate.membership.context import Context
 from vennd.estimate.membership.evidence import Evidence, aligned, at_least, difference
 from vennd.estimate.membership.expression import (
     AtLeast,
@@ -24,7 +25,6 @@ from vennd.estimate.membership.expression import (
 )
 from vennd.estimate.paper.arrival_order import Arrivals
 from vennd.estimate.paper.likelihood import Likelihood, to_come, unsampled_weight
-from vennd.sketch import Sampling
 
 _Measure = Count | Weight | Jaccard | Hamming | Share
 
@@ -42,9 +42,8 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver:
-    sampling: Sampling
+    context: Context
     confidence: float
-    check: Check
     lcs: bool  # use the LCS forms, even where Lemma 8.4 applies
 
     def result(
@@ -80,7 +79,7 @@ class Solver:
     def _without_totals(self, sample: Sample, groups: Groups, ended_by_member: bool) -> Floats:
         estimates = np.zeros(groups.size)
         for group, arrivals in Arrivals.of([sample]).split(groups):
-            self.check()
+            self.context.check()
             unseen = unsampled_weight(arrivals.weights, arrivals.end, ended_by_member)
             estimates[group] = arrivals.weights.sum() + unseen
         return estimates
@@ -121,11 +120,14 @@ class Solver:
             left, a, right, b = right, b, left, a
         if math.isnan(a):
             return np.full(3, np.nan)
-        left, right = aligned([left, right], self.check)
+        left, right = aligned([left, right], self.context.check)
         cut = min(left.basis.floor, right.basis.floor)
-        both = Sample(at_least(2, [left, right], self.check), self.sampling, cut)
-        lone = [difference(left, right, self.check), difference(right, left, self.check)]
-        only_left, only_right = (Sample(part, self.sampling, cut) for part in lone)
+        both = Sample(at_least(2, [left, right], self.context.check), self.context.sampling, cut)
+        lone = [
+            difference(left, right, self.context.check),
+            difference(right, left, self.context.check),
+        ]
+        only_left, only_right = (Sample(part, self.context.sampling, cut) for part in lone)
         weights = left.candidates.weights
         most = np.fmin(a - weights[only_left.rows].sum(), b - weights[only_right.rows].sum())
         if self.lcs or math.isnan(b):
@@ -154,7 +156,7 @@ class Solver:
             return None
         operands.sort(key=lambda operand: operand[0].basis.floor)
         root = self._evidence(of)
-        samples = [Sample(item, self.sampling, item.basis.floor) for item, _ in operands]
+        samples = [Sample(item, self.context.sampling, item.basis.floor) for item, _ in operands]
         slots = [
             root.candidates.hashes.searchsorted(item.candidates.hashes) for item, _ in operands
         ]
@@ -172,7 +174,7 @@ class Solver:
     def _part(
         self, sample: Sample, total: float, slots: Indices, owner: Indices, index: int
     ) -> _Part:
-        self.check()
+        self.context.check()
         arrivals = Arrivals.of([sample])
         rows = slots[arrivals.rows]
         arrivals = arrivals._replace(first=owner[rows] == index)
@@ -204,7 +206,7 @@ class Solver:
         evidence = self._evidence(of)
         if not isinstance(of, WithTotal) and evidence.basis.floor < math.inf:
             return math.nan
-        sample = Sample(evidence, self.sampling)
+        sample = Sample(evidence, self.context.sampling)
         weights = evidence.candidates.weights
         interval = sample.total(weights, Groups(), sample.missed(True), _BEYOND_DOUBT).interval
         estimate, lower, upper = (float(column[0]) for column in interval)
@@ -218,7 +220,7 @@ class Solver:
         return of.total
 
     def _evidence(self, of: Expression) -> Evidence:
-        return of.evidence(self.sampling, self.check)
+        return of.evidence(self.context)
 
 
 def _added(parts: Sequence[_Part]) -> Floats:

@@ -1,24 +1,27 @@
-"""Which entries meet a condition, in SQL's logic of true, false and unknown.
+"""From a query's conditions to the clauses that the estimators put to sightings.
 
-Each test is put once to each distinct value. False, unknown and true are 0, 1 and 2, so that
-`and` is the least, `or` the greatest, and `not` is 2 less the value.
+A test is true, false or unknown, as in SQL, and is put once to each distinct value. Negations are
+pushed down to the tests, where `not` asks for false in place of true. Unknown passes neither.
 """
 
 import ipaddress
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from vennd import estimate
 from vennd.errors import QueryError
 from vennd.query.cancellation import checked
 from vennd.query.execute.fields import column, kind
 from vennd.query.syntax.ast import Condition, Field, Test
 from vennd.query.syntax.literals import shown
 from vennd.sketch import Attribute, AttrValue, Entries, Sampling, normal_key
+from vennd.sketch.values import attribute_order
 
 FALSE, UNKNOWN, TRUE = 0, 1, 2
 
@@ -61,29 +64,54 @@ class Conditions:
         self._sampling = sampling
         self._check = check
         self._prepared: dict[Test, tuple[Verdict, Kinds]] = {}
+        self._clauses: dict[Condition, estimate.Clause] = {}
+        self._entries: Entries | None = None  # the last that were tested, whose columns are kept
+        self._columns: dict[tuple[str, str], Attribute] = {}
 
-    def holds(self, condition: Condition, entries: Entries) -> NDArray[np.bool_]:
-        holds: NDArray[np.bool_] = self._truth(condition, entries, {}) == TRUE
-        return holds
+    def clause(self, condition: Condition) -> estimate.Clause:
+        if condition not in self._clauses:
+            self._clauses[condition] = self._clause(condition, TRUE)
+        return self._clauses[condition]
 
     def warnings(self) -> list[str]:
         return [text for _, kinds in self._prepared.values() if (text := kinds.warning())]
 
-    def _truth(
-        self, condition: Condition, entries: Entries, columns: dict[tuple[str, str], Attribute]
-    ) -> NDArray[np.uint8]:
+    def _clause(self, condition: Condition, wanted: int) -> estimate.Clause:
+        """The clause that holds where the condition's truth is `wanted`, TRUE or FALSE."""
+        if not isinstance(condition, Test):
+            if condition.operator == "not":
+                return self._clause(condition.parts[0], TRUE - wanted)
+            parts = [self._clause(part, wanted) for part in condition.parts]
+            return estimate.Junction(parts, every=(condition.operator == "and") == (wanted == TRUE))
+        field, passes = condition.field, partial(self._passes, condition, wanted)
+        if field.kind == "weight":
+            rising = condition.operator in ((">", ">=") if wanted == TRUE else ("<", "<="))
+            return estimate.LargestWeight(passes, rising=rising)
+        if field.kind != "attribute":
+            return estimate.Test(passes, keys=True)
+        if condition.operator == "null":
+            return estimate.Has(field.name, negated=wanted == TRUE)
+        return estimate.Test(
+            passes, [field.name], between=partial(self._between, condition, wanted)
+        )
+
+    def _passes(self, test: Test, wanted: int, entries: Entries) -> NDArray[np.bool_]:
         self._check()
-        if isinstance(condition, Test):
-            if condition.field[:2] not in columns:
-                columns[condition.field[:2]] = column(condition.field, entries, self._check)
-            return self._test(condition, columns[condition.field[:2]])
-        truth = self._truth(condition.parts[0], entries, columns)
-        if condition.operator == "not":
-            return TRUE - truth
-        combine = np.minimum if condition.operator == "and" else np.maximum
-        for part in condition.parts[1:]:
-            combine(truth, self._truth(part, entries, columns), out=truth)
-        return truth
+        if entries is not self._entries:
+            self._entries, self._columns = entries, {}
+        if test.field[:2] not in self._columns:
+            self._columns[test.field[:2]] = column(test.field, entries, self._check)
+        passes: NDArray[np.bool_] = self._test(test, self._columns[test.field[:2]]) == wanted
+        return passes
+
+    def _between(self, test: Test, wanted: int, least: AttrValue, greatest: AttrValue) -> bool:
+        """Whether a value from `least` to `greatest`, in the order of attributes, could pass."""
+        low, high = attribute_order(least), attribute_order(greatest)
+        if low == high or (test.operator in _ORDERS and low[0] == high[0]):
+            return wanted in self._test(test, Attribute([least, greatest], np.array([1, 2])))
+        if test.operator == "in" and wanted == TRUE:
+            return any(low <= attribute_order(value) <= high for value in test.values)
+        return True
 
     def _test(self, test: Test, values: Attribute) -> NDArray[np.uint8]:
         if test.operator == "null":

@@ -20,7 +20,7 @@ def explained(context: Context, rows: list[Row], estimator: str) -> dict[str, An
     listed: list[dict[str, Any]] = []
     limiting: Leaf | None = None
     entries, limiting_pane = 0, None
-    for pane, sketch in zip(panes, context.view.sketches(panes), strict=True):
+    for pane, sketch in zip(panes, context.view.sketches(panes, details=False), strict=True):
         context.check()
         entries += len(sketch)
         if len(listed) < _LISTED:

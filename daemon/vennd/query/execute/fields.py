@@ -1,10 +1,10 @@
 """The value of a field for each entry, and whether it was kept."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
+from vennd import estimate
 from vennd.errors import QueryError
 from vennd.query.cancellation import checked
 from vennd.query.syntax.ast import Field
@@ -42,21 +42,15 @@ def has_keys(sketch: Sketch) -> bool:
     return not len(sketch) if keys is None else bool(is_kept(keys).all())
 
 
-def attribute_name(field: Field) -> str:
-    """The field's name in a sketch from `with_fields`. No stored name starts with a space."""
-    return field.name if field.kind == "attribute" else f" {field.name}"
+def estimated(field: Field, check: Callable[[], None]) -> estimate.Field:
+    """The field as the estimators take it, to group by or to add up."""
+    if field.kind == "attribute":
+        return field.name
 
+    def values(entries: Entries) -> Attribute:
+        return Attribute.of(column(field, entries, check).tolist())
 
-def with_fields(
-    sketch: Sketch, fields: Sequence[Field], name: str, check: Callable[[], None]
-) -> Sketch:
-    """The sketch with these fields as attributes, which are all that estimators group and add."""
-    attrs = dict(sketch.entries.attrs)
-    for field in fields:
-        require_kept(field, sketch, name)
-        values = column(field, sketch.entries, check).tolist()
-        attrs[attribute_name(field)] = Attribute.of(values)
-    return replace(sketch, entries=replace(sketch.entries, attrs=attrs))
+    return estimate.Derived(field.name, values, keys=field.kind != "weight")
 
 
 def column(field: Field, entries: Entries, check: Callable[[], None]) -> Attribute:

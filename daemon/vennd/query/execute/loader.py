@@ -7,30 +7,42 @@ A union of very many panes is folded as they are read, and holds only its distin
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 from vennd import estimate
 from vennd.errors import QueryError
-from vennd.estimate import Expression, Folded, Leaf, Needs
+from vennd.estimate import Estimator, Expression, Folded, Leaf, Needs
 from vennd.grid import Pane
 from vennd.query.context import Context
 from vennd.query.execute.conditions import Conditions
-from vennd.query.execute.fields import attribute_name, has_keys, with_fields
+from vennd.query.execute.fields import has_keys
+from vennd.query.execute.measures import measure_of
 from vennd.query.plan.nodes import Node, Row, unseen
-from vennd.query.syntax.ast import fields_read, tests
+from vennd.query.syntax.ast import Query, fields_read
 from vennd.sketch import Sketch
 
 # Operators' results take memory too. Those of two unions, intersected, have twice the entries.
 _DERIVED_PER_ENTRY = 3
 
 
+def needs_of(query: Query) -> Needs:
+    """What the query reads of its keys."""
+    fields, measure = list(fields_read(query)), query.measure
+    lists, adds = measure.name == "sample", measure.field and measure.field.kind == "attribute"
+    tested = [field for field in fields if field not in (query.by, measure.field)]
+    return Needs(
+        attrs={field.name for field in fields if field.kind == "attribute"},
+        keys=lists or any(field.kind in ("key", "length") for field in fields),
+        every_attribute=lists or bool(adds),
+        weight_tested=any(field.kind == "weight" for field in tested),
+        listing=lists,
+    )
+
+
 def combined(node: Node, parts: Sequence[Expression], conditions: Conditions) -> Expression:
     """A node's operator over its parts, or over its panes."""
     if node.condition:
-        fields = [test.field for test in tests(node.condition)]
-        attrs = sorted({field.name for field in fields if field.kind == "attribute"})
-        keys = any(field.kind in ("key", "length") for field in fields)
-        return estimate.Where(parts[0], partial(conditions.holds, node.condition), attrs, keys)
+        return estimate.Where(parts[0], conditions.clause(node.condition))
     if node.operator == "atleast":
         return estimate.AtLeast(node.least, parts)
     if node.operator == "&":
@@ -44,13 +56,16 @@ def _united(parts: Sequence[Expression]) -> Expression:
     return parts[0] if len(parts) == 1 else estimate.Union(parts)
 
 
-class Reader:
+class Loader:
+    """Iterating gives each row of the plan with its arguments, evaluated within the limits."""
+
     def __init__(
         self,
         context: Context,
         rows: list[Row],
         totals: Mapping[Node, float],
         conditions: Conditions,
+        estimator: Estimator,
     ) -> None:
         self._context, self._rows, self._totals, self._conditions = (
             context,
@@ -58,24 +73,27 @@ class Reader:
             totals,
             conditions,
         )
-        fields = (context.query.by, context.query.measure.field)
-        self._fields = [field for field in fields if field and field.kind != "attribute"]
+        self._estimator = estimator
         self._leaves: dict[Pane, Leaf] = {}
         self._expressions: dict[Node, Expression] = {}
         self._sizes: dict[Node, int] = {}
         self._pane_sets: dict[Node, frozenset[Pane]] = {}
         self._folded: dict[Node, int] = {}
-        self._specimens: dict[tuple[bool, bool], tuple[Pane, Sketch]] = {}
+        self._lacking: dict[tuple[bool, bool], tuple[Pane, Sketch]] = {}
         self._entries = self._derived = 0
 
     def __iter__(self) -> Iterator[tuple[Row, list[Expression]]]:
         opening = self._first_uses(self._rows)
         closing = self._first_uses(self._rows[::-1])[::-1] if len(opening) > 1 else [([], [])]
-        sketches = self._context.view.sketches([pane for _, panes in opening for pane in panes])
+        context, needs = self._context, self._estimator.needs
+        panes = [pane for _, panes in opening for pane in panes]
+        sketches = context.view.sketches(panes, details=bool(needs.attrs or needs.keys))
         for row, (nodes, _), done in zip(self._rows, opening, closing, strict=False):
             for node in nodes:
-                self._evaluate(node, sketches)
-            yield row, [self._expressions[node] for node in row.arguments]
+                self._expressions[node] = self._expression(node, sketches)
+            arguments = [self._expressions[node] for node in row.arguments]
+            self._evaluate(nodes, arguments)
+            yield row, arguments
             self._release(*done)
 
     def pane_count(self, row: Row) -> int:
@@ -90,9 +108,9 @@ class Reader:
         return len(largest.panes) + len(others - self._pane_sets[largest])
 
     def held(self) -> Iterator[tuple[Pane, Sketch]]:
-        """The current panes. Of those folded, only specimens that lack keys or attributes."""
+        """The current panes. Of folded ones, only examples that lack keys or attributes."""
         yield from ((pane, leaf.sketch) for pane, leaf in self._leaves.items())
-        yield from self._specimens.values()
+        yield from self._lacking.values()
 
     def _first_uses(self, rows: list[Row]) -> list[tuple[list[Node], list[Pane]]]:
         """For each row, the nodes and panes that no row before it has."""
@@ -117,24 +135,22 @@ class Reader:
         if leaf := self._leaves.get(pane):
             return leaf
         sketch = next(sketches)
-        if self._fields:
-            sketch = with_fields(sketch, self._fields, pane.name, self._context.check)
         leaf = Leaf(sketch, pane)
         if hold:
             self._leaves[pane] = leaf
-            self._entries += len(sketch)
+            self._entries += sketch.rows
             self._require_room()
         elif any(lacks := (sketch.imported, not has_keys(sketch))):
-            self._specimens.setdefault(lacks, (pane, sketch))
+            self._lacking.setdefault(lacks, (pane, sketch))
         return leaf
 
     def _fold(self, node: Node, sketches: Iterator[Sketch]) -> Folded:
-        sampling, check = self._context.view.sampling, self._context.check
-        union = Folded(self._needs, sampling, check)
+        union = Folded(self._estimator.context([], weighted=True))
         for pane in node.panes:
             union.add(self._leaf(pane, sketches, hold=pane in self._shared))
             self._require_room(union.entries)
-        self._folded[node] = len(union.evidence(sampling, check).levels)
+        union.fold()
+        self._folded[node] = union.entries
         self._entries += self._folded[node]
         return union
 
@@ -145,17 +161,7 @@ class Reader:
         uses = Counter(pane for node in nodes for pane in node.panes)
         return {pane for pane, count in uses.items() if count > 1}
 
-    @cached_property
-    def _needs(self) -> Needs:
-        fields, lists = (
-            list(fields_read(self._context.query)),
-            self._context.query.measure.name == "sample",
-        )
-        attrs = [field for field in fields if field.kind == "attribute"] + self._fields
-        keys = lists or any(field.kind in ("key", "length") for field in fields)
-        return Needs(list(map(attribute_name, attrs)), keys, lists)
-
-    def _evaluate(self, node: Node, sketches: Iterator[Sketch]) -> None:
+    def _expression(self, node: Node, sketches: Iterator[Sketch]) -> Expression:
         parts: list[Expression]
         if self._folds(node):
             parts = [self._fold(node, sketches)]
@@ -163,14 +169,20 @@ class Reader:
             parts = [self._leaf(pane, sketches) for pane in node.panes]
         parts += [self._expressions[part] for part in node.parts]
         expression = combined(node, parts, self._conditions)
-        if node in self._totals:
-            expression = estimate.WithTotal(expression, self._totals[node])
-        self._expressions[node] = expression
-        if len(parts) > 1:
-            evidence = expression.evidence(self._context.view.sampling, self._context.check)
-            self._sizes[node] = len(evidence.levels)
-            self._derived += self._sizes[node]
-            self._require_room()
+        total = self._totals.get(node)
+        return expression if total is None else estimate.WithTotal(expression, total)
+
+    def _evaluate(self, nodes: Sequence[Node], arguments: Sequence[Expression]) -> None:
+        """Works the nodes out one by one, parts first, so as to stop before memory runs out."""
+        weighted = measure_of(self._context.query, arguments, self._context.check).weighted
+        evaluation = self._estimator.context(arguments, weighted)
+        for node in nodes:
+            expression = self._expressions[node]
+            if len(node.parts) + len(node.panes) > 1 or node.condition:
+                size = len(expression.evidence(evaluation).levels) * (len(expression.items) > 1)
+                self._sizes[node] = size + expression.rows_held
+                self._derived += self._sizes[node]
+                self._require_room()
 
     def _release(self, nodes: list[Node], panes: list[Pane]) -> None:
         for node in nodes:
@@ -180,7 +192,7 @@ class Reader:
             self._entries -= self._folded.pop(node, 0)
         for pane in panes:
             if leaf := self._leaves.pop(pane, None):
-                self._entries -= len(leaf.sketch)
+                self._entries -= leaf.sketch.rows
 
     def _require_room(self, more: int = 0) -> None:
         most = self._context.limits.query_entries

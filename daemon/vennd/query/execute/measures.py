@@ -1,20 +1,17 @@
 """Putting a query's measure to an estimator, and shaping what it says as rows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any, TypeAlias
-
-import numpy as np
 
 from vennd import estimate
 from vennd.estimate import Answer, Estimator, Expression
 from vennd.query.cancellation import checked
 from vennd.query.context import Context
-from vennd.query.execute.fields import attribute_name, key_value
+from vennd.query.execute.conditions import Conditions
+from vennd.query.execute.fields import estimated, key_value
 from vennd.query.plan.planner import require_rows
-from vennd.query.syntax.ast import Measure
-from vennd.sketch import AttrValue, Entries
-from vennd.sketch.values import attribute_order
+from vennd.query.syntax.ast import Query, Test
+from vennd.sketch import AttrValue
 
 Result: TypeAlias = dict[str, Any]
 
@@ -30,11 +27,14 @@ _MEASURES: dict[str, Callable[..., estimate.Measure]] = {
 }
 
 
-def measure_of(measure: Measure, arguments: Sequence[Expression]) -> estimate.Measure:
+def measure_of(
+    query: Query, arguments: Sequence[Expression], check: Callable[[], None]
+) -> estimate.Measure:
     """For overlap and sample, a count that the same estimators apply to."""
+    measure = query.measure
     if measure.name == "overlap":
         return estimate.Count(estimate.Difference(estimate.Union(arguments), estimate.Union([])))
-    field = [attribute_name(measure.field)] if measure.field else []
+    field = [estimated(measure.field, check)] if measure.field else []
     return _MEASURES.get(measure.name, estimate.Count)(*field, *arguments)
 
 
@@ -52,10 +52,17 @@ class Measurer:
                 for region, answer in self._regions(items):
                     yield group | {"region": region} | self._shaped(answer, panes)
         elif self._context.query.by:
-            for value, answer in self._groups(measure_of(measure, arguments)):
+            for value, answer in self._groups(
+                measure_of(self._context.query, arguments, self._context.check)
+            ):
                 yield {"group": value} | self._shaped(answer, panes)
         else:
-            yield self._shaped(self._estimator.answer(measure_of(measure, arguments)), panes)
+            yield self._shaped(
+                self._estimator.answer(
+                    measure_of(self._context.query, arguments, self._context.check)
+                ),
+                panes,
+            )
 
     def _require_rows(self, count: int) -> None:
         """Refuse rows that are sure to be too many, before working them out."""
@@ -70,6 +77,7 @@ class Measurer:
             "upper": answer.upper,
             "confidence": self._estimator.confidence,
             "exact": answer.exact,
+            "calibrated": answer.calibrated,
             "estimator": self._estimator.name,
             "samples": answer.samples,
             "panes": panes,
@@ -82,26 +90,32 @@ class Measurer:
         if query.by.kind == "key" and not query.top:
             # A row a key, and counting keys is far quicker than sorting their text.
             self._require_rows(self._estimator.answer(measure).samples)
-        groups = self._estimator.by(measure, attribute_name(query.by))
-        if not self._estimator.counts_every_key(measure):
+        groups, complete = self._estimator.grouped(
+            measure, estimated(query.by, self._context.check)
+        )
+        if not complete:
             self._context.warn(_UNLISTED_GROUPS)
         return sorted(groups, key=lambda group: group[0] is None)
 
     def _overlap_groups(
         self, items: Sequence[Expression]
     ) -> Iterator[tuple[Result, Sequence[Expression]]]:
-        """A key's group is settled once, from all the items, so that it is in one region."""
+        """A key's groups are settled from all the items, so that it is in one region of each."""
         by = self._context.query.by
         regions = 2 ** len(items) - 1
         if by is None:
             self._require_rows(regions)
             yield {}, items
             return
-        name, union = attribute_name(by), estimate.Union(items)
+        union, conditions = (
+            estimate.Union(items),
+            Conditions(self._context.view.sampling, self._context.check),
+        )
         groups = self._groups(estimate.Count(union))
         self._require_rows(regions * len(groups))
         for value, _ in groups:
-            group = estimate.Where(union, partial(_has_value, name, value), [name])
+            test = Test(by, "null", 0) if value is None else Test(by, "in", 0, (value,))
+            group = estimate.Where(union, conditions.clause(test))
             yield {"group": value}, [estimate.Intersection([item, group]) for item in items]
 
     def _regions(self, items: Sequence[Expression]) -> Iterator[tuple[list[str], Answer]]:
@@ -127,13 +141,3 @@ class Measurer:
                 "attrs": {name: all[row] for name, all in columns.items() if all[row] is not None},
                 "probability": float(chances[row]),
             }
-
-
-def _has_value(name: str, value: AttrValue | None, entries: Entries) -> Any:
-    column = entries.attrs.get(name)
-    if column is None:
-        return np.full(len(entries), value is None)
-    if value is None:
-        return column.codes == 0
-    wanted = attribute_order(value)
-    return np.array([False, *(attribute_order(v) == wanted for v in column.values)])[column.codes]
