@@ -157,7 +157,8 @@ class Evidence(NamedTuple):
             return levels
         if context.mode is Mode.PROOF:
             return np.full(len(levels), _NEVER)
-        return np.minimum(levels, context.sampling.chance(self.candidates.weights, basis.old_floor))
+        old = context.sampling.chance(self.candidates.weights, basis.old_floor)
+        return np.minimum(levels, old, out=levels)
 
     def as_plain(self, sampling: Sampling) -> "Evidence":
         """A plain union's evidence in the mode WEIGHTS, as it would be in COUNTS or PROOF."""
