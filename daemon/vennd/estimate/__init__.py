@@ -22,7 +22,20 @@ them up, with the `intervals` of their sums, and `paper` has the estimators that
 
 from vennd.estimate.answer import Answer
 from vennd.estimate.estimator import ESTIMATORS, MOST_OVERLAP_ITEMS, Estimator
-from vennd.estimate.measures import Avg, Count, Hamming, Jaccard, Measure, Share, Sum, Weight
+from vennd.estimate.measures import (
+    OWN_WEIGHT,
+    Avg,
+    Count,
+    Hamming,
+    Jaccard,
+    Measure,
+    Share,
+    Sightings,
+    Sum,
+    Total,
+    Travel,
+    Weight,
+)
 from vennd.estimate.membership.conditions import Clause, Has, Junction, LargestWeight, Test
 from vennd.estimate.membership.context import Needs
 from vennd.estimate.membership.expression import (
@@ -38,10 +51,12 @@ from vennd.estimate.membership.expression import (
 )
 from vennd.estimate.membership.folding import Folded
 from vennd.estimate.membership.terms import Derived, Field
+from vennd.estimate.membership.timing import During, Repeated, Then
 
 __all__ = [
     "ESTIMATORS",
     "MOST_OVERLAP_ITEMS",
+    "OWN_WEIGHT",
     "Answer",
     "AtLeast",
     "Avg",
@@ -49,6 +64,7 @@ __all__ = [
     "Count",
     "Derived",
     "Difference",
+    "During",
     "Estimator",
     "Expression",
     "Field",
@@ -62,9 +78,14 @@ __all__ = [
     "Leaf",
     "Measure",
     "Needs",
+    "Repeated",
     "Share",
+    "Sightings",
     "Sum",
     "Test",
+    "Then",
+    "Total",
+    "Travel",
     "Union",
     "Weight",
     "Where",

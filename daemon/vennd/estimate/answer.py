@@ -114,9 +114,5 @@ def attribute_warning(name: str, count: int, *, summed: bool) -> str:
     return f"attribute {name!r} differs between panes for {_keys(count)}, and one value is used"
 
 
-def text_warning(name: str, count: int) -> str:
-    return f"attribute {name!r} is text for {_keys(count)}, left out; send numbers without quotes"
-
-
 def _keys(count: int) -> str:
     return f"{count} sampled key{'s' * (count != 1)}"

@@ -9,15 +9,37 @@ import math
 
 import numpy as np
 
+from vennd.errors import QueryError
 from vennd.estimate.adjusted import Bounds, Sample
 from vennd.estimate.answer import FEW_KEYS, Estimates
 from vennd.estimate.intervals import Groups, Interval, gamma_interval, minus
-from vennd.estimate.membership.candidates import Flags, Floats, greatest
+from vennd.estimate.membership.candidates import Flags, Floats, Indices, greatest
+from vennd.sketch import Attribute
 
 _LEAST_POOL = 5  # with fewer values seen than this, nothing is assumed about the unseen ones
 _TAIL_KEYS = 40  # beyond this many keys, the variance itself begins to show the largest values
 _LIGHT = 4  # a key up to this much heavier than the lightest shows what a missed key may hold
 _ROUNDING = 1e-12
+
+
+def numbers_of(
+    name: str, column: Attribute, counted: Indices, warnings: list[str], noun: str
+) -> Floats:
+    """A column as numbers, with NaN for none. Text among the counted rows warns, or is refused."""
+    table = [math.nan if isinstance(value, str) else value for value in column.values]
+    values: Floats = np.array([math.nan, *table], np.float64)[column.codes]
+    codes, missing = column.codes[counted], np.isnan(values[counted])
+    if len(texts := codes[missing & (codes > 0)]):
+        if missing.all():
+            raise QueryError(
+                f"attribute {name!r} must hold numbers to be added up, but holds text "
+                f"such as {column.values[texts[0] - 1]!r}: send numbers without quotes"
+            )
+        some = f"{len(texts)} {noun}{'s' * (len(texts) > 1)}"
+        warnings.append(
+            f"attribute {name!r} is text for {some}, left out; send numbers without quotes"
+        )
+    return values
 
 
 class Numbers:

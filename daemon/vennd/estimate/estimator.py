@@ -10,11 +10,23 @@ import numpy as np
 from vennd.errors import QueryError
 from vennd.estimate.answer import UNPROVED, Answer
 from vennd.estimate.measurement import LIKELIHOOD, MIMIC, Measurement, Method, overlap_answers
-from vennd.estimate.measures import Avg, Count, Hamming, Jaccard, Measure, Share, Sum
+from vennd.estimate.measures import (
+    Avg,
+    Count,
+    Hamming,
+    Jaccard,
+    Measure,
+    Share,
+    Sightings,
+    Sum,
+    Total,
+    Travel,
+)
 from vennd.estimate.membership.candidates import Floats
-from vennd.estimate.membership.context import EVERYTHING, Check, Context, Mode, Needs
+from vennd.estimate.membership.context import ALL_FIELDS, Check, Context, Mode, Needs
 from vennd.estimate.membership.expression import Expression, limiting_leaf
-from vennd.estimate.membership.terms import Field
+from vennd.estimate.membership.terms import Field, Label
+from vennd.estimate.sightings import SightingsMeasurement
 from vennd.sketch import AttrValue, Entries, Sampling
 from vennd.sketch.values import attribute_order
 from vennd.text import suggestion
@@ -22,7 +34,7 @@ from vennd.text import suggestion
 ESTIMATORS = ("perkey", "union", "scs", "lcs", *LIKELIHOOD, *MIMIC)
 MOST_OVERLAP_ITEMS = 16
 
-Rows: TypeAlias = list[tuple[AttrValue | None, Answer]]
+Rows: TypeAlias = list[tuple[Label, Answer]]
 _Label = TypeVar("_Label")
 
 
@@ -42,7 +54,7 @@ class Estimator:
     name: str = "perkey"
     confidence: float = 0.95
     check: Check = _go_on
-    needs: Needs = EVERYTHING
+    needs: Needs = ALL_FIELDS
 
     def __post_init__(self) -> None:
         if self.name not in ESTIMATORS:
@@ -54,19 +66,26 @@ class Estimator:
             raise QueryError(f"confidence must be between 0 and 1, as 0.95, not {self.confidence}")
 
     def answer(self, measure: Measure) -> Answer:
-        return self.grouped(measure, None)[0][0][1]
+        return self.grouped(measure, ())[0][0][1]
 
     def by(self, measure: Measure, field: Field) -> Rows:
         """An answer for each value that a counted key has, in order of value; None is first."""
-        return self.grouped(measure, field)[0]
+        return self.grouped(measure, (field,))[0]
 
-    def grouped(self, measure: Measure, field: Field | None) -> tuple[Rows, bool]:
-        """The rows of `by`, and whether they are sure to be all that there are."""
+    def grouped(self, measure: Measure, fields: tuple[Field, ...]) -> tuple[Rows, bool]:
+        """The rows of `by`, and whether they are sure to be all that there are.
+
+        With several fields each label is a tuple.
+        """
         self.require(measure)
         complete = []
 
         def rows_by(method: Method) -> Rows:
-            measurement = Measurement(measure, method, field)
+            measurement: Measurement | SightingsMeasurement
+            if isinstance(measure, Sightings | Total | Travel):
+                measurement = SightingsMeasurement(measure, method, fields)
+            else:
+                measurement = Measurement(measure, method, fields)
             complete.append(measurement.whole)
             return measurement.rows()
 
@@ -106,6 +125,8 @@ class Estimator:
 
     def require(self, measure: Measure) -> None:
         """Refuses a measure of a form that the estimator does not apply to. Evaluates nothing."""
+        if self.name != "perkey" and isinstance(measure, Sightings | Total | Travel):
+            raise self._refusal("reads one sighting of each key")
         if self.name == "lcs" and (
             isinstance(measure, Jaccard | Share | Hamming) or not measure.of.unites
         ):
@@ -151,6 +172,8 @@ class Estimator:
 
 
 def _identity(label: object) -> object:
+    if isinstance(label, tuple):
+        return tuple(map(_identity, label))
     return attribute_order(label) if isinstance(label, AttrValue) else label
 
 

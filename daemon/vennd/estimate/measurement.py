@@ -19,22 +19,21 @@ from vennd.estimate.answer import (
     Answer,
     Estimates,
     attribute_warning,
-    text_warning,
     weight_warnings,
 )
-from vennd.estimate.attributes import Numbers
+from vennd.estimate.attributes import Numbers, numbers_of
 from vennd.estimate.calibration import Calibration
-from vennd.estimate.intervals import Groups, Interval
-from vennd.estimate.measures import Avg, Hamming, Jaccard, Measure, Share, Sum
-from vennd.estimate.membership.candidates import Floats, Indices
+from vennd.estimate.intervals import Interval
+from vennd.estimate.measures import Avg, Hamming, Jaccard, KeyMeasure, Share, Sum
+from vennd.estimate.membership.candidates import Floats
 from vennd.estimate.membership.context import Context, Mode
 from vennd.estimate.membership.evidence import Evidence, aligned, at_least, difference
 from vennd.estimate.membership.expression import Expression, Union
-from vennd.estimate.membership.terms import Field, Terms
+from vennd.estimate.membership.terms import Field, Label, Terms, listed_groups
 from vennd.estimate.paper import mimic, ml
 from vennd.estimate.regions import placed, region_bounds, region_doubts
 from vennd.estimate.slack import Slack, loosened, widened
-from vennd.sketch import AttrValue, Entries, repeated
+from vennd.sketch import Entries, repeated
 
 LIKELIHOOD = ("ml", "ml_lcs")
 MIMIC = ("mimic", "mimic_wsr", "mimic_wsrd", "mimic_wsrc")
@@ -68,7 +67,12 @@ class Measurement:
     """With `listing`, the terms are prepared for `listed`, which reads every attribute."""
 
     def __init__(
-        self, measure: Measure, method: Method, by: Field | None = None, *, listing: bool = False
+        self,
+        measure: KeyMeasure,
+        method: Method,
+        by: Sequence[Field] = (),
+        *,
+        listing: bool = False,
     ) -> None:
         self._measure, self._method, self._by, context = measure, method, by, method.context
         self._field = measure.attr if isinstance(measure, Sum | Avg) else None
@@ -87,6 +91,8 @@ class Measurement:
         cut = method.cut(self._evidence)
         self._samples = [Sample(part, context.sampling, cut) for part in terms.parts]
         self._doubts = [terms.doubts(n, measure.weighted, self._field) for n in range(len(parts))]
+        counted = [sample.rows for sample in self._samples]
+        self._group_of, self._groups, self._labels = listed_groups(terms.group, counted, len(by))
 
     @property
     def whole(self) -> bool:
@@ -95,7 +101,7 @@ class Measurement:
 
     @cached_property
     def warnings(self) -> list[str]:
-        fields = [field for field in (self._by, self._field) if isinstance(field, str)]
+        fields = [field for field in (*self._by, self._field) if isinstance(field, str)]
         warnings = _warnings(self._evidence, self._measure.weighted, bool(fields))
         for name in dict.fromkeys(fields):
             found = (self._terms.disputes(name, s.evidence, s.rows) for s in self._samples)
@@ -112,8 +118,8 @@ class Measurement:
         entries = Entries(candidates.hashes, terms.weights, terms.texts(), columns)
         return entries.take(sample.rows[order]), sample.chances[order]
 
-    def rows(self) -> list[tuple[AttrValue | None, Answer]]:
-        warnings, (groups, labels) = self.warnings, self._grouping
+    def rows(self) -> list[tuple[Label, Answer]]:
+        warnings, groups, labels = self.warnings, self._groups, self._labels
         calibration = None
         if not isinstance(self._measure, Avg):
             calibration = self._method.calibration(self._measure.arguments, self._evidence)
@@ -123,39 +129,18 @@ class Measurement:
             result = self._of_field(self._field, calibration)
         answers = result.answers(list(dict.fromkeys(warnings)), calibration is not None)
         rows = list(zip(labels, answers, strict=False))
-        if self._by is None:
+        if not self._by:
             return rows
         listed = sum(groups.take(s.rows).sums(np.ones(len(s.rows))) for s in self._samples)
         return [rows[group] for group in np.flatnonzero(listed).tolist()]
 
-    @cached_property
-    def _group_of(self) -> Indices:
-        """Each code's group. Group 0 is `null`, and the last takes the values of no counted key."""
-        if (column := self._terms.group) is None:
-            return np.zeros(1, np.intp)
-        used = np.zeros(len(column.values) + 1, np.bool_)
-        used[0] = True
-        for sample in self._samples:
-            used[column.codes[sample.rows]] = True
-        groups: Indices = np.where(used, used.cumsum() - 1, used.sum())
-        return groups
-
-    @cached_property
-    def _grouping(self) -> tuple[Groups, list[AttrValue | None]]:
-        if (column := self._terms.group) is None:
-            return Groups(), [None]
-        _, firsts = np.unique(self._group_of, return_index=True)
-        count = int(max(self._group_of[column.codes[s.rows]].max(initial=0) for s in self._samples))
-        labels = [None, *(column.values[code - 1] for code in firsts[1 : count + 1].tolist())]
-        return Groups(self._group_of[column.codes], len(labels) + 1), labels
-
     def _slack(self, number: int) -> Slack | None:
-        doubts, size = self._doubts[number], self._grouping[0].size
+        doubts, size = self._doubts[number], self._groups.size
         return doubts and Slack.of(doubts, self._group_of, size, self._method.confidence)
 
     def _of_weights(self, calibration: Calibration | None) -> Estimates:
         (name, confidence, context), weighted = self._method, self._measure.weighted
-        groups, weights = self._grouping[0], self._terms.weights
+        groups, weights = self._groups, self._terms.weights
         values = weights if weighted else repeated(1.0, len(weights))
         clip, is_ratio = name not in ("union", "scs", "lcs"), len(self._samples) == 2
         parts, bounds = [], []
@@ -189,8 +174,11 @@ class Measurement:
         return solver.result(self._measure, self._samples, groups, parts)
 
     def _of_field(self, field: Field, calibration: Calibration | None) -> Estimates:
-        (sample,), groups, clip = self._samples, self._grouping[0], self._method.name == "perkey"
-        values = self._numbers(field)
+        (sample,), groups, clip = self._samples, self._groups, self._method.name == "perkey"
+        name = field if isinstance(field, str) else field.name
+        values = numbers_of(
+            name, self._terms.values(field), sample.rows, self.warnings, "sampled key"
+        )
         numbers, slack = Numbers(sample, values, groups, self._method.confidence), self._slack(0)
         low, high = self._terms.spread(field) if slack else (0.0, 0.0)
         if isinstance(self._measure, Avg):
@@ -215,22 +203,6 @@ class Measurement:
                 least=np.maximum(bounds.least, 0 if low >= 0 and sample.bounded else -np.inf)
             )
         return within(result, bounds, clip)
-
-    def _numbers(self, field: Field) -> Floats:
-        """Each term's value, with NaN for text and for none."""
-        column, name = self._terms.values(field), field if isinstance(field, str) else field.name
-        table = [math.nan if isinstance(value, str) else value for value in column.values]
-        values: Floats = np.array([math.nan, *table], np.float64)[column.codes]
-        rows = self._samples[0].rows
-        codes, missing = column.codes[rows], np.isnan(values[rows])
-        if len(texts := codes[missing & (codes > 0)]):
-            if missing.all():
-                raise QueryError(
-                    f"attribute {name!r} must hold numbers to be added up, but holds text "
-                    f"such as {column.values[texts[0] - 1]!r}: send numbers without quotes"
-                )
-            self.warnings.append(text_warning(name, len(texts)))
-        return values
 
 
 def overlap_answers(
@@ -257,7 +229,7 @@ def overlap_answers(
     ]
 
 
-def _parts(measure: Measure, context: Context) -> tuple[Expression, list[Evidence]]:
+def _parts(measure: KeyMeasure, context: Context) -> tuple[Expression, list[Evidence]]:
     """What has the sightings, and the set to add up; for a ratio, its numerator and the rest."""
     if not isinstance(measure, Jaccard | Share | Hamming):
         return measure.of, [measure.of.evidence(context)]

@@ -6,6 +6,8 @@ from typing import ClassVar, TypeAlias
 from vennd.estimate.membership.expression import Expression
 from vennd.estimate.membership.terms import Field
 
+OWN_WEIGHT = " weight"  # each sighting's own weight; no attribute's name starts with a space
+
 
 @dataclass(frozen=True)
 class _OfOne:
@@ -71,4 +73,29 @@ class Share(_OfTwo):
     """`left` given `right`: the weight in both over the weight in `right`."""
 
 
-Measure: TypeAlias = Count | Weight | Sum | Avg | Jaccard | Hamming | Share
+class Sightings(_OfOne):
+    """The number of sightings."""
+
+
+@dataclass(frozen=True)
+class Total:
+    """An attribute, or `OWN_WEIGHT`, added up over sightings."""
+
+    attr: str
+    of: Expression
+    weighted: ClassVar[bool] = False
+
+    @property
+    def arguments(self) -> tuple[Expression, ...]:
+        return (self.of,)
+
+
+@dataclass(frozen=True)
+class Travel(_OfOne):
+    """A quantile of the seconds to each sighting of a `Then` from the one that it follows."""
+
+    quantile: float = 0.5
+
+
+KeyMeasure: TypeAlias = Count | Weight | Sum | Avg | Jaccard | Hamming | Share
+Measure: TypeAlias = KeyMeasure | Sightings | Total | Travel

@@ -35,9 +35,11 @@ class Needs(NamedTuple):
     every_attribute: bool = False  # as telling which sighting is the greatest takes
     weight_tested: bool = False
     listing: bool = False  # each attribute's value is wanted, whichever sighting has it
+    times: bool = False
+    each_sighting: bool = False  # sightings are counted or ordered, so none can stand for another
 
 
-EVERYTHING = Needs(keys=True, every_attribute=True, weight_tested=True, listing=True)
+ALL_FIELDS = Needs(keys=True, every_attribute=True, weight_tested=True, listing=True)
 
 
 class Context(NamedTuple):

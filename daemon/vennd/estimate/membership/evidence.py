@@ -69,6 +69,7 @@ class Basis(NamedTuple):
     partial: bool = False  # some sketch shows only each key's greatest sighting
     read_partial: bool = False  # a condition read the attributes of such a sketch
     sifted: bool = False  # a condition was put to each sighting
+    unkept: bool = False  # some sketch does not keep sightings
 
     @classmethod
     def of(cls, parts: Sequence["Basis"]) -> "Basis":
@@ -213,6 +214,7 @@ def of_sketch(sketch: Sketch, mode: Mode, *, partial: bool) -> Evidence:
         varied_weights=len(further.owners) > 0
         and not (weight and weight == further.others.equal_weight),
         partial=partial,
+        unkept=not further.kept,
     )
     same_samples = weight == -sketch.threshold.negated_weight and (
         sketch.plain is not None and sketch.plain.hash == sketch.threshold.hash

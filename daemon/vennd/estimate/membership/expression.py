@@ -8,11 +8,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
 from vennd.errors import QueryError
-from vennd.estimate.membership import table as tables
+from vennd.estimate.membership import gathering
 from vennd.estimate.membership.candidates import Indices
 from vennd.estimate.membership.conditions import Clause, Predicate, Test
 from vennd.estimate.membership.context import Context, Mode
@@ -26,6 +27,8 @@ from vennd.estimate.membership.evidence import (
 from vennd.estimate.membership.table import Table
 from vennd.sketch import Entries, Sketch, is_kept
 from vennd.sketch.registers import MOST_BITS, Registers, unite
+
+_leaf_numbers = count()
 
 
 class Expression(ABC):
@@ -88,8 +91,8 @@ class Expression(ABC):
         """The sightings that these items have of this expression's members."""
         evidence = self.evidence(context)
         parts = [(item.evidence(context), item.table(context)) for item in items]
-        united = tables.united(evidence, parts, context)
-        return united.of_members(tables.key_levels(evidence, context))
+        united = gathering.united(evidence, parts, context)
+        return united.of_members(gathering.key_levels(evidence, context))
 
     @abstractmethod
     def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence: ...
@@ -99,34 +102,38 @@ class Expression(ABC):
 
 
 class Leaf(Expression):
-    """The set that one sketch stands for. `label` is the caller's own, such as the pane."""
+    """The set that one sketch stands for. `label` is the caller's own, such as the pane.
 
-    def __init__(self, sketch: Sketch, label: object = None) -> None:
+    `start` is when its pane starts, in milliseconds. Two leaves never share a sighting.
+    """
+
+    def __init__(self, sketch: Sketch, label: object = None, start: int = 0) -> None:
+        self.start, self._number = start, next(_leaf_numbers) % 2**31
         self.sketch, self.label, self.registers = sketch, label, sketch.registers
         self.items, self.limit, self.unites, self.conditional = (), None, True, False
         self.lacks_plain = sketch.format == 1 and not sketch.exact
         self.has_exact = sketch.exact
         self._evidence, self._tables = {}, {}
 
-    def read(self, mode: Mode) -> Sketch:
-        """The part of the sketch that a mode reads."""
-        sketch = self.sketch
-        if mode is not Mode.PAPER or sketch.exact or sketch.format == 1:
-            return sketch
-        weighted = sketch.weighted_sample()
-        return sketch if len(weighted) == len(sketch) == sketch.plain_size else weighted
+    def source(self, context: Context) -> gathering.Source:
+        """The part of the sketch that is read. The paper's sample has no times or sightings."""
+        sketch, needs = self.sketch, context.needs
+        if context.mode is Mode.PAPER and not (sketch.exact or needs.times or needs.each_sighting):
+            weighted = sketch.weighted_sample()
+            sketch = sketch if len(weighted) == len(sketch) == sketch.plain_size else weighted
+        return gathering.Source(sketch, self.start, self._number)
 
     def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
         if self.sketch.sampling is not context.sampling:
             context.sampling.require_coordinated(self.sketch.sampling)
-        read = self.read(context.mode)
+        read = self.source(context).sketch
         partial = self.sketch.format == 1 or (
             read is not self.sketch and bool(self.sketch.sightings)
         )
         return of_sketch(read, context.mode, partial=partial)
 
     def _table(self, context: Context) -> Table:
-        return tables.of_sketches(self.evidence(context), [self.read(context.mode)], context)
+        return gathering.of_sketches(self.evidence(context), [self.source(context)], context)
 
 
 class AtLeast(Expression):
@@ -147,12 +154,16 @@ class AtLeast(Expression):
         return at_least(self.m, items, context.check)
 
     def _table(self, context: Context) -> Table:
-        leaves = [item.read(context.mode) for item in self.items if isinstance(item, Leaf)]
+        leaves = [item for item in self.items if isinstance(item, Leaf)]
         if self.m > len(self.items):
             return self._of_members([], context)
         if self.m > 1 or len(leaves) < len(self.items):
             return self._of_members(self.items, context)
-        return tables.of_sketches(self.evidence(context), leaves, context)
+        return gathering.of_sketches(
+            self.evidence(context),
+            [leaf.source(context) for leaf in dict.fromkeys(leaves)],
+            context,
+        )
 
 
 class Union(AtLeast):
@@ -220,8 +231,8 @@ class Where(Expression):
 
         disputes = dict(basis.disputes)
         for name in clause.attrs:
-            if count := count_disputes(item, name, rows, context.check):
-                disputes[name] = max(count, disputes.get(name, 0))
+            if found := count_disputes(item, name, rows, context.check):
+                disputes[name] = max(found, disputes.get(name, 0))
         item = item._replace(basis=basis._replace(disputes=disputes))
         if item.possible is not None:
             rows = np.union1d(rows, np.flatnonzero(item.possible > 0))

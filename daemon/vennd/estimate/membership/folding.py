@@ -5,10 +5,11 @@ keys than entries. Uniting them a batch at a time holds only those, and of their
 the ones that differ in something that the query reads.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import replace
 
-from vennd.estimate.membership import table as tables
+from vennd.estimate.membership import gathering
 from vennd.estimate.membership.context import Context
 from vennd.estimate.membership.evidence import Evidence, at_least
 from vennd.estimate.membership.expression import Expression, Leaf, Union, limiting_leaf
@@ -47,6 +48,16 @@ class Folded(Expression):
         if self.entries - self._united >= max(self.BATCH, self._united):
             self.fold()
 
+    def extended(self, leaves: Iterable[Leaf]) -> "Folded":
+        """A new union of these leaves and of all that this one has."""
+        self.fold()
+        union = copy(self)
+        union._evidence, union._tables, union._leaves = {}, {}, []
+        for leaf in leaves:
+            union.add(leaf)
+        union.fold()
+        return union
+
     def fold(self) -> None:
         """Unites the leaves that were added since it last did."""
         if not self._leaves:
@@ -58,7 +69,7 @@ class Folded(Expression):
         if needs.attrs or needs.every_attribute or needs.weight_tested:
             parts = [(fresh.evidence(context), fresh.table(context))]
             parts += [(earlier, self._sightings)] if self._sightings else []
-            united = tables.united(union, parts, context)
+            united = gathering.united(union, parts, context)
             names = united.rows.attrs if needs.listing else needs.attrs
             self._sightings = united.distinct(names, by_weight=needs.weight_tested)
         present = union.candidates.attribute_names() if needs.every_attribute else ()
@@ -74,6 +85,6 @@ class Folded(Expression):
     def _table(self, context: Context) -> Table:
         evidence = self.evidence(context)
         if self._sightings is None:
-            return tables.of_keys(evidence, context)
+            return gathering.of_keys(evidence, context)
         complete = evidence.plain_levels(context)
         return replace(self._sightings, complete=complete, topped=complete)

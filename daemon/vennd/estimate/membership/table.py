@@ -11,25 +11,33 @@ Where a key lost sightings to the cap, one more row stands for them all. It has 
 attributes of the key's greatest sighting in that pane, which none of them exceeds, and the range
 of each attribute. Such a row is never sure to be a sighting of the expression, but it may be
 possible, so every row has both levels.
+
+`more` has the columns that only some queries need:
+
+    first, last   when the sighting was, or the first and last of the lost ones can have been
+    id            the same for the same sighting of the same pane, however it was reached
+    share         its probability of surviving the cap; for lost ones, the least of theirs
+    cutoff        that of its key's cap
+    gap, gap_open the time since the sighting that it follows, and whether that may be less
 """
 
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vennd.estimate.membership.candidates import Flags, Floats, Indices, greatest
-from vennd.estimate.membership.context import Context
-from vennd.estimate.membership.evidence import Evidence, plain_chance
-from vennd.sketch import Attribute, Entries, Sketch
+from vennd.sketch import Attribute, Entries
 from vennd.sketch.sightings import precedence, tied_for_greatest
 
 # What a row stands for: one sighting; lost ones within known ranges; lost ones of any value.
 SEEN, CAPPED, UNKNOWN = 0, 1, 2
 
-_LOW, _HIGH = " low ", " high "  # no stored attribute's name starts with a space
+NO_TIME = -(2**62)
+
+LOW, HIGH = " low ", " high "  # no stored attribute's name starts with a space
 
 
 class Levels(NamedTuple):
@@ -66,13 +74,14 @@ class Table:
     kinds: NDArray[np.int8]
     complete: Floats  # for each key, the level below which it has no sighting but these
     topped: Floats  # for each key, the level below which it has none greater than these
+    more: Mapping[str, NDArray[Any]] = field(default_factory=dict)
 
     def attribute(self, name: str) -> Attribute:
         return self.rows.attrs.get(name) or Attribute([], np.zeros(len(self.rows), np.uint8))
 
     def ranges(self, name: str) -> tuple[Attribute, Indices, Indices]:
         """An attribute, and the least and greatest code that each row may have. 0 is no value."""
-        parts = [self.attribute(each) for each in (name, _LOW + name, _HIGH + name)]
+        parts = [self.attribute(each) for each in (name, LOW + name, HIGH + name)]
         whole = Attribute.concatenate(parts, [len(self.rows)] * 3)
         own, low, high = whole.codes.astype(np.intp).reshape(3, -1)
         seen, unknown = self.kinds == SEEN, self.kinds == UNKNOWN
@@ -83,7 +92,7 @@ class Table:
     def having(self, name: str) -> Levels:
         """Whether each row has a value of an attribute."""
         present = self.attribute(name).codes > 0
-        may = present | (self.attribute(_HIGH + name).codes > 0) | (self.kinds == UNKNOWN)
+        may = present | (self.attribute(HIGH + name).codes > 0) | (self.kinds == UNKNOWN)
         return Levels.of(present, may)
 
     def of_keys(self, passing: Levels | None = None) -> Levels:
@@ -112,6 +121,10 @@ class Table:
         np.minimum.at(complete, self.slots[failing], -levels.possible[failing])
         return self._with(levels, complete, complete)
 
+    def only(self, rows: Indices) -> "Table":
+        """These rows, where the others are left out whatever the key's hash."""
+        return replace(self._taken(rows, self.levels.take(rows)), topped=self.complete)
+
     def of_members(self, members: Levels) -> "Table":
         """The rows of the keys that are members."""
         complete, topped = (
@@ -127,12 +140,16 @@ class Table:
         """
         columns: list[NDArray[Any]] = [self.kinds] if self.kinds.any() else []
         columns += [self.rows.weights] if by_weight and not self.rows.equal_weight else []
-        wanted = {prefix + name for name in names for prefix in ("", _LOW, _HIGH)}
+        wanted = {prefix + name for name in names for prefix in ("", LOW, HIGH)}
         columns += [column.codes for name, column in self.rows.attrs.items() if name in wanted]
         classes = self.slots
         for column in columns:
             values, codes = np.unique(column, return_inverse=True)
             classes = np.unique(classes * len(values) + codes, return_inverse=True)[1]
+        return replace(self.one_of_each(classes), more={})
+
+    def one_of_each(self, classes: Indices) -> "Table":
+        """The greatest row of each class, with the best levels in the class."""
         size = int(classes.max(initial=-1)) + 1
         rows = self.greatest(np.arange(len(classes)), classes, size)
         levels = Levels(*(greatest(classes, side, size, -np.inf) for side in self.levels))
@@ -143,10 +160,9 @@ class Table:
         return replace(self._taken(rows, levels.take(rows)), complete=complete, topped=topped)
 
     def _taken(self, rows: Indices, levels: Levels) -> "Table":
-        taken = self.rows.take(rows)
-        return replace(
-            self, rows=taken, slots=self.slots[rows], levels=levels, kinds=self.kinds[rows]
-        )
+        more = {name: column[rows] for name, column in self.more.items()}
+        taken, slots, kinds = self.rows.take(rows), self.slots[rows], self.kinds[rows]
+        return Table(taken, slots, levels, kinds, self.complete, self.topped, more)
 
 
 def any_row(levels: Levels, owners: Indices, complete: Floats) -> Levels:
@@ -155,112 +171,3 @@ def any_row(levels: Levels, owners: Indices, complete: Floats) -> Levels:
     for side, rows in zip(sides, levels, strict=True):
         np.maximum.at(side, owners, rows)
     return Levels(*sides)
-
-
-def key_levels(evidence: Evidence, context: Context) -> Levels:
-    """The evidence's levels as probabilities."""
-    sure = evidence.as_chances(evidence.levels, context.sampling)
-    if evidence.possible is None:
-        return Levels(sure, sure)
-    return Levels(sure, evidence.as_chances(evidence.possible, context.sampling))
-
-
-def united(whole: Evidence, parts: Sequence[tuple[Evidence, Table]], context: Context) -> Table:
-    """The sightings of all the parts. `whole` is evidence whose candidates include all theirs."""
-    slots, size = [], len(whole.levels)
-    complete, topped = np.full(size, np.inf), np.full(size, np.inf)
-    places = [whole.candidates.places(evidence.candidates) for evidence, _ in parts]
-    for at, (_, table) in zip(places, parts, strict=True):
-        context.check()
-        slots.append(at[table.slots])
-        complete[at] = np.minimum(complete[at], table.complete)
-        topped[at] = np.minimum(topped[at], table.topped)
-
-    # A key that a part never saw is known to be absent from it below that part's default level.
-    unknown, absent = np.arange(size), np.full(size, np.inf)
-    for number in np.argsort([-evidence.default for evidence, _ in parts]).tolist():
-        if not len(unknown) or parts[number][0].default == -np.inf:
-            break
-        held = np.isin(unknown, places[number], assume_unique=True, kind="table")
-        absent[unknown[~held]], unknown = -parts[number][0].default, unknown[held]
-    absent = whole.as_chances(absent, context.sampling)
-    tables = [table for _, table in parts]
-    return Table(
-        Entries.concatenate([table.rows for table in tables]),
-        _joined(slots, np.intp),
-        Levels(*(_joined([table.levels[side] for table in tables], np.float64) for side in (0, 1))),
-        _joined([table.kinds for table in tables], np.int8),
-        np.minimum(complete, absent),
-        np.minimum(topped, absent),
-    )
-
-
-def of_sketches(evidence: Evidence, sketches: Sequence[Sketch], context: Context) -> Table:
-    """The sightings of a union of sketches, whose evidence this is."""
-    pieces: list[_Piece] = []
-    for sketch in sketches:
-        context.check()
-        pieces += _pieces(sketch, context)
-    rows = Entries.concatenate([piece.rows for piece in pieces])
-    possible = _joined([piece.chances for piece in pieces], np.float64)
-    kinds = np.repeat(np.array([p.kind for p in pieces], np.int8), [len(p.rows) for p in pieces])
-    levels = Levels(np.where(kinds == SEEN, possible, -np.inf), possible)
-    complete = evidence.plain_levels(context)
-    topped = np.maximum(complete, pieces[0].chances) if len(sketches) == 1 else complete
-    slots = evidence.candidates.hashes.searchsorted(rows.hashes)
-    return Table(rows, slots, levels, kinds, complete, topped)
-
-
-def of_keys(evidence: Evidence, context: Context) -> Table:
-    """A row for each key of a plain union, with its greatest weight and nothing else."""
-    candidates, complete = evidence.candidates, evidence.plain_levels(context)
-    rows = Entries(candidates.hashes, candidates.weights, None, {})
-    levels, kinds = key_levels(evidence, context), np.zeros(len(rows), np.int8)
-    return Table(rows, np.arange(len(rows)), levels, kinds, complete, complete)
-
-
-class _Piece(NamedTuple):
-    rows: Entries
-    chances: Floats
-    kind: int
-
-
-def _pieces(sketch: Sketch, context: Context) -> Iterator[_Piece]:
-    """A sketch's entries, then its other sightings, then a row for each key that lost some."""
-    needs, further, plain = context.needs, sketch.sightings, plain_chance(sketch)
-
-    def needed(rows: Entries) -> Entries:
-        attrs = {n: a for n, a in rows.attrs.items() if needs.every_attribute or n in needs.attrs}
-        return Entries(rows.hashes, rows.weights, None, attrs)
-
-    entries, others = needed(sketch.entries), needed(further.others)
-    chances = np.full(len(entries), plain)
-    if not sketch.exact:
-        weighted = sketch.sampling.chance(entries.weights, sketch.threshold.rank)
-        np.maximum(chances, weighted, out=chances)
-    yield _Piece(entries, chances, SEEN)
-    if len(others):
-        yield _Piece(others, np.full(len(others), plain), SEEN)
-    if len(further.capped):
-        lost = entries.take(further.capped)
-        if further.kept:
-            owners = np.concatenate([np.arange(len(entries)), further.owners])
-            ranges = _ranges(Entries.concatenate([entries, others]), owners, further.capped)
-            lost = replace(lost, attrs={**lost.attrs, **dict(ranges)})
-        yield _Piece(lost, np.full(len(lost), plain), CAPPED if further.kept else UNKNOWN)
-
-
-def _ranges(rows: Entries, owners: Indices, wanted: Indices) -> Iterator[tuple[str, Attribute]]:
-    """The least and greatest value of each attribute, for the owners that are wanted."""
-    for name, column in rows.attrs.items():
-        present = np.flatnonzero(column.codes)
-        high = np.zeros(len(rows), column.codes.dtype)
-        np.maximum.at(high, owners[present], column.codes[present])
-        low = high.copy()
-        np.minimum.at(low, owners[present], column.codes[present])
-        yield _LOW + name, Attribute(column.values, low).take(wanted)
-        yield _HIGH + name, Attribute(column.values, high).take(wanted)
-
-
-def _joined(arrays: Sequence[NDArray[Any]], kind: type) -> NDArray[Any]:
-    return np.concatenate([np.empty(0, kind), *arrays])

@@ -14,11 +14,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from vennd.estimate.intervals import Groups
 from vennd.estimate.membership.candidates import Candidates, Flags, Floats, Indices, greatest
 from vennd.estimate.membership.context import Context
 from vennd.estimate.membership.evidence import Evidence, count_disputes, is_within_level
 from vennd.estimate.membership.expression import Expression, require_keys, sightings_differ
-from vennd.estimate.membership.table import Levels, any_row, key_levels
+from vennd.estimate.membership.gathering import key_levels
+from vennd.estimate.membership.table import Levels, Table, any_row
 from vennd.sketch import Attribute, Entries, Keys, fractions
 
 
@@ -31,6 +33,7 @@ class Derived(NamedTuple):
 
 
 Field: TypeAlias = str | Derived  # text names an attribute
+Label: TypeAlias = Any  # of a group: a value or None, or with several fields a tuple of those
 
 
 class Doubts(NamedTuple):
@@ -52,7 +55,7 @@ class Terms:
     This class is for keys whose sightings agree in all that is read. `of` chooses.
     """
 
-    def __init__(self, parts: Sequence[Evidence], context: Context, by: Field | None) -> None:
+    def __init__(self, parts: Sequence[Evidence], context: Context, by: Sequence[Field]) -> None:
         self._context, self._by, self._keys = context, by, parts[0].candidates
         self.parts, self.weights = list(parts), self._keys.weights
 
@@ -63,21 +66,22 @@ class Terms:
         parts: Sequence[Evidence],
         context: Context,
         *,
-        by: Field | None = None,
+        by: Sequence[Field] = (),
         values: Sequence[Field] = (),
         weighted: bool = False,
     ) -> "Terms":
         """`subject` has the parts' sightings. `values` are the fields that will be asked for."""
-        fields = [*values, *([] if by is None else [by])]
+        fields = [*values, *by]
         attrs = [field for field in fields if isinstance(field, str)]
         weighted |= any(not isinstance(field, str) and not field.keys for field in fields)
         if sightings_differ(subject, parts[-1], attrs, weighted, context):
-            return _SightingTerms(subject, parts, context, by)
+            return SightingTerms(subject, parts, context, by)
         return cls(parts, context, by)
 
     @cached_property
     def group(self) -> Attribute | None:
-        return None if self._by is None else self.values(self._by)
+        """Each term's label, in order. Code 0 is `null` in every field."""
+        return _combined([self.values(field) for field in self._by])[0] if self._by else None
 
     def values(self, field: Field) -> Attribute:
         if isinstance(field, str):
@@ -123,11 +127,11 @@ class Terms:
         return rows, np.where(noticed, part.chances(rows, part.possible[rows], sampling), np.inf)
 
 
-class _SightingTerms(Terms):
+class SightingTerms(Terms):
     """The first terms are the keys, as members of the group `null` if sightings are grouped."""
 
     def __init__(
-        self, subject: Expression, parts: Sequence[Evidence], context: Context, by: Field | None
+        self, subject: Expression, parts: Sequence[Evidence], context: Context, by: Sequence[Field]
     ) -> None:
         super().__init__(parts, context, by)
         self._key_parts = parts
@@ -137,40 +141,74 @@ class _SightingTerms(Terms):
         # The table's rows that belong to a term, and those terms; and each term's key.
         self._rows, self._owners = np.arange(len(table.rows)), table.slots
         self._slots = np.arange(len(self._keys))
-        self._ranged = np.empty(0, np.intp)  # rows for lost sightings that span several groups
-        if isinstance(by, str):
-            self._split(by)
+        self.ranged = np.empty(0, np.intp)  # rows for lost sightings that span several groups
+        self._levels = table.levels
+        self._weigh()
+        if any(isinstance(field, str) for field in by):
+            self._split()
+            self._weigh()
+
+    def sightings(self) -> tuple[Table, Indices, Indices, Levels]:
+        """The table; and the row, term and levels of each sighting within each of its groups."""
+        rows = np.flatnonzero(self._levels.possible > 0)
+        return self._table, self._rows[rows], self._owners[rows], self._levels.take(rows)
+
+    def _weigh(self) -> None:
         self._best = self._greatest(self._proven)
         seen = self._best >= 0
         self.weights = self._keys.weights[self._slots]
-        self.weights[seen] = table.rows.weights[self._best[seen]]
+        self.weights[seen] = self._table.rows.weights[self._best[seen]]
 
-    def _split(self, name: str) -> None:
-        """Adds a term for each key and each value that it has."""
+    def _split(self) -> None:
+        """Adds a term for each key and each combination of values that a sighting of it has."""
         table, context, size = self._table, self._context, len(self._keys)
-        for part in self.parts:
-            self._keys.kept_column(name, part.members(context.sampling), context.check)
-        column, self._low, self._high = table.ranges(name)
-        self._ranged = np.flatnonzero(self._low < self._high)
-        single = np.flatnonzero((self._low == self._high) & (self._low > 0))
-        width = len(column.values) + 2
-        pairs, owners = np.unique(
-            table.slots[single] * width + self._low[single], return_inverse=True
-        )
-        slots, codes = np.divmod(pairs, width)
-        grouped = any_row(table.levels.take(single), owners, table.complete[slots])
-        null = table.of_keys(table.having(name)).negated()
-        levels = Levels(*(np.concatenate(sides) for sides in zip(null, grouped, strict=True)))
+        null, levels = Levels.of(*np.ones((2, size), np.bool_)), table.levels
+        lows, highs = [], []
+        for field in self._by:
+            if isinstance(field, str):
+                for part in self.parts:
+                    self._keys.kept_column(field, part.members(context.sampling), context.check)
+                column, low, high = table.ranges(field)
+                # A sighting with no value is in a group only if its key has none.
+                lacks = table.of_keys(table.having(field)).negated()
+                levels = levels.both(lacks.take(table.slots).either(Levels.of(high > 0, high > 0)))
+                null = null.both(lacks)
+            else:
+                column = self.values(field)
+                low = high = column.codes[table.slots].astype(np.intp)
+                null = null.both(Levels(-table.complete, -table.complete))
+            lows.append(Attribute(column.values, low))
+            highs.append(high)
+        fixed = np.all([low.codes == high for low, high in zip(lows, highs, strict=True)], axis=0)
+        single = np.flatnonzero(fixed & np.any(highs, axis=0) & (levels.possible > 0))
+        group, leading = _combined([Attribute(low.values, low.codes[single]) for low in lows])
+        # Lost sightings may be in any group whose first field is within their range.
+        self.ranged = np.flatnonzero(~fixed)
+        self._low = leading.searchsorted(lows[0].codes) + 1
+        self._high = leading.searchsorted(highs[0], "right")
+        nowhere = self._low > self._high
+        self._low[nowhere] = self._high[nowhere] = len(leading) + 1
 
+        pairs, owners = np.unique(
+            table.slots[single] * (len(leading) + 1) + group.codes, return_inverse=True
+        )
+        slots, codes = np.divmod(pairs, len(leading) + 1)
+        complete = table.complete.copy()
+        np.minimum.at(
+            complete, table.slots, np.where(levels.possible < 0, -levels.possible, np.inf)
+        )
+        grouped = any_row(levels.take(single), owners, complete[slots])
         self._slots = np.concatenate([self._slots, slots])
         self._rows = np.concatenate([self._rows, single])
         self._owners = np.concatenate([self._owners, size + owners])
-        self.group = Attribute(column.values, np.concatenate([np.zeros(size, np.intp), codes]))
+        self._levels = _end_to_end(table.levels.both(null.take(table.slots)), levels.take(single))
+        self.group = Attribute(group.values, np.concatenate([np.zeros(size, np.intp), codes]))
+
         keys = Entries(self._keys.hashes, self._keys.weights, None, {})
         terms = Candidates(keys.take(self._slots))
         terms.disputed = None if self._keys.disputed is None else self._keys.disputed[self._slots]
         for number, part in enumerate(self._key_parts):
-            within = key_levels(part, context).take(self._slots).both(levels)
+            within = key_levels(part, context).take(self._slots).both(_end_to_end(null, grouped))
             basis = part.basis._replace(subtracts=part.basis.floor < np.inf)
             part = part._replace(candidates=terms, basis=basis)
             self.parts[number] = part.with_chances(*within, context.sampling)
@@ -262,7 +300,7 @@ class _SightingTerms(Terms):
 
         rows, amounts, chances = map(np.concatenate, zip(*found, strict=True))
         doubts = [Doubts(codes[rows], codes[rows], amounts, chances)]
-        if isinstance(self._by, str):
+        if any(isinstance(each, str) for each in self._by):
             doubts += self._group_doubts(
                 self._key_parts[number], members, weighted, field is not None
             )
@@ -276,7 +314,7 @@ class _SightingTerms(Terms):
         table, context, size = self._table, self._context, len(self._keys)
         assert self.group is not None
         possible, u = key_levels(part, context).possible, fractions(self._keys.hashes)
-        rows, slots = self._ranged, table.slots[self._ranged]
+        rows, slots = self.ranged, table.slots[self.ranged]
         first = -greatest(slots, -self._low[rows].astype(np.float64), size, -np.inf)
         last = greatest(slots, self._high[rows].astype(np.float64), size)
         most = greatest(slots, table.rows.weights[rows], size) if weighted else np.ones(size)
@@ -307,3 +345,39 @@ class _SightingTerms(Terms):
 def _number_range(column: Attribute) -> tuple[float, float]:
     numbers = [float(value) for value in column.values if not isinstance(value, str)]
     return min(numbers, default=0.0), max(numbers, default=0.0)
+
+
+def _end_to_end(first: Levels, second: Levels) -> Levels:
+    return Levels(*(np.concatenate(sides) for sides in zip(first, second, strict=True)))
+
+
+def _combined(columns: Sequence[Attribute]) -> tuple[Attribute, Indices]:
+    """The columns as one, with tuples for values if they are several; and each first code."""
+    if len(columns) == 1:
+        return columns[0], np.arange(1, len(columns[0].values) + 1)
+    rows = np.array([np.append(0, column.codes) for column in columns], np.intp)
+    distinct, codes = np.unique(rows, axis=1, return_inverse=True)
+    parts = [
+        Attribute(c.values, used[1:]).tolist() for c, used in zip(columns, distinct, strict=True)
+    ]
+    labels: list[Label] = list(zip(*parts, strict=True))
+    return Attribute(labels, codes.ravel()[1:]), distinct[0, 1:]
+
+
+def listed_groups(
+    group: Attribute | None, counted: Sequence[Indices], fields: int
+) -> tuple[Indices, Groups, list[Label]]:
+    """Each code's group, each term's, and the labels, given the terms that are counted.
+
+    Group 0 is `null`. A last group, with no label, takes the values of no counted term.
+    """
+    if group is None:
+        return np.zeros(1, np.intp), Groups(), [None]
+    used = np.zeros(len(group.values) + 1, np.bool_)
+    for terms in counted:
+        used[group.codes[terms]] = True
+    used[0] = True
+    null = None if fields == 1 else (None,) * fields
+    labels = [null, *(group.values[code] for code in np.flatnonzero(used[1:]).tolist())]
+    group_of = np.where(used, used.cumsum() - 1, len(labels))
+    return group_of, Groups(group_of[group.codes], len(labels) + 1), labels

@@ -91,7 +91,7 @@ class Measurer:
             # A row a key, and counting keys is far quicker than sorting their text.
             self._require_rows(self._estimator.answer(measure).samples)
         groups, complete = self._estimator.grouped(
-            measure, estimated(query.by, self._context.check)
+            measure, (estimated(query.by, self._context.check),)
         )
         if not complete:
             self._context.warn(_UNLISTED_GROUPS)
