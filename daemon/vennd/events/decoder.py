@@ -21,8 +21,6 @@ from vennd.events.tables import NO_EVENTS, Origins, join_batches, sections
 from vennd.events.validate.attributes import keep_commonest_names
 from vennd.events.validate.validator import CheckedTable, Validator
 
-_EXPANSION = 8  # how many times limits.message_size a message may come to in the store
-
 
 class Step(NamedTuple):
     """Parts of a message to add to the store together. A checkpoint follows each step."""
@@ -75,7 +73,7 @@ class Decoder:
         self._limits, self._grid = config.limits, config.grid
         # A low message_size bounds what is sent, and does not make ordinary events too costly.
         self._event_bytes = max(self._limits.message_size, Limits().message_size)
-        self._message_bytes = _EXPANSION * self._event_bytes
+        self._message_bytes = steps.EXPANSION * self._event_bytes
         self._fields = FieldMap(fields or Fields())
         self._format = None if format == "auto" else format
         self._validator = Validator(config)
@@ -136,8 +134,8 @@ class Decoder:
         for index, size in sizes.items():
             detail = (
                 f"stored in each of their sets and panes, the events come to {size:,} bytes or "
-                f"more, past {_EXPANSION} times limits.message_size ({self._event_bytes:,}); "
-                "send them in several messages"
+                f"more, past {steps.EXPANSION} times limits.message_size "
+                f"({self._event_bytes:,}); send them in several messages"
             )
             run.refused.append((Rejection("too_large", detail, index, None), 1))
         return run

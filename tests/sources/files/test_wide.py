@@ -9,6 +9,7 @@ import pytest
 from pyarrow import parquet
 
 from tests.events.plain import as_arrow
+from vennd.sources.files import Job
 
 TIME = 1783171800
 
@@ -47,7 +48,7 @@ def test_a_history_of_many_sensors_in_any_order(daemon, tmp_path):
 
 
 @pytest.mark.parametrize("format", ["jsonl", pytest.param("parquet", marks=pytest.mark.soak)])
-def test_a_message_that_expands_too_far_is_sent_again_in_halves(new_daemon, tmp_path, format):
+def test_a_message_that_would_expand_too_far_is_cut_to_fit(new_daemon, tmp_path, format):
     daemon = new_daemon("[sketch]\nk = 16")
     sets = [f"s{number}" for number in range(500)]
     events = [{"set": sets, "key": f"{number:04}" * 1000} for number in range(80)]
@@ -61,5 +62,23 @@ def test_a_message_that_expands_too_far_is_sent_again_in_halves(new_daemon, tmp_
     done = daemon.run("ingest", path)
     assert done.stdout == "79 accepted, 1 rejected (1 no_key)\n"
     assert " 71: the key is absent" in done.stderr
+    # The one too_large is that of the direct call above.
+    assert daemon.client.status()["rejected"] == {"too_large": 1, "no_key": 1}
     daemon.client.ingest([event | {"set": "direct"} for event in events])
     assert daemon.estimate("count(s499)") == daemon.estimate("count(direct)")
+
+
+@pytest.mark.parametrize("format", ["jsonl", pytest.param("parquet", marks=pytest.mark.soak)])
+def test_a_message_that_is_still_refused_is_sent_again_in_halves(
+    ingest, files_daemon, monkeypatch, format
+):
+    monkeypatch.setattr(Job, "fits_store", lambda *_: True)
+    sets = [*range(100)] * 9
+    events = [{"set": sets, "key": f"{n:04}" * 1000, "attrs": {"a": 1}} for n in range(40)]
+    before = files_daemon.client.status()["rejected"].get("too_large", 0)
+    if format == "parquet":  # in 8 bits, so that the rows fit one message
+        schema = pa.schema({"set": pa.list_(pa.int8()), "key": pa.string()})
+        parquet.write_table(pa.Table.from_pylist(events, schema), sink := io.BytesIO())
+    contents = sink.getvalue() if format == "parquet" else as_file(format, events, ["a"])
+    assert ingest(contents).summary == "40 accepted, 0 rejected"
+    assert files_daemon.client.status()["rejected"]["too_large"] == before + 1

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from vennd.config import Fields
+from vennd.config import Fields, Limits
 from vennd.errors import ConfigError, FormatError
 from vennd.events.columns import Coded, Column, factorise, to_list
 from vennd.events.mapping import FieldMap
+from vennd.events.steps import EXPANSION, PANE_BYTES, ROW_BYTES
 from vennd.sources.files.formats.time_formats import check_time_format
 
 _EXAMPLES = 3  # of each reason
@@ -111,6 +112,17 @@ class Job:
     def at(self, line: int) -> str:
         return f"{self.name} {self.unit} {line}"
 
+    def fits_store(self, events: int, most_sets: int, event_bytes: int, set_bytes: int) -> bool:
+        """Whether a message should stay within the daemon's limit on its size once stored.
+
+        This assumes the worst: that every event feeds `most_sets` sets, each in a pane of its
+        own. `set_bytes` is the size of the column of sets, and `event_bytes` that of the others.
+        """
+        defaults = Limits()
+        overhead = events * (ROW_BYTES + PANE_BYTES + defaults.attribute_names)
+        most = EXPANSION * max(self.limit, defaults.message_size)
+        return events == 1 or most_sets * (overhead + event_bytes) + set_bytes <= most
+
     def fault(self, line: int, problem: str) -> FormatError:
         """An error after which the rest of the file cannot be trusted."""
         return FormatError(f"{self.at(line)}: {problem}")
@@ -119,7 +131,7 @@ class Job:
 class Message(NamedTuple):
     """Columns, or Arrow IPC bytes, and the line on which each event began.
 
-    Only the daemon can tell what a message will take in its store. If it refuses one as too
+    Only the daemon can tell exactly what a message will take in its store. If it refuses one as too
     large, `halves` gives the same events in smaller messages.
     """
 

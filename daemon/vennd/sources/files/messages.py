@@ -10,7 +10,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from vennd.events.columns import Coded, Column, factorise, to_list
+from vennd.events.columns import Coded, Column, factorise, holds_lists, to_list
 from vennd.events.formats.documents import LENIENT_MSGPACK
 from vennd.events.mapping import Table
 from vennd.events.validate import rules
@@ -110,13 +110,23 @@ def _fitted(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[
     packed = _packed(events)
     # The daemon counts a value for each row of each attribute, and a line number takes 9 bytes.
     spelled_out = len(events["attrs"]) if isinstance(events["attrs"], dict) else 0
-    if packed and len(packed) + len(lines) * (9 + spelled_out) <= job.limit:
+    size = len(packed or b"") + len(lines) * (9 + spelled_out)
+    if packed and size <= job.limit and _fits_store(events, len(packed), job):
         if lines:
             yield Message(job, events, lines, partial(_unpacked_halves, packed, lines, job))
     elif len(lines) == 1:
         too_large(lines[0], job)
     else:
         yield from _halves(events, lines, job)
+
+
+def _fits_store(events: dict[str, Any], packed_size: int, job: Job) -> bool:
+    sets = events["set"]
+    most_sets, set_bytes = 1, 0
+    if holds_lists(sets):
+        most_sets = max(len(names) if type(names) is list else 1 for names in sets)
+        set_bytes = len(_packed({"set": sets}) or b"")
+    return job.fits_store(len(events["key"]), most_sets, packed_size - set_bytes, set_bytes)
 
 
 def _halves(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[Message]:

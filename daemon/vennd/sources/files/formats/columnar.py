@@ -244,12 +244,20 @@ def _columns(arrays: dict[str, Any]) -> dict[str, Any]:
 def _fitted(batch: Any, rows: range, job: Job) -> Iterator[Message]:
     data = _stream_of(batch)
     values = len(rows) * sum(1 + 8 * field.type.num_fields for field in batch.schema)
-    if len(data) + 2 * values <= job.limit:  # the daemon counts values too, however they are sent
+    # The daemon counts values as well as bytes, however they are encoded.
+    if len(data) + 2 * values <= job.limit and _fits_store(batch, job):
         yield Message(job, data, rows, partial(_halves, data, rows, job))
     elif len(rows) == 1:
         too_large(rows[0], job)
     else:
         yield from _halves(data, rows, job)
+
+
+def _fits_store(batch: Any, job: Job) -> bool:
+    sets, most_sets = batch["set"], 1
+    if isinstance(sets, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
+        most_sets = int(sets.value_lengths().fill_null(1).to_numpy().max())
+    return job.fits_store(len(batch), most_sets, batch.nbytes - sets.nbytes, sets.nbytes)
 
 
 def _halves(data: bytes, rows: range, job: Job) -> Iterator[Message]:
