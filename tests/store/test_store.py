@@ -113,7 +113,7 @@ def test_a_store_far_larger_than_its_budget(tmp_path):
         most = 0
         for step in range(300):
             store.feed({"set": f"s{step % 150}", "key": [*range(step * 900, step * 900 + 3000)]})
-            if store.needs_compaction:
+            if store.buffer.stage.needs_compaction:
                 store.compact()
             most = max(most, store.nbytes)
         store.checkpoint()

@@ -10,7 +10,7 @@ from vennd.events.batch import Decoded, Rejection
 
 log = logging.getLogger(__name__)
 
-_EXAMPLES = 5  # of each reason, so that a common fault does not hide a rare one
+_EXAMPLES = 5  # Kept for each reason, so that a common fault does not hide a rare one.
 _LOG_INTERVAL = 60.0
 
 
@@ -42,6 +42,7 @@ class EventCounters:
         self.example(reason, detail, where)
 
     def example(self, reason: str, detail: str, where: str) -> None:
+        """Keeps a rejection for `status`, and logs at most one a minute for each reason."""
         now = time.time()
         example = {"time": now, "reason": reason, "detail": detail[:500], "where": where[:500]}
         self._examples[reason].append(example)

@@ -50,12 +50,12 @@ class _Import:
 
     def __init__(self, store: Store, file: BinaryIO, limits: Limits) -> None:
         self._snapshot = Snapshot(file, store.sampling, store.grid, limits.name_size)
-        self._oldest = store.oldest_period(time.time())
+        self._is_expired = partial(store.retention.is_expired, now=time.time())
         self.ledger = self._snapshot.ledger
         self.panes = self.expired = latest = 0
         sets, attributes = set[str](), set(self.ledger.attributes)
         for pane, sketch in self._snapshot:
-            if self._is_expired(pane):
+            if self._is_expired(pane.period):
                 self.expired += 1
                 continue
             self.panes, latest = self.panes + 1, max(latest, pane.period)
@@ -73,13 +73,10 @@ class _Import:
     def batches(self) -> Iterator[_Batch]:
         batch, size = _Batch(), 0
         for pane, sketch in self._snapshot:
-            if not self._is_expired(pane):
+            if not self._is_expired(pane.period):
                 batch.append((pane, sketch))
                 size += sketch.entries.nbytes
                 if len(batch) >= _BATCH_PANES or size >= _BATCH_BYTES:
                     yield batch
                     batch, size = [], 0
         yield batch
-
-    def _is_expired(self, pane: Pane) -> bool:
-        return self._oldest is not None and pane.period < self._oldest

@@ -1,14 +1,14 @@
 """Where sources hand events to the store, and when the store is compacted and checkpointed.
 
-A source that keeps its own place runs this loop on the event loop:
+A source that tracks its own position runs this loop on the event loop:
 
-    place = scheduler.store.ledger.bookmarks.get(name)       # where to resume
+    position = store.ledger.bookmarks.get(name)     # where to resume
     while True:
-        await scheduler.turn()                               # back-pressure
+        await scheduler.turn()                      # back-pressure
         scheduler.add(decoder.decode(...), locate)
-        scheduler.store.set_bookmarks({name: place})         # msgpack values, never changed after
+        store.set_bookmarks({name: position})       # a msgpack value, not to be changed afterwards
 
-A checkpoint holds bookmarks together with at least the events that were added before them.
+A checkpoint holds positions together with at least the events that were added before them.
 `store.durable_bookmarks` are those of the last one, and `checkpointed()` waits for the next.
 `store.add_gap` records lost events, so that answers warn of them.
 """
@@ -33,19 +33,21 @@ from vennd.store.retention import explain_hold
 
 log = logging.getLogger(__name__)
 
-_RETRY = 1.0  # seconds between failing checkpoints
-_QUERY_PRIORITY = 0.03  # seconds for which a new query has the interpreter to itself
-_DELETION_PAUSE = 0.01  # seconds between batches of deletions, in which sources get their turn
+_RETRY = 1.0  # Seconds between attempts while checkpoints fail.
+_QUERY_PRIORITY = 0.03  # Seconds for which sources pause when a query starts.
+_DELETION_PAUSE = 0.01  # Seconds between batches of deletions, in which sources can add events.
 
 _Result = TypeVar("_Result")
 
 
 @dataclass
 class Checkpoints:
+    """How checkpoints have gone. `error` is that of the last attempt, if it failed."""
+
     attempts: int = 0
     failures: int = 0
     last_success: float | None = None
-    error: str | None = None  # of the last attempt
+    error: str | None = None
 
 
 class Scheduler:
@@ -53,14 +55,15 @@ class Scheduler:
 
     def __init__(self, store: Store, counters: EventCounters, interval: float) -> None:
         self.store, self.counters, self._interval = store, counters, interval
+        self._buffer = store.buffer
         self.checkpoints = Checkpoints()
         self.on_checkpoint: Callable[[float], None] = lambda seconds: None
         self._thread = ThreadPoolExecutor(1, "upkeep")
-        self._wanted = asyncio.Event()
-        self._waiting: list[asyncio.Future[None]] = []
+        self._upkeep_wanted = asyncio.Event()
+        self._checkpoint_waiters: list[asyncio.Future[None]] = []
         self._progress = asyncio.Event()
         self._checkpointed = asyncio.Event()
-        self._jobs = self._queries = 0
+        self._upkeep_jobs = self._queries = 0
         self._query_priority_until = 0.0
         self._expiring = False
         self._logged_hold: str | None = None
@@ -69,7 +72,7 @@ class Scheduler:
         self._thread.shutdown(cancel_futures=True)
 
     def add(self, decoded: Decoded, locate: Callable[[Rejection], str]) -> Decoded:
-        """Adds and counts events. Gives the outcome, with what the store refused too."""
+        """Adds and counts events. Returns `decoded`, amended with the store's refusals."""
         for reason, count in self.store.add(decoded.batch).items():
             decoded = replace(
                 decoded,
@@ -77,16 +80,15 @@ class Scheduler:
                 rejected={**decoded.rejected, reason: decoded.rejected.get(reason, 0) + count},
                 rejections=[*decoded.rejections, Rejection(reason, EXPLANATIONS[reason], 0, None)],
             )
-        self.store.count_refusals(decoded.rejected)
+        self.store.retention.count_refusals(decoded.rejected)
         self.counters.count(decoded, locate)
         self._compact_if_needed()
         return decoded
 
     def merge(self, pane: Pane, sketch: Sketch, where: str) -> bool:
         """Adds a sketch of part of a pane, or counts it as one rejection."""
-        oldest = self.store.oldest_period(time.time())
-        if oldest is not None and pane.period < oldest:
-            self.store.count_refusals({"too_old": 1})
+        if self.store.retention.is_expired(pane.period, time.time()):
+            self.store.retention.count_refusals({"too_old": 1})
             self.counters.reject("too_old", "its pane is older than retention", where)
             return False
         if reason := self.store.merge(pane, sketch):
@@ -96,20 +98,20 @@ class Scheduler:
 
     async def room(self) -> None:
         """Waits until the store can take more. Raises StoreError if checkpoints are failing."""
-        while self.store.full:
+        while self._buffer.full:
             if self.checkpoints.error:
                 raise StoreError(self.checkpoints.error)
-            self._wanted.set()
+            self._upkeep_wanted.set()
             await self._progress.wait()
 
     async def turn(self) -> None:
-        """Yields, and waits until a source that never runs dry may add its next batch.
+        """Waits until a source that always has more, such as Kafka, may add its next batch.
 
-        It gives way to upkeep and, briefly, to queries. Their threads let go of the
-        interpreter at each NumPy or SQLite call, and would crawl beside a busy event loop.
+        Such a source pauses during upkeep, and briefly for queries. Their threads release the
+        GIL at each NumPy or SQLite call, and would be slow to regain it from a busy event loop.
         """
         await asyncio.sleep(0)
-        while self._jobs or self.store.full:
+        while self._upkeep_jobs or self._buffer.full:
             await self._progress.wait()
         if self._queries and (left := self._query_priority_until - time.monotonic()) > 0:
             with suppress(TimeoutError):
@@ -118,7 +120,7 @@ class Scheduler:
 
     @contextmanager
     def querying(self) -> Iterator[None]:
-        """Marks a query as running, for `turn` to give way to."""
+        """Marks a query as running, so that `turn` pauses sources for it."""
         self._queries += 1
         self._query_priority_until = time.monotonic() + _QUERY_PRIORITY
         try:
@@ -128,9 +130,9 @@ class Scheduler:
             asyncio.get_running_loop().call_soon(self._end_query)
 
     def checkpoint(self) -> asyncio.Future[None]:
-        """Done once all added so far is durable. Callers that overlap share a checkpoint."""
-        self._waiting.append(done := asyncio.get_running_loop().create_future())
-        self._wanted.set()
+        """A future that is done once all added so far is durable. Concurrent callers share one."""
+        self._checkpoint_waiters.append(done := asyncio.get_running_loop().create_future())
+        self._upkeep_wanted.set()
         return done
 
     async def checkpointed(self) -> None:
@@ -139,12 +141,12 @@ class Scheduler:
 
     async def upkeep(self, job: Callable[[], _Result]) -> _Result:
         """Runs one of the store's upkeep methods in its thread."""
-        self._jobs += 1
+        self._upkeep_jobs += 1
         try:
             return await asyncio.get_running_loop().run_in_executor(self._thread, job)
         finally:
-            self._jobs -= 1
-            self._progress = _announce(self._progress)
+            self._upkeep_jobs -= 1
+            _wake(self._progress)
 
     async def drop(self, panes: Collection[Pane]) -> None:
         """Deletes these panes for good, in batches between which checkpoints go on."""
@@ -159,11 +161,11 @@ class Scheduler:
             await asyncio.sleep(_DELETION_PAUSE)
 
     async def expire(self) -> int:
-        """Deletes every pane past retention, held or not, and gives their count."""
+        """Deletes every pane past retention, held or not, and returns their count."""
 
         def release() -> int:
-            self.store.release_hold()
-            return self.store.count_expired(time.time())
+            self.store.retention.release()
+            return self.store.retention.count_expired(time.time())
 
         def expire_some() -> bool:
             # A drop in progress delays expiry, so it is finished first.
@@ -178,7 +180,7 @@ class Scheduler:
         return count
 
     async def try_checkpoint(self) -> None:
-        """A checkpoint beside a deletion, which must go ahead even if the disk is full."""
+        """Checkpoints if it can. A deletion must go ahead even when a full disk fails this."""
         with suppress(StoreError):
             await self.checkpoint()
 
@@ -188,14 +190,16 @@ class Scheduler:
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(max(due - time.monotonic(), 0)):
-                    await self._wanted.wait()
-            self._wanted.clear()
+                    await self._upkeep_wanted.wait()
+            self._upkeep_wanted.clear()
             if time.monotonic() >= due:
                 await self._checkpoint(self._expire_and_checkpoint)
                 due = time.monotonic() + (_DELETION_PAUSE if self._expiring else self._interval)
-            elif self._waiting:
+            elif self._checkpoint_waiters:
                 await self._checkpoint(self.store.checkpoint)
-            elif not self.checkpoints.error and (self.store.needs_compaction or self.store.full):
+            elif not self.checkpoints.error and (
+                self._buffer.stage.needs_compaction or self._buffer.full
+            ):
                 try:
                     await self.upkeep(self.store.compact)
                 except StoreError:
@@ -210,11 +214,11 @@ class Scheduler:
                 log.info("%d panes expired", expired)
             self._log_hold()
             self._expiring = self.store.reclaim() or bool(expired)
-        finally:  # second, since expiry may be what frees a full disk
+        finally:  # The checkpoint comes second, since expiry may be what frees a full disk.
             self.store.checkpoint()
 
     def _log_hold(self) -> None:
-        held = self.store.held
+        held = self.store.retention.held
         if held and held.cause != self._logged_hold:
             log.warning("%d %s", held.panes, explain_hold(held.cause, held.seconds_left))
         elif self._logged_hold and not held:
@@ -222,7 +226,7 @@ class Scheduler:
         self._logged_hold = held.cause if held else None
 
     async def _checkpoint(self, job: Callable[[], None]) -> None:
-        waiting, self._waiting = self._waiting, []
+        waiting, self._checkpoint_waiters = self._checkpoint_waiters, []
         record, started = self.checkpoints, time.monotonic()
         record.attempts += 1
         try:
@@ -243,18 +247,18 @@ class Scheduler:
             for done in waiting:
                 if not done.done():
                     done.set_result(None)
-            self._checkpointed = _announce(self._checkpointed)
+            _wake(self._checkpointed)
 
     def _end_query(self) -> None:
         self._queries -= 1
-        self._progress = _announce(self._progress)
+        _wake(self._progress)
 
     def _compact_if_needed(self) -> None:
-        if self.store.needs_compaction:
-            self._wanted.set()
+        if self._buffer.stage.needs_compaction:
+            self._upkeep_wanted.set()
 
 
-def _announce(event: asyncio.Event) -> asyncio.Event:
-    """Wakes those who wait on an event, and gives the one to wait on next."""
+def _wake(event: asyncio.Event) -> None:
+    """Wakes the tasks that wait on the event now, and no later ones."""
     event.set()
-    return asyncio.Event()
+    event.clear()

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 import signal
+import socket
 import sys
 import threading
 from collections.abc import Callable
@@ -20,27 +21,27 @@ from vennd.ingest.counters import EventCounters
 from vennd.ingest.scheduler import Scheduler
 from vennd.paths import default_data_dir, default_socket
 from vennd.query.syntax.parser import build_parser
-from vennd.service import logs, memory, sources, watches, web
+from vennd.service import logs, memory, sources, watches
 from vennd.service.control.ingest import IngestHandler
-from vennd.service.control.methods import Session
+from vennd.service.control.methods import open_session
 from vennd.service.control.server import ControlSocket
 from vennd.service.metrics import Metrics, new_registry
-from vennd.service.notify import notify
 from vennd.service.query_pool import QueryPool
 from vennd.service.state import Service, Storage
+from vennd.service.web import server as http
 from vennd.store import Store
 
 log = logging.getLogger(__name__)
 
-_SWITCH_INTERVAL = 0.0005  # how long a query's thread waits for the interpreter, each time
-_KAFKA_SHARE = 0.75  # of shutdown_timeout, after which Kafka is no longer waited for
+_SWITCH_INTERVAL = 0.0005  # Seconds that a query's thread waits each time it wants the GIL.
+_KAFKA_SHARE = 0.75  # Kafka is waited for during this share of shutdown_timeout.
 
 
 def check(config: Config) -> None:
-    """Raises ConfigError for what would stop the daemon, short of its files and ports."""
+    """Raises ConfigError for settings that would stop the daemon. Opens no store or port."""
     sources.check(config)
     watches.check(config)
-    web.check(config)
+    http.check(config)
 
 
 def serve(load: Callable[[], Config]) -> None:
@@ -74,22 +75,22 @@ async def _serve(config: Config, load: Callable[[], Config]) -> None:
         path = _absolute(config.socket or default_socket())
         service = Service(config, counters, registry, kafka, storage, str(path))
         watching = watches.Watches(service)
-        await stack.enter_async_context(web.serving(service))
-        session = partial(Session.open, service)
+        await stack.enter_async_context(http.serving(service))
+        session = partial(open_session, service)
         control = ControlSocket(path, int(config.socket_mode, 8), config.limits, session)
         await control.start()
 
         reading = asyncio.create_task(kafka.run())
-        upkeep = asyncio.create_task(storage.scheduler.run() if storage else _forever())
+        upkeep = asyncio.create_task(storage.scheduler.run() if storage else asyncio.Event().wait())
         others = [stop.wait(), watching.run(), memory.collect(), _reload(reload, load, watching)]
         tasks = [reading, *map(asyncio.create_task, others)]
         service.ready = True
         log.info("vennd %s is ready: %s", __version__, _whereabouts(service))
-        notify("READY=1")
+        _notify("READY=1")
         done, _ = await asyncio.wait([upkeep, *tasks], return_when=asyncio.FIRST_COMPLETED)
 
         log.info("stopping")
-        notify("STOPPING=1")
+        _notify("STOPPING=1")
         service.ready = False
         _exit_after(config.shutdown_timeout)
         kafka_deadline = loop.time() + config.shutdown_timeout * _KAFKA_SHARE
@@ -114,11 +115,10 @@ def _open_storage(
     stack.callback(store.close)
     scheduler = Scheduler(store, counters, config.store.checkpoint_interval)
     stack.callback(scheduler.close)
-    queries = QueryPool(
-        scheduler, config.limits, Metrics(registry, scheduler, config.store.memory_budget)
-    )
+    metrics = Metrics(registry, scheduler, config.store.memory_budget)
+    queries = QueryPool(scheduler, config.limits, metrics)
     stack.callback(queries.close)
-    return Storage(scheduler, queries, IngestHandler(config, scheduler))
+    return Storage(store, scheduler, queries, IngestHandler(config, scheduler))
 
 
 async def _finish_kafka(kafka: sources.Sources, reading: asyncio.Task[None], at: float) -> None:
@@ -145,12 +145,21 @@ async def _reload(
             log.info("reloaded the watches and the log level; other settings need a restart")
 
 
-async def _forever() -> None:
-    await asyncio.Event().wait()
+def _notify(state: str) -> None:
+    """Tells systemd how the daemon is doing (sd_notify(3)), if NOTIFY_SOCKET is set."""
+    address = os.environ.get("NOTIFY_SOCKET")
+    if not address:
+        return
+    try:
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+            sender.setblocking(False)
+            sender.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)
+    except OSError as error:
+        log.warning("cannot notify the service manager at %s: %s", address, error)
 
 
 def _exit_after(seconds: float) -> None:
-    """The one deadline. Leaving abruptly is safe: the last checkpoint stands."""
+    """Enforces shutdown_timeout. Exiting abruptly is safe, since the last checkpoint stands."""
 
     def leave() -> None:
         log.error("not stopped within shutdown_timeout; exiting at the last checkpoint")
@@ -168,7 +177,7 @@ def _absolute(path: str | Path) -> Path:
 def _whereabouts(service: Service) -> str:
     places = [f"socket {service.socket}"]
     if service.stored:
-        places.append(f"data in {service.stored.scheduler.store.path.parent}")
+        places.append(f"data in {service.stored.store.path.parent}")
     if service.http:
         places.append(f"http://{service.http}/")
     return ", ".join(places)

@@ -1,7 +1,7 @@
 """When garbage is collected, and when freed memory goes back to the system.
 
 Python collects by counting objects. Decoding makes millions that are in no cycle, while one
-cycle, like that of a failed query's traceback, can hold megabytes. So it goes by the clock.
+cycle, like that of a failed query's traceback, can hold megabytes. So collection runs on a timer.
 """
 
 import asyncio
@@ -10,7 +10,7 @@ import gc
 import platform
 from itertools import count
 
-_FULL_EVERY = 60  # seconds; young objects are collected each second
+_FULL_EVERY = 60  # Seconds between full collections. Young objects are collected each second.
 
 # By default glibc keeps a heap for each thread, and returns NumPy's scratch arrays so eagerly
 # that a quarter of a query's time goes on faulting their pages in again.

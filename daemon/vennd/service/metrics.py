@@ -14,7 +14,7 @@ _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 
 
 
 def new_registry(counters: EventCounters) -> CollectorRegistry:
-    """What every role exports."""
+    """A registry with the metrics that every role exports."""
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
     registry.register(_Events(counters))
@@ -39,7 +39,7 @@ class _Events(Collector):
 
 
 class Metrics(Collector):
-    """What a daemon with a store adds."""
+    """The metrics of the store, its checkpoints and its queries."""
 
     def __init__(self, registry: CollectorRegistry, scheduler: Scheduler, budget: int) -> None:
         self._scheduler, self._budget = scheduler, budget
@@ -62,7 +62,7 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         store, record = self._scheduler.store, self._scheduler.checkpoints
-        held = store.held
+        held_panes = held.panes if (held := store.retention.held) else 0
         yield CounterMetricFamily(
             "vennd_checkpoint_attempts", "Checkpoints begun.", record.attempts
         )
@@ -77,11 +77,7 @@ class Metrics(Collector):
             ),
             ("sets", "Sets stored.", store.set_count),
             ("panes", "Panes stored, as of the last checkpoint.", store.pane_count),
-            (
-                "held_panes",
-                "Panes past retention that are kept for now.",
-                held.panes if held else 0,
-            ),
+            ("held_panes", "Panes past retention that are kept for now.", held_panes),
             ("damaged_panes", "Panes whose checksum failed.", len(store.damaged)),
             (
                 "data_gaps",

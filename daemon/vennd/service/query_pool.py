@@ -1,4 +1,4 @@
-"""Work on a view of the store, off the event loop, under a deadline."""
+"""The threads that run queries and other reads, each on a view and under a deadline."""
 
 import asyncio
 import math
@@ -20,7 +20,7 @@ from vennd.service.metrics import Metrics
 from vennd.store import StoreView
 from vennd.units import format_span
 
-Check = Callable[[], None]
+Check = Callable[[], None]  # Raises if the job should stop.
 
 _Result = TypeVar("_Result")
 _THREADS = 16
@@ -40,18 +40,19 @@ class SetsParams(msgspec.Struct, forbid_unknown_fields=True):
 
 class QueryPool:
     def __init__(self, scheduler: Scheduler, limits: Limits, metrics: Metrics) -> None:
-        self._scheduler, self._limits, self._metrics = scheduler, limits, metrics
+        self._scheduler, self._store = scheduler, scheduler.store
+        self._limits, self._metrics = limits, metrics
         self._threads = ThreadPoolExecutor(_THREADS, "query")
         self._closing = False
-        self.caveats: Callable[[], list[str]] = list  # of the sources, for every answer
+        self.caveats: Callable[[], list[str]] = list  # The sources' warnings, for every answer.
 
     def close(self) -> None:
-        """Stops the work in hand, and waits for it."""
+        """Cancels the running jobs, and waits for them to stop."""
         self._closing = True
         self._threads.shutdown(cancel_futures=True)
 
     async def query(self, params: QueryParams, *, allow_keys: bool = True) -> dict[str, Any]:
-        now = _instant(params.now, self._scheduler.store.grid)
+        now = _instant(params.now, self._store.grid)
 
         def answer(view: StoreView, check: Check) -> dict[str, Any]:
             return query.answer(
@@ -77,12 +78,7 @@ class QueryPool:
     async def sets(self, params: SetsParams) -> dict[str, Any]:
         def listing(view: StoreView, check: Check) -> dict[str, Any]:
             names = sorted(filter(Pattern.glob(params.match).matches, view.names()))
-            sets = []
-            for name, periods in view.periods(names[: params.limit]):
-                check()
-                first, last = map(view.grid.label, (periods[0], periods[-1]))
-                sets.append({"name": name, "panes": len(periods), "first": first, "last": last})
-            return {"sets": sets, "total": len(names), "attributes": sorted(view.attributes())}
+            return view.describe_sets(names[: params.limit], len(names), check)
 
         return await self.run(listing)
 
@@ -96,7 +92,7 @@ class QueryPool:
         """Runs a job on a view. With `expired`, the view has the panes past retention too."""
 
         def on_view(check: Check) -> _Result:
-            with self._scheduler.store.view(time.time(), expired=expired) as view:
+            with self._store.view(time.time(), expired=expired) as view:
                 return job(view, check)
 
         return await self.in_thread(on_view, seconds)

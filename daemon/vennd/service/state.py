@@ -16,14 +16,16 @@ from vennd.ingest.scheduler import Scheduler
 from vennd.service.control.ingest import IngestHandler
 from vennd.service.query_pool import QueryPool
 from vennd.service.sources import Sources
+from vennd.store import Store
 from vennd.store.shape import shape_of
 from vennd.units import format_span
 
 
 @dataclass(frozen=True)
 class Storage:
-    """What every daemon but a worker has."""
+    """The store and the parts that use it. Every daemon but a worker has them."""
 
+    store: Store
     scheduler: Scheduler
     queries: QueryPool
     ingest_handler: IngestHandler
@@ -42,6 +44,7 @@ class Service:
     started: float = field(default_factory=time.time)
 
     def storage(self) -> Storage:
+        """Raises VenndError in a worker, which has none."""
         if self.stored is None:
             topic = self.config.worker and self.config.worker.sketch_topic
             raise VenndError(
@@ -52,14 +55,13 @@ class Service:
         return self.stored
 
     def problems(self) -> list[str]:
-        """Why the daemon is not healthy. An absent broker is not one: it is waited for."""
+        """Why the daemon is not healthy. An unreachable broker does not count: it is retried."""
         if self.stored is None:
             return []
-        scheduler = self.stored.scheduler
         problems = []
-        if scheduler.checkpoints.error:
-            problems.append(f"checkpoints are failing: {scheduler.checkpoints.error}")
-        if damaged := len(scheduler.store.damaged):
+        if error := self.stored.scheduler.checkpoints.error:
+            problems.append(f"checkpoints are failing: {error}")
+        if damaged := len(self.stored.store.damaged):
             problems.append(f"{damaged} damaged pane(s): see `vennd status`")
         return problems
 
@@ -90,7 +92,7 @@ class Service:
 
 
 def _store_status(scheduler: Scheduler) -> dict[str, Any]:
-    store, held = scheduler.store, scheduler.store.held
+    store, held = scheduler.store, scheduler.store.retention.held
     return {
         "data_dir": str(store.path.parent),
         "sets": store.set_count,

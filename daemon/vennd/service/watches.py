@@ -25,7 +25,8 @@ Row = dict[str, Any]
 Labels = tuple[tuple[str, str], ...]
 
 _LABELS = ("sets", "time", "group", "region")
-_FIGURES = (  # the metric, the field of an answer, what stands for null there, and the help
+# Each metric's name, its field in an answer, the value that stands for null, and its help text.
+_FIGURES = (
     ("vennd_watch", "estimate", math.nan, "A standing query's estimate."),
     ("vennd_watch_lower", "lower", -math.inf, "The lower end of its 95% interval."),
     ("vennd_watch_upper", "upper", math.inf, "The upper end of its 95% interval."),
@@ -68,7 +69,7 @@ class _Watch:
     def succeed(self, result: Row, max_rows: int) -> None:
         rows = [row for row in result.get("rows", [result]) if row["estimate"] is not None]
         largest = heapq.nlargest(max_rows, rows, key=lambda row: row["estimate"])
-        self.rows = _labelled(largest)
+        self.rows = _by_labels(largest)
         self.omitted = len(rows) - len(self.rows)
         parts = (result, *self.rows.values())
         warnings = frozenset(text for part in parts for text in part["warnings"])
@@ -82,17 +83,17 @@ class _Watch:
         self.rows, self.omitted, self.warnings, self.error = {}, 0, frozenset(), error
 
 
-def _labelled(rows: list[Row]) -> dict[Labels, Row]:
+def _by_labels(rows: list[Row]) -> dict[Labels, Row]:
     columns = [
-        [(label, text) for text in _spelled([row[label] for row in rows])]
+        [(label, text) for text in _label_values([row[label] for row in rows])]
         for label in _LABELS
         if rows and label in rows[0]
     ]
     return {tuple(column[at] for column in columns): row for at, row in enumerate(rows)}
 
 
-def _spelled(values: list[Any]) -> list[str]:
-    """Plain text, unless that would give 1 and "1" one series: then JSON."""
+def _label_values(values: list[Any]) -> list[str]:
+    """Values as plain text, or as JSON if plain text would put 1 and "1" in one series."""
     exact = [json.dumps(value, ensure_ascii=False) for value in values]
     plain = [
         ",".join(value) if isinstance(value, list) else value if isinstance(value, str) else text
@@ -132,7 +133,7 @@ class Watches(Collector):
         self._reloaded.set()
 
     async def _rounds(self) -> None:
-        """One query at a time and a full rest between rounds, so watches cannot crowd out users."""
+        """Runs one query at a time and sleeps between rounds, so as not to crowd out users."""
         while True:
             for watch in self._watches.values():
                 await self._evaluate(watch)

@@ -1,4 +1,4 @@
-"""The store's limits: how many sets and attribute names it takes, and which events pass them.
+"""The store's limits: how many sets and attribute names it takes, and which events fit within them.
 
 An event is admitted whole or refused whole, in order of arrival. A refused event uses up none
 of either limit. Nothing here locks: the store's lock guards it.
@@ -21,11 +21,15 @@ EXPLANATIONS = {
     "too_many_attributes": "a new attribute would pass limits.attribute_names",
 }
 
-_BLOCK = 4096  # events that NumPy screens at once, before the doubtful ones are tried singly
+# NumPy screens this many events at once. Those with a new name are then checked one by one.
+_BLOCK = 4096
 
 
 class SetNames(Collection[str]):
-    """The names that a numbering had when this was made. Later additions to it are not seen."""
+    """The names of the sets at one moment, without the cost of copying them for each view.
+
+    Sets are numbered in order of arrival, so any that is added later has too high a number.
+    """
 
     def __init__(self, numbers: dict[str, int], next_number: int) -> None:
         self._numbers, self._end, self._count = numbers, next_number, len(numbers)
@@ -42,7 +46,7 @@ class SetNames(Collection[str]):
 
 
 class Admission:
-    """The names in use. Those of attributes are kept in `ledger`, so that they are durable."""
+    """The names in use. Attribute names are kept in `ledger`, so that they are durable."""
 
     def __init__(self, limits: Limits, names: Iterable[str], ledger: Ledger) -> None:
         self._limits, self._ledger = limits, ledger
@@ -80,6 +84,7 @@ class Admission:
 
     @property
     def short_of_attributes(self) -> bool:
+        """Whether at least half of limits.attribute_names is in use."""
         return 2 * len(self._ledger.attributes) >= self._limits.attribute_names
 
     def refusal(self, sets: Iterable[str], attributes: Iterable[str]) -> str | None:
@@ -117,7 +122,7 @@ class Admission:
         return batch, refused
 
     def _choose(self, batch: Batch, refused: Counter[str]) -> NDArray[np.bool_]:
-        """Which rows to keep. Adds the names of their events, and counts the other events."""
+        """Returns which rows to keep. Registers their names, and counts the rest in `refused`."""
         names = [name.decode() for name in batch.names.tolist()]
         known = np.fromiter(map(self._sets.__contains__, names), np.bool_, len(names))
         edges = np.append(np.flatnonzero(~batch.continuations()), len(batch))
@@ -138,9 +143,9 @@ class Admission:
                 keep &= ~new_attribute
                 refused["too_many_attributes"] += int(new_attribute.sum())
             if not self._set_room():
-                hopeless = new_set & ~new_attribute
-                keep &= ~hopeless
-                refused["too_many_sets"] += int(hopeless.sum())
+                no_room = new_set & ~new_attribute
+                keep &= ~no_room
+                refused["too_many_sets"] += int(no_room.sum())
             for event in np.flatnonzero(keep & (new_set | new_attribute)).tolist():
                 start, end = bounds[event : event + 2].tolist()
                 its_sets = [names[code] for code in batch.sets[start:end].tolist()]

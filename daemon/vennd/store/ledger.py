@@ -41,7 +41,7 @@ class Timekeeping(msgspec.Struct, frozen=True):
 
 
 class Ledger(msgspec.Struct):
-    """`bookmarks` say how far each source has been read, in terms of the source's choosing.
+    """`bookmarks` holds each source's positions, in a form that the source chooses.
 
     `attributes` has the latest time at which each attribute was seen, so that it can expire.
     """
@@ -60,7 +60,7 @@ class Ledger(msgspec.Struct):
         self.attributes[name] = max(second, self.attributes.get(name, second))
 
     def add_gap(self, gap: Gap) -> None:
-        """The latest gaps are kept: they cover every window that the earlier ones do."""
+        """Only the latest gaps are kept, since they warn on every window that earlier ones do."""
         if gap not in self.gaps:
             self.gaps = sorted([*self.gaps, gap], key=lambda each: each.until)[-_MOST_GAPS:]
 
@@ -72,5 +72,6 @@ class Ledger(msgspec.Struct):
             self.add_gap(gap)
 
     def expire(self, before: int) -> None:
+        """Forgets the attribute names and gaps that concern only earlier times."""
         self.attributes = {name: at for name, at in self.attributes.items() if at >= before}
         self.gaps = [gap for gap in self.gaps if gap.until >= before]

@@ -8,30 +8,35 @@ early if the cutoff returns to where the passing of time would have put it.
 
 The same comparison of clocks shows when the wall clock has been corrected. Events that it
 caused to be refused before then are recorded as a gap.
-
-Nothing here locks: the store's lock guards it.
 """
 
 import logging
 import math
+import threading
 import time
 from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from vennd.config.settings import TimeConfig
-from vennd.grid import DAY, Grid
+from vennd.config import Config
+from vennd.grid import DAY
+from vennd.store.disk.database import Database
 from vennd.store.ledger import Gap, Hold, Ledger, Timekeeping
+from vennd.store.view import Hidden
+from vennd.store.write_buffer import WriteBuffer
 from vennd.units import approximate_span, format_span
 
 log = logging.getLogger(__name__)
 
-Clock = Callable[[], tuple[float, float]]  # gives the wall time and the monotonic time
+Clock = Callable[[], tuple[float, float]]  # Returns the wall time and the monotonic time.
 
 _HOLD = DAY
-_LONGEST_LEAP = 3600  # seconds that pass unremarked, so that an ordinary restart holds nothing
-_SAVE_INTERVAL = 60  # seconds; saving every reading would make an idle daemon write constantly
+# A leap of the cutoff by up to this many seconds is ignored, so an ordinary restart holds nothing.
+_LONGEST_LEAP = 3600
+# The clock is saved at most this often, in seconds, or an idle daemon would write constantly.
+_SAVE_INTERVAL = 60
 
 
 class Held(NamedTuple):
@@ -55,25 +60,72 @@ def system_clock() -> tuple[float, float]:
 
 
 class Retention:
-    """Keeps its state in `ledger`, so that a hold outlasts a restart."""
+    """Keeps its state in `ledger`, so that a hold outlasts a restart.
 
-    def __init__(self, settings: TimeConfig, grid: Grid, ledger: Ledger, clock: Clock) -> None:
-        self.span = None if settings.retention is None else float(settings.retention)
-        self.settings, self._grid, self._ledger, self._clock = settings, grid, ledger, clock
+    `lock` is the store's lock. The caller must hold it for `observe` and `hidden` only.
+    """
+
+    def __init__(
+        self, config: Config, ledger: Ledger, database: Database, lock: threading.Lock, clock: Clock
+    ) -> None:
+        self.settings, self._grid, self._clock = config.time, config.grid, clock
+        self._ledger, self._database, self._lock = ledger, database, lock
+        self.span = None if config.time.retention is None else float(config.time.retention)
+        self._held_panes = 0
         self._tolerance = min(_LONGEST_LEAP, max((self.span or math.inf) / 10, 1))
         self._state = ledger.timekeeping or Timekeeping(clock()[0], None)
         self._monotonic: float | None = None
 
     @property
-    def hold(self) -> Hold | None:
-        return self._state.hold
+    def held(self) -> Held | None:
+        """The panes whose deletion is on hold, as `deletable_before` last counted them."""
+        with self._lock:
+            self.observe()
+            hold, panes = self._state.hold, self._held_panes
+        return Held(panes, hold.cause, hold.seconds_left) if hold and panes else None
 
     def oldest_period(self, now: float) -> int | None:
         """The first period that retention keeps."""
         return None if self.span is None else self._grid.floor(max(self.settings.cutoff(now), 0))
 
+    def is_expired(self, period: int, now: float) -> bool:
+        oldest = self.oldest_period(now)
+        return oldest is not None and period < oldest
+
+    def hidden(self, now: float) -> Hidden | None:
+        """What a view must leave out."""
+        oldest, first, hold = self.oldest_period(now), self._database.first_period, self._state.hold
+        if oldest is None:
+            return None
+        if hold and first is not None and first < oldest:
+            return Hidden(oldest, first, explain_hold(hold.cause, hold.seconds_left))
+        return Hidden(oldest)
+
+    def deletable_before(self, buffer: WriteBuffer) -> int | None:
+        """The period before which panes may be deleted now, if any. For the upkeep thread.
+
+        It also ends a hold that protects no pane, and expires the ledger's attributes and gaps.
+        """
+        with self._lock:
+            oldest = self.oldest_period(self.observe())
+            if oldest is None:
+                return None
+            if self._state.hold:
+                first, others = self._database.first_period, chain(buffer.panes(), buffer.damaged)
+                if (first is None or first >= oldest) and all(p.period >= oldest for p in others):
+                    self._end_hold()
+            if not (hold := self._state.hold):
+                self._ledger.expire(oldest)
+        self._held_panes = self._database.count_older_than(oldest) if hold else 0
+        return None if hold else oldest
+
+    def count_expired(self, now: float) -> int:
+        """How many stored panes are past retention, held or not. For the upkeep thread."""
+        oldest = self.oldest_period(now)
+        return 0 if oldest is None else self._database.count_older_than(oldest)
+
     def observe(self) -> float:
-        """Reads the clocks, starts or ends a hold if they call for it, and gives the time."""
+        """Reads the clocks, starts or ends a hold if they call for it, and returns the time."""
         now, monotonic = self._clock()
         running = self._monotonic is not None
         elapsed = 0 if self._monotonic is None else monotonic - self._monotonic
@@ -93,19 +145,29 @@ class Retention:
 
     def release(self) -> None:
         """Ends the hold, so that whatever is past retention is deleted."""
-        if self._state.hold:
-            self._ledger.timekeeping = self._state = replace(self._state, hold=None)
+        with self._lock:
+            self.observe()
+            self._end_hold()
 
     def count_refusals(self, rejected: Mapping[str, int]) -> None:
         """Remembers events refused for their time, in case the clock proves wrong."""
         old, new = rejected.get("too_old", 0), rejected.get("too_new", 0)
         if old or new:
-            self.observe()
-            state = self._state
-            self._state = replace(state, too_old=state.too_old + old, too_new=state.too_new + new)
-            self._ledger.timekeeping = self._state
+            with self._lock:
+                self.observe()
+                old, new = old + self._state.too_old, new + self._state.too_new
+                self._state = replace(self._state, too_old=old, too_new=new)
+                self._ledger.timekeeping = self._state
+
+    def _end_hold(self) -> None:
+        if self._state.hold:
+            self._ledger.timekeeping = self._state = replace(self._state, hold=None)
 
     def _next_hold(self, now: float, elapsed: float, leap: float, running: bool) -> Hold | None:
+        """`leap` is how much further the wall clock moved than the `elapsed` monotonic time.
+
+        `running` is false at the first reading after a start, when the leap is the time stopped.
+        """
         if self.span is None:
             return None
         before, hold = self._state, self._state.hold

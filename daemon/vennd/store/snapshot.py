@@ -20,7 +20,7 @@ VERSION = 1
 _MAGIC = msgpack.packb("vennd snapshot")
 _TRAILER_SIZE = len(msgpack.packb(bytes(32)))
 _BLOCK = 2**20
-_MOST_ITEMS = 2**16  # in one list or map, so that a forged length allocates little
+_MOST_ITEMS = 2**16  # Lists and maps are capped, so that a forged length allocates little.
 # Names of up to this many characters are imported whatever limits.name_size is, since the
 # daemon that wrote the snapshot may have had a higher limit.
 _LONGEST_NAME = 2**16

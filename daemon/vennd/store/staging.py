@@ -1,7 +1,7 @@
-"""The threshold test, and the events that passed it and wait to be merged into their panes.
+"""The stage: a filter on each pane's threshold, and the events that passed it.
 
 Most events rank above their pane's threshold and end here, at the cost of a few NumPy
-operations a batch. The survivors are merged later, many panes at a time. A threshold known
+operations a batch. The others are merged later, many panes at a time. A threshold known
 here may be stale or missing: that lets more events through and changes no result.
 
 Nothing here knows where panes are kept, and nothing locks: one thread at a time uses a
@@ -9,7 +9,7 @@ Nothing here knows where panes are kept, and nothing locks: one thread at a time
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,20 +19,28 @@ from numpy.typing import NDArray
 from vennd.events.batch import Batch
 from vennd.grid import Grid, Pane
 from vennd.sketch import Entries, Sampling, Sketch, merge_groups
+from vennd.sketch.sorting import order_by_group
 from vennd.store.slots import NO_SLOT, Slots, SlotTable
 
+# Estimates of the memory that Python takes for each of these.
 _SLOT_BYTES = 320
 _SKETCH_BYTES = 1024
 _LONG_KEY_BYTES = 128
-_SMALL_CHUNKS = 32  # are joined, since reading a backlog costs a NumPy call a chunk
+# Concatenate small chunks once there are this many. Queries scan every staged chunk, and each
+# costs a NumPy call.
+_SMALL_CHUNKS = 32
 _SMALL_CHUNK_ROWS = 4096
-_LEAST_ROWS = 2**16  # worth a compaction
-_GROUP_ROWS = 2**17  # merged at once: fits the cache, and takes about ten milliseconds
+_MIN_COMPACTION_ROWS = 2**16
+# Compaction merges this much at once, which fits the CPU's cache and takes about ten milliseconds.
+_GROUP_ROWS = 2**17
 _GROUP_PANES = 1024
-_SLACK = 1 + 1e-12  # in case two NumPy loops round a logarithm differently
+# Cached thresholds are widened by this factor, as two NumPy loops may round a logarithm apart.
+_SLACK = 1 + 1e-12
 
 
 class _Chunk(NamedTuple):
+    """Staged events, with the slot of each one's pane."""
+
     slots: Slots
     entries: Entries
 
@@ -61,7 +69,7 @@ class Backlog:
         return bool(self._chunks or self._sketches)
 
     def new_panes(self) -> list[Pane]:
-        """Its panes that no earlier backlog of the same stage is known to have had."""
+        """The panes that got their slots in this backlog. Its others were in an earlier one."""
         panes = self._table.panes[self._new_slots.start : self._new_slots.stop]
         return [pane for pane in panes if pane not in self._removed] if self._removed else panes
 
@@ -72,21 +80,27 @@ class Backlog:
         if not removed:
             return self
         kept = np.array([pane not in removed for pane in known])
-        picks = ((chunk, np.flatnonzero(kept.take(chunk.slots))) for chunk in self._chunks)
-        chunks = [_Chunk(c.slots[rows], c.entries.take(rows)) for c, rows in picks if len(rows)]
-        sketches = [(slot, sketch) for slot, sketch in self._sketches if kept[slot]]
-        return replace(self, _chunks=chunks, _sketches=sketches, _removed=self._removed | removed)
+        return replace(self._keeping(kept), _removed=self._removed | removed)
 
     def compact(
         self, load: Callable[[Pane], Sketch | None], only: Sequence[Pane] | None = None
     ) -> Iterator[list[Merged]]:
-        """Merges each pane that has something staged with what `load` gives for it.
+        """Merges each pane that has something staged with the sketch that `load` returns for it.
 
-        Yields them a group at a time, so that memory and each step's time are bounded.
+        Yields a group of panes at a time, which bounds memory and the time of each step. If
+        `only` is given, other panes are skipped.
         """
-        slots, events, sketches = self._select(only)
+        chosen = self
+        if only is not None:
+            wanted = np.zeros(self._new_slots.stop, np.bool_)
+            wanted[[s for s in map(self._table.find, only) if s < len(wanted)]] = True
+            chosen = self._keeping(wanted)
+        slots, events = _join(chosen._chunks)
+        sketches = defaultdict(list)
+        for slot, sketch in chosen._sketches:
+            sketches[slot].append(sketch)
         sizes = np.bincount(slots, minlength=self._new_slots.stop)
-        order = _order(slots)
+        order = order_by_group(slots)
         touched = np.union1d(np.flatnonzero(sizes), np.fromiter(sketches, np.intp, len(sketches)))
         pending = list(zip(touched.tolist(), sizes[touched].tolist(), strict=True))[::-1]
         done = 0
@@ -107,26 +121,18 @@ class Backlog:
             after = merge_groups(self.sampling, inputs, part, groups)
             yield list(map(Merged, panes, before, after))
 
-    def _select(
-        self, only: Sequence[Pane] | None
-    ) -> tuple[Slots, Entries, Mapping[int, list[Sketch]]]:
-        chunks, staged = self._chunks, self._sketches
-        if only is not None:
-            wanted = np.zeros(self._new_slots.stop, np.bool_)
-            wanted[[s for s in map(self._table.find, only) if s < len(wanted)]] = True
-            picks = ((chunk, np.flatnonzero(wanted.take(chunk.slots))) for chunk in chunks)
-            chunks = [_Chunk(c.slots[rows], c.entries.take(rows)) for c, rows in picks if len(rows)]
-            staged = [(slot, sketch) for slot, sketch in staged if wanted[slot]]
-        sketches = defaultdict(list)
-        for slot, sketch in staged:
-            sketches[slot].append(sketch)
-        return *_join(chunks), sketches
+    def _keeping(self, kept: NDArray[np.bool_]) -> "Backlog":
+        """This backlog, with only the slots that are true in `kept`."""
+        picks = ((chunk, np.flatnonzero(kept.take(chunk.slots))) for chunk in self._chunks)
+        chunks = [_Chunk(c.slots[rows], c.entries.take(rows)) for c, rows in picks if len(rows)]
+        sketches = [(slot, sketch) for slot, sketch in self._sketches if kept[slot]]
+        return replace(self, _chunks=chunks, _sketches=sketches)
 
 
 class Stage:
-    """Holds survivors until they are taken as a `Backlog`, in about `capacity` bytes.
+    """Holds events until they are taken as a `Backlog`, in about `capacity` bytes.
 
-    `on_set` is told the set of each pane not lately seen.
+    `on_set` is called with the set's name whenever a pane gets a new slot.
     """
 
     def __init__(
@@ -138,8 +144,8 @@ class Stage:
     ) -> None:
         self._sampling, self._grid, self._capacity, self._on_set = sampling, grid, capacity, on_set
         self._table = SlotTable()
-        self._active = 0
-        self._begin()
+        self._compacted_panes = 0
+        self._clear()
 
     @property
     def nbytes(self) -> int:
@@ -153,8 +159,8 @@ class Stage:
 
         Compaction reads up to k entries a pane, so it waits for as many new ones.
         """
-        panes = self._active + len(self._table.panes) - self._first_new
-        worthwhile = self._rows >= max(_LEAST_ROWS, panes * self._sampling.k)
+        panes = self._compacted_panes + len(self._table.panes) - self._first_new
+        worthwhile = self._rows >= max(_MIN_COMPACTION_ROWS, panes * self._sampling.k)
         return worthwhile or self.nbytes >= self._capacity
 
     def add(self, batch: Batch) -> None:
@@ -174,27 +180,32 @@ class Stage:
         self._other_bytes += sketch.entries.nbytes + _SKETCH_BYTES
 
     def peek(self) -> Backlog:
+        """Returns all staged events, and keeps them staged."""
         new_slots = range(self._first_new, len(self._table.panes))
         chunks, sketches = [*self._chunks, *self._small], [*self._sketches]
         return Backlog(self._sampling, self.nbytes, self._table, new_slots, chunks, sketches)
 
     def take(self, *, forget: bool = False) -> Backlog:
-        """Everything staged. `forget` also forgets the thresholds, as losing a pane requires."""
+        """Removes and returns all staged events.
+
+        Pass `forget=True` before deleting panes. Otherwise a deleted pane's cached threshold
+        would filter out events for its replacement.
+        """
         backlog = self.peek()
         if forget or len(self._table.panes) * _SLOT_BYTES > self._capacity:
             self._table = SlotTable()
-        self._active = 0
-        self._begin()
+        self._compacted_panes = 0
+        self._clear()
         return backlog
 
     def tighten(self, backlog: Backlog, group: Sequence[Merged]) -> None:
-        """Learns the thresholds that compacting `backlog` gave."""
+        """Caches the thresholds that compacting `backlog` produced."""
         if backlog._table is self._table:
             slots = [self._table.find(merged.pane) for merged in group]
             self._table.ranks[slots] = [merged.after.threshold.rank * _SLACK for merged in group]
-            self._active += len(group)
+            self._compacted_panes += len(group)
 
-    def _begin(self) -> None:
+    def _clear(self) -> None:
         self._chunks: list[_Chunk] = []
         self._small: list[_Chunk] = []
         self._sketches: list[tuple[int, Sketch]] = []
@@ -245,13 +256,3 @@ class Stage:
 def _join(chunks: Sequence[_Chunk]) -> _Chunk:
     slots = np.concatenate([np.empty(0, np.int32), *(chunk.slots for chunk in chunks)])
     return _Chunk(slots, Entries.concatenate([chunk.entries for chunk in chunks]))
-
-
-def _order(slots: Slots) -> NDArray[np.int64]:
-    """The rows in order of slot. Sorting packed words is faster than argsort."""
-    packed = slots.astype(np.int64)
-    packed <<= 32
-    packed |= np.arange(len(slots))
-    packed.sort()
-    packed &= 2**32 - 1
-    return packed

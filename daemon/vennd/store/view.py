@@ -21,12 +21,15 @@ from vennd.store.shape import shape_of
 from vennd.store.staging import Backlog
 from vennd.units import format_span
 
-_READ_AHEAD = 2**20  # entries of staged panes merged at once
+_READ_AHEAD = 2**20  # Panes are loaded and merged in groups of about this many entries.
 _NAMES_AT_ONCE = 1024
 
 
 class Hidden(NamedTuple):
-    """Panes before `oldest` are past retention. If some are held, `warning` says so."""
+    """Periods before `oldest` are past retention.
+
+    If their deletion is on hold, `first_stored` is the earliest of them and `warning` explains.
+    """
 
     oldest: int
     first_stored: int | None = None
@@ -128,11 +131,18 @@ class StoreView:
                     return unused
         return unused
 
-    def periods(self, names: Sequence[str]) -> Iterator[tuple[str, list[int]]]:
-        """Each of these sets, which are in order, that has any pane; with its periods."""
+    def describe_sets(
+        self, names: Sequence[str], total: int, check: Callable[[], None]
+    ) -> dict[str, object]:
+        """The result of `sets` (docs/protocol.md) for these sorted names, of `total` that match."""
+        sets = []
         for panes in self._batches(names):
             for name, group in groupby(panes, lambda pane: pane.name):
-                yield name, [pane.period for pane in group]
+                check()
+                periods = [pane.period for pane in group]
+                first, last = map(self.grid.label, (periods[0], periods[-1]))
+                sets.append({"name": name, "panes": len(periods), "first": first, "last": last})
+        return {"sets": sets, "total": total, "attributes": sorted(self.attributes())}
 
     def encoded(self) -> Iterator[tuple[Pane, bytes]]:
         """Every pane in order, read from the file and checked against its checksum."""

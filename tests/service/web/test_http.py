@@ -9,7 +9,7 @@ import pytest
 from tests.support.daemon import Daemon
 from vennd import config
 from vennd.errors import ConfigError
-from vennd.service import web
+from vennd.service.web import server
 from vennd.service.web.access import Access, is_loopback
 
 TOKEN = "correct-horse-battery-staple"
@@ -162,7 +162,7 @@ def test_a_token_opens_the_console_and_is_never_logged(new_daemon, tmp_path, pla
 def test_an_unusable_token_is_a_configuration_error(monkeypatch, console, complaint):
     monkeypatch.setenv("SHORT", "hunter2")
     with pytest.raises(ConfigError, match=complaint) as caught:
-        web.check(config.parse({"console": console}))
+        server.check(config.parse({"console": console}))
     assert TOKEN not in caught.value.message and "hunter2" not in caught.value.message
 
 

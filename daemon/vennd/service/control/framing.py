@@ -9,8 +9,8 @@ import msgpack
 from vennd.errors import VenndError
 
 _BLOCK = 2**20
-_SMALL = 2**18  # every connection may buffer this much; more counts against the shared budget
-_STALL = 30.0  # seconds of silence within a large message
+_SMALL = 2**18  # Every connection may buffer this much. More counts against the shared budget.
+_STALL = 30.0  # A large message fails after this many seconds without a byte.
 # While others wait for the budget, a sender that falls _GRACE seconds behind a rate of
 # _SLOWEST bytes a second is cut off. A local socket carries hundreds of times as much.
 _SLOWEST = 2**20
@@ -44,7 +44,9 @@ class Budget:
         self._held[holder] = size
         self._waiting += 1
         try:
-            while sum(self._held.values()) > self._capacity and self._first() is not holder:
+            while sum(self._held.values()) > self._capacity and holder is not next(
+                iter(self._held)
+            ):
                 await asyncio.sleep(_TICK)
         finally:
             self._waiting -= 1
@@ -52,14 +54,11 @@ class Budget:
     def release(self, holder: object) -> None:
         self._held.pop(holder, None)
 
-    def _first(self) -> object:
-        return next(iter(self._held))
-
 
 class Framer:
-    """Gives lines, or msgpack values if the connection's first byte opens a msgpack map.
+    """Reads lines, or msgpack values if the connection's first byte opens a msgpack map.
 
-    After a VenndError the stream has no more messages to give.
+    After a VenndError the stream has no more messages.
     """
 
     def __init__(self, reader: asyncio.StreamReader, limit: int, budget: Budget) -> None:
@@ -91,8 +90,8 @@ class Framer:
         return message or None
 
     async def _fill(self) -> int:
-        """Reads until the first message is whole. Gives its size, or 0 at the end."""
-        while (size := self._whole()) is None and len(self._buffer) <= self._limit:
+        """Reads until the first message is whole. Returns its size, or 0 at the end."""
+        while (size := self._first_message_size()) is None and len(self._buffer) <= self._limit:
             small = len(self._buffer) <= _SMALL
             data = await (self._reader.read(_SMALL) if small else self._read_within_budget())
             if not data:
@@ -131,7 +130,8 @@ class Framer:
                 return data
         raise VenndError("the message stopped part way", code="bad_request")
 
-    def _whole(self) -> int | None:
+    def _first_message_size(self) -> int | None:
+        """The size of the first message in the buffer, or None if it is incomplete."""
         if self._unpacker is None:
             end = self._buffer.find(b"\n", self._scanned)
             self._scanned = len(self._buffer)

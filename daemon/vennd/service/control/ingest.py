@@ -14,9 +14,10 @@ from vennd.events.decoder import Step
 from vennd.events.formats.messages import EXAMPLES
 from vennd.ingest.scheduler import Scheduler
 
-_DECODED_IN_PLACE = 2**16  # bytes; a larger message could hold up the event loop
-_LONG = 2**21  # bytes; a message may take seconds to decode, and shorter ones must not wait for it
-_LONGEST_SOURCE = 400  # characters; what is kept of a rejection's place has a few more
+_DECODED_IN_PLACE = 2**16  # A message of more bytes is decoded in a thread, off the event loop.
+# A message of more bytes may take seconds to decode, so shorter ones have a separate queue.
+_LONG = 2**21
+_LONGEST_SOURCE = 400  # This leaves room for a line number in the 500 characters of `where`.
 _Line = Annotated[int, msgspec.Meta(ge=0)]
 _MSGPACK_BINARY = (0xC4, 0xC5, 0xC6)
 
@@ -37,7 +38,7 @@ class IngestHandler:
         self._decoding_short, self._decoding_long = asyncio.Semaphore(2), asyncio.Semaphore(2)
 
     async def ingest(self, params: IngestParams, binary: bool) -> Awaitable[dict[str, Any]]:
-        """Adds the events before it returns. What it gives is done when they are durable."""
+        """Adds the events, and returns a future of the receipt, done once they are durable."""
         await self._scheduler.room()
         step, later = await self._decode(*self._choose(params.events, binary))
         lines = _lines(params.lines, binary) if step.parts[0].rejections else None
@@ -67,10 +68,10 @@ class IngestHandler:
             step = await asyncio.to_thread(later.__next__)
             await self._scheduler.room()
         durable = self._scheduler.checkpoint() if receipt.accepted else None
-        return asyncio.ensure_future(_after(durable, receipt.result(params.examples)))
+        return asyncio.ensure_future(_when_durable(durable, receipt.result(params.examples)))
 
     async def _decode(self, decoder: Decoder, message: bytes) -> tuple[Step, Iterator[Step]]:
-        """A message's first step, and the others."""
+        """Decodes a message's first step. The iterator decodes each later one on demand."""
 
         def decode() -> tuple[Step, Iterator[Step]]:
             steps = decoder.decode_in_steps(message, time.time())
@@ -82,7 +83,7 @@ class IngestHandler:
             return await asyncio.to_thread(decode)
 
     def _choose(self, events: msgspec.Raw, binary: bool) -> tuple[Decoder, bytes]:
-        """Bytes in place of a message (base64, in JSON) are Arrow IPC."""
+        """Picks the decoder. If `events` is bytes (base64, in JSON), they are Arrow IPC."""
         first = memoryview(events)[0]
         if binary and first in _MSGPACK_BINARY:
             return self._arrow, msgspec.msgpack.decode(events)
@@ -131,7 +132,7 @@ class _Receipt:
         return result
 
 
-async def _after(durable: Awaitable[None] | None, result: dict[str, Any]) -> dict[str, Any]:
+async def _when_durable(durable: Awaitable[None] | None, result: dict[str, Any]) -> dict[str, Any]:
     if durable is not None:
         await durable
     return result

@@ -3,7 +3,8 @@
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,18 +12,12 @@ import msgspec
 
 from vennd.errors import StoreError, VenndError
 from vennd.query.plan.selection import select
+from vennd.service.control import transfers
 from vennd.service.control.ingest import IngestParams
 from vennd.service.control.rpc import Request
 from vennd.service.control.server import Call
-from vennd.service.control.transfers import (
-    ExportParams,
-    ExportThetaParams,
-    ImportParams,
-    ImportThetaParams,
-    Transfers,
-)
 from vennd.service.query_pool import QueryParams, SetsParams
-from vennd.service.state import Service
+from vennd.service.state import Service, Storage
 from vennd.text import suggestion
 
 log = logging.getLogger(__name__)
@@ -43,29 +38,30 @@ class ExpireParams(msgspec.Struct, forbid_unknown_fields=True):
     dry_run: bool = False
 
 
+@asynccontextmanager
+async def open_session(service: Service) -> AsyncIterator[Call]:
+    """Yields the function that runs one connection's requests."""
+    with closing(transfers.Transfers(service)) as its_transfers:
+        yield Session(service, its_transfers).call
+
+
+@dataclass
 class Session:
-    """One connection's calls."""
+    """The methods, for one connection."""
 
-    def __init__(self, service: Service) -> None:
-        self._service = service
-        self._transfers: Transfers | None = None
+    service: Service
+    transfers: transfers.Transfers
 
-    @classmethod
-    @asynccontextmanager
-    async def open(cls, service: Service) -> AsyncIterator[Call]:
-        session = cls(service)
-        try:
-            yield session.call
-        finally:
-            if session._transfers:
-                session._transfers.close()
+    @property
+    def storage(self) -> Storage:
+        return self.service.storage()
 
     async def call(self, request: Request) -> Any:
         if request.fault:
             raise request.fault
         if request.method == "ingest":
             params = request.params(IngestParams)
-            return await self._service.storage().ingest_handler.ingest(params, request.binary)
+            return await self.storage.ingest_handler.ingest(params, request.binary)
         if request.method not in _METHODS:
             hint = suggestion(request.method, [*_METHODS, "ingest"])
             message = f"there is no method {request.method!r:.80}{hint}"
@@ -74,31 +70,29 @@ class Session:
         return await method(self, request.params(kind))
 
     async def status(self, params: NoParams) -> dict[str, Any]:
-        return self._service.status()
+        return self.service.status()
 
     async def query(self, params: QueryParams) -> dict[str, Any]:
-        return await self._service.storage().queries.query(params)
+        return await self.storage.queries.query(params)
 
     async def sets(self, params: SetsParams) -> dict[str, Any]:
-        return await self._service.storage().queries.sets(params)
+        return await self.storage.queries.sets(params)
 
     async def digest(self, params: NoParams) -> dict[str, Any]:
-        queries = self._service.storage().queries
-        return {"digest": await queries.run(lambda view, check: view.digest(check))}
+        return {"digest": await self.storage.queries.run(lambda view, check: view.digest(check))}
 
     async def checkpoint(self, params: NoParams) -> dict[str, Any]:
-        scheduler = self._service.storage().scheduler
-        await scheduler.checkpoint()
-        return {"sets": scheduler.store.set_count, "panes": scheduler.store.pane_count}
+        await self.storage.scheduler.checkpoint()
+        return {"sets": self.storage.store.set_count, "panes": self.storage.store.pane_count}
 
     async def drop(self, params: DropParams) -> dict[str, Any]:
-        storage, now = self._service.storage(), time.time()
-        scheduler, store = storage.scheduler, storage.scheduler.store
+        storage, now = self.storage, time.time()
+        scheduler, store = storage.scheduler, storage.store
         if [params.set is not None, params.damaged, params.gaps].count(True) != 1:
             raise VenndError("drop takes one of set, damaged and gaps", code="bad_params")
         panes, gaps = [], 0
         if params.set is not None:
-            chosen = select(params.set, store.grid, now, self._service.config.limits)
+            chosen = select(params.set, store.grid, now, self.service.config.limits)
             panes = await storage.queries.run(lambda view, _: chosen.panes(view), expired=True)
             if not params.dry_run:
                 await scheduler.drop(panes)
@@ -119,21 +113,12 @@ class Session:
         return {"sets": len({pane.name for pane in panes}), "panes": len(panes), "gaps": gaps}
 
     async def expire(self, params: ExpireParams) -> dict[str, Any]:
-        scheduler = self._service.storage().scheduler
+        scheduler, retention = self.storage.scheduler, self.storage.store.retention
         if params.dry_run:
-            return {
-                "panes": await scheduler.upkeep(lambda: scheduler.store.count_expired(time.time()))
-            }
+            return {"panes": await scheduler.upkeep(lambda: retention.count_expired(time.time()))}
         panes = await scheduler.expire()
         log.info("deleted %d panes past retention, as asked", panes)
         return {"panes": panes}
-
-    @property
-    def transfers(self) -> Transfers:
-        if self._transfers is None:
-            storage, limits = self._service.storage(), self._service.config.limits
-            self._transfers = Transfers(storage.scheduler, storage.queries, limits)
-        return self._transfers
 
 
 _METHODS: dict[str, tuple[type[msgspec.Struct], Callable[[Session, Any], Awaitable[Any]]]] = {
@@ -144,8 +129,8 @@ _METHODS: dict[str, tuple[type[msgspec.Struct], Callable[[Session, Any], Awaitab
     "checkpoint": (NoParams, Session.checkpoint),
     "drop": (DropParams, Session.drop),
     "expire": (ExpireParams, Session.expire),
-    "export": (ExportParams, lambda s, params: s.transfers.export(params)),
-    "import": (ImportParams, lambda s, params: s.transfers.import_(params)),
-    "export_theta": (ExportThetaParams, lambda s, p: s.transfers.export_theta(p)),
-    "import_theta": (ImportThetaParams, lambda s, p: s.transfers.import_theta(p)),
+    "export": (transfers.ExportParams, lambda s, params: s.transfers.export(params)),
+    "import": (transfers.ImportParams, lambda s, params: s.transfers.import_(params)),
+    "export_theta": (transfers.ExportThetaParams, lambda s, p: s.transfers.export_theta(p)),
+    "import_theta": (transfers.ImportThetaParams, lambda s, p: s.transfers.import_theta(p)),
 }

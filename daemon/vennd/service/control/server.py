@@ -17,18 +17,18 @@ from vennd.service.control.framing import Budget, Framer, opens_map
 
 log = logging.getLogger(__name__)
 
-# A call gives its result, or an awaitable of it. The connection then reads on meanwhile,
-# which lets a run of ingests share one checkpoint.
+# A call returns its result, or an awaitable of it. In the second case the connection goes on to
+# its next request, which lets consecutive ingests share one checkpoint.
 Call = Callable[[rpc.Request], Awaitable[Any]]
 Reply = Coroutine[Any, Any, bytes | None]
 
-_ENVELOPE = 2**16  # bytes allowed beside a message of limits.message_size
-_LARGEST_AT_ONCE = 4  # the budget for arriving messages has room for this many of the largest
-_BATCH_BUFFER = 2**20  # bytes of a batch's reply that are gathered before they are written
-_UNANSWERED = 32
-_PARSED_IN_PLACE = 2**20
-_UNREAD = 60.0  # seconds for which a client may leave a full buffer unread
-_LINGER = 1.0
+_ENVELOPE = 2**16  # Bytes allowed for the request around a message of limits.message_size.
+_LARGEST_AT_ONCE = 4  # The budget for arriving messages has room for this many of the largest.
+_BATCH_BUFFER = 2**20  # A batch's reply is written whenever this many bytes have gathered.
+_MAX_PENDING_REPLIES = 32
+_PARSED_IN_PLACE = 2**20  # A larger message is parsed in a thread, off the event loop.
+_WRITE_TIMEOUT = 60.0  # Seconds for which a client may leave a full buffer unread.
+_LINGER = 1.0  # Seconds for which a peer is waited for when closing or probing.
 
 
 class ControlSocket:
@@ -45,10 +45,6 @@ class ControlSocket:
         self._budget = Budget(_LARGEST_AT_ONCE * max(limits.message_size, Limits().message_size))
         self._readers: set[asyncio.Task[None]] = set()
         self._connections: set[asyncio.Task[None]] = set()
-
-    @property
-    def connections(self) -> int:
-        return len(self._readers)
 
     async def start(self) -> None:
         listener = _listen(self._path, self._mode)
@@ -79,10 +75,10 @@ class ControlSocket:
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         framer = Framer(reader, self._limits.message_size + _ENVELOPE, self._budget)
         replies = _Replies(writer, framer)
-        # Held by `replies`, a cancelled task would keep all the buffers alive in a cycle.
+        # `replies` must not own this task: once cancelled, it would keep the buffers in a cycle.
         writing = asyncio.create_task(replies.write())
         try:
-            if self.connections < self._limits.connections:
+            if len(self._readers) < self._limits.connections:
                 reading = _track(self._readers, self._read(framer, replies))
                 try:
                     await asyncio.wait([reading, writing], return_when="FIRST_COMPLETED")
@@ -108,7 +104,7 @@ class ControlSocket:
                 while message := await framer.next():
                     if framer.binary or not message.isspace():
                         await _answer(call, message, framer.binary, replies)
-                        del message  # which an idle connection would otherwise keep
+                        del message  # An idle connection would otherwise keep it.
                         await asyncio.sleep(0)
             except VenndError as error:
                 await replies.send(rpc.Request(framer.binary).error(error))
@@ -117,7 +113,7 @@ class ControlSocket:
 
 
 class _Unfinished(bytes):
-    """The first part of a line of reply."""
+    """Part of a reply that continues, and so gets no newline."""
 
 
 class _Replies:
@@ -126,7 +122,7 @@ class _Replies:
     def __init__(self, writer: asyncio.StreamWriter, framer: Framer) -> None:
         self._writer, self._framer = writer, framer
         self._queue: asyncio.Queue[asyncio.Task[bytes | None] | bytes | None] = asyncio.Queue(
-            _UNANSWERED
+            _MAX_PENDING_REPLIES
         )
         writer.transport.set_write_buffer_limits(0)
 
@@ -151,7 +147,7 @@ class _Replies:
                 if data:
                     ends_line = not (self._framer.binary or isinstance(data, _Unfinished))
                     self._writer.write(data + b"\n" if ends_line else data)
-                    async with asyncio.timeout(_UNREAD):
+                    async with asyncio.timeout(_WRITE_TIMEOUT):
                         await self._writer.drain()
                 del reply, data
                 self._queue.task_done()
@@ -219,7 +215,7 @@ def _track(tasks: set[asyncio.Task[None]], work: Coroutine[Any, Any, None]) -> a
 
 
 def _listen(path: Path, mode: int) -> socket.socket:
-    """Binds the path, in place of a stale socket but of nothing else."""
+    """Binds the path. It replaces a stale socket, but never any other file."""
     listener = socket.socket(socket.AF_UNIX)
     try:
         path.parent.mkdir(0o700, parents=True, exist_ok=True)

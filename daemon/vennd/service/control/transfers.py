@@ -11,20 +11,21 @@ from typing import Any, BinaryIO
 
 import msgspec
 
-from vennd.config import Limits
 from vennd.errors import VenndError
 from vennd.ingest.imports import import_snapshot
-from vennd.ingest.scheduler import Scheduler
 from vennd.query.plan.selection import select
-from vennd.service.query_pool import Check, QueryPool
+from vennd.service.query_pool import Check
+from vennd.service.state import Service
 from vennd.sketch import merge
 from vennd.sketch.theta import from_theta, to_theta
-from vennd.store import Ledger, StoreView, snapshot
+from vennd.store import Ledger, Store, StoreView, snapshot
 from vennd.store.disk.schema import explained
 
 _PART = 2**20
-_IDLE = 120.0  # seconds; an export's view keeps copies of the panes that change meanwhile
-_DROP_NOTHING = 2**24
+# An export is abandoned after this many idle seconds, since its view keeps copies of the panes
+# that change meanwhile.
+_IDLE = 120.0
+_UNLIMITED_K = 2**24  # With this k, a union of sketches keeps every entry.
 
 
 class ExportParams(msgspec.Struct):
@@ -49,9 +50,8 @@ class ImportThetaParams(msgspec.Struct):
 class Transfers:
     """One connection's export and import, each in numbered parts. Part 0 starts afresh."""
 
-    def __init__(self, scheduler: Scheduler, queries: QueryPool, limits: Limits) -> None:
-        self._scheduler, self._store = scheduler, scheduler.store
-        self._queries, self._limits = queries, limits
+    def __init__(self, service: Service) -> None:
+        self._storage, self._limits = service.storage, service.config.limits
         self._export: Generator[bytes] | None = None
         self._abandon: asyncio.TimerHandle | None = None
         self._spool: BinaryIO | None = None
@@ -63,7 +63,8 @@ class Transfers:
         self._end_import()
 
     async def export(self, params: ExportParams) -> dict[str, Any]:
-        parts = self._export if params.part else self._parts()
+        store = self._storage().store
+        parts = self._export if params.part else self._parts(store)
         self._end_export()
         if parts is None or params.part not in (0, self._next_export):
             raise _out_of_turn("export", params.part)
@@ -75,7 +76,7 @@ class Transfers:
         return result | {"warnings": self._export_warnings} if self._export_warnings else result
 
     async def import_(self, params: ImportParams) -> dict[str, Any]:
-        folder = self._store.path.parent
+        folder = self._storage().store.path.parent
         try:
             with explained(folder):
                 if not params.part:
@@ -93,12 +94,12 @@ class Transfers:
             return {}
         self._spool, self._next_import = None, 0
         with spool:
-            return await import_snapshot(self._scheduler, spool, self._limits)
+            return await import_snapshot(self._storage().scheduler, spool, self._limits)
 
     async def export_theta(self, params: ExportThetaParams) -> dict[str, Any]:
         def unite(view: StoreView, check: Check) -> dict[str, Any]:
             chosen = select(params.set, view.grid, time.time(), self._limits)
-            sampling = replace(view.sampling, k=_DROP_NOTHING, keep_keys=False, threshold=None)
+            sampling = replace(view.sampling, k=_UNLIMITED_K, keep_keys=False, threshold=None)
             panes, union, weights = chosen.panes(view), merge(sampling, []), set()
             for sketch in view.sketches(panes):
                 check()
@@ -111,13 +112,12 @@ class Transfers:
             warnings = view.caveats(*chosen.window or (None, None))
             return {"data": to_theta(union), "panes": len(panes), "warnings": warnings}
 
-        return await self._queries.run(unite, self._limits.query_time)
+        return await self._storage().queries.run(unite, self._limits.query_time)
 
     async def import_theta(self, params: ImportThetaParams) -> dict[str, Any]:
-        store, now = self._store, time.time()
+        store, now = self._storage().store, time.time()
         pane = select(params.set, store.grid, now, self._limits).one_pane(store.grid, now)
-        oldest = store.oldest_period(now)
-        if oldest is not None and pane.period < oldest:
+        if store.retention.is_expired(pane.period, now):
             raise VenndError(f"{params.set} is older than retention", code="too_old")
         if len(pane.name.encode()) > self._limits.name_size:
             raise VenndError("the name is past limits.name_size", code="limit_exceeded")
@@ -126,11 +126,11 @@ class Transfers:
             sketch = from_theta(params.data, store.sampling)
             store.absorb([(pane, replace(sketch, imported=bool(len(sketch))))], Ledger())
 
-        await self._scheduler.upkeep(absorb)
+        await self._storage().scheduler.upkeep(absorb)
         return {"panes": 1, "expired": 0}
 
-    def _parts(self) -> Generator[bytes]:
-        with self._store.view(time.time()) as view:
+    def _parts(self, store: Store) -> Generator[bytes]:
+        with store.view(time.time()) as view:
             self._export_warnings = view.held_warnings()
             buffer = io.BytesIO()
             for piece in snapshot.write(view):

@@ -1,4 +1,4 @@
-"""Who may ask: the Host check on loopback, and the token elsewhere."""
+"""Access control: the Host check on loopback, and the token elsewhere."""
 
 import base64
 import hashlib
@@ -16,7 +16,7 @@ _TOKEN = re.compile(r"[!-~]{16,1024}")
 
 
 def is_loopback(host: str) -> bool:
-    """By its spelling alone: what another name resolves to is in other people's hands."""
+    """Judges by the name alone, without DNS, which an attacker may control."""
     try:
         return ip_address(host).is_loopback
     except ValueError:

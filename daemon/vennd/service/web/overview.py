@@ -13,20 +13,14 @@ _SHOWN = ("version", "started", "problems", "accepted", "rejected", "sets", "pan
 
 
 def sets(search: str, view: StoreView, check: Check) -> dict[str, Any]:
-    """The first sets whose names hold `search`, in any case."""
+    """The first sets whose names contain `search`, ignoring case."""
     wanted = nfc(search.strip()).casefold()
     names = [name for name in view.names() if wanted in name.casefold()]
-    check()
-    label = view.grid.label
-    listed = [
-        {"name": name, "panes": len(held), "first": label(held[0]), "last": label(held[-1])}
-        for name, held in view.periods(heapq.nsmallest(_LISTED, names))
-    ]
-    return {"sets": listed, "total": len(names), "attributes": sorted(view.attributes())}
+    return view.describe_sets(heapq.nsmallest(_LISTED, names), len(names), check)
 
 
 def status(whole: dict[str, Any], *, show_keys: bool) -> dict[str, Any]:
-    """Named fields only, so that one added to the socket's `status` is not published unawares."""
+    """Picks fields by name, so that a new one in the socket's `status` stays off HTTP."""
     # A rejection's detail quotes the event, key and all.
     shown = ("time", "reason", "detail", "where") if show_keys else ("time", "reason")
     return {name: whole[name] for name in _SHOWN} | {

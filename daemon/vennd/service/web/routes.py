@@ -1,4 +1,4 @@
-"""What each address answers."""
+"""The HTTP routes, and how errors map to status codes."""
 
 import asyncio
 import logging
@@ -50,7 +50,7 @@ _STATUSES = {  # any other code is the request's fault: 400
 }
 _MEDIA = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _METRICS_MEDIA = "text/plain; version=0.0.4; charset=utf-8"  # which every Prometheus reads
-_ESCAPED = 6  # the most bytes that JSON takes for one byte of a query
+_ESCAPED = 6  # JSON takes at most this many bytes for one byte of a query.
 _OTHER_PARAMS = 2**16
 _BODY_TIME = 10.0
 
@@ -58,16 +58,16 @@ _BODY_TIME = 10.0
 class _Route(NamedTuple):
     answer: Callable[[web.BaseRequest], Awaitable[web.Response]]
     methods: tuple[str, ...] = ("GET", "HEAD")
-    open: bool = False
+    public: bool = False  # True if it needs no token.
 
 
 class Routes:
     def __init__(self, service: Service, access: Access) -> None:
         self._service, self._access = service, access
         self._routes = {
-            "/metrics": _Route(self._metrics, open=True),
-            "/healthz": _Route(self._health, open=True),
-            "/readyz": _Route(self._ready, open=True),
+            "/metrics": _Route(self._metrics, public=True),
+            "/healthz": _Route(self._health, public=True),
+            "/readyz": _Route(self._ready, public=True),
             "/api/query": _Route(self._query, ("POST",)),
             "/api/sets": _Route(self._sets),
             "/api/status": _Route(self._status),
@@ -95,7 +95,7 @@ class Routes:
         if route is None:
             message = "nothing is here: try /, /metrics, /healthz, /readyz or POST /api/query"
             raise VenndError(message, code="not_found")
-        if not route.open:
+        if not route.public:
             self._service.storage()  # a worker says where to ask, whatever the token
             self._access.require_token(request.headers.get("Authorization", ""))
         if request.method not in route.methods:
@@ -128,7 +128,7 @@ class Routes:
         return web.Response(status=200 if ready else 503, text="ok" if ready else "not ready")
 
     async def _query(self, request: web.BaseRequest) -> web.Response:
-        # Another site's page can post a form here, but needs our leave to post JSON.
+        # Another site's page can post a form here, but CORS keeps it from posting JSON.
         if "Origin" in request.headers and request.content_type != "application/json":
             raise VenndError("send Content-Type: application/json", code="bad_request")
         config = self._service.config

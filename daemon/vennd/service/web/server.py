@@ -1,18 +1,61 @@
-"""An HTTP server with a bound on its connections, whose log quotes no request."""
+"""Listening for HTTP, with a bound on connections and a log that quotes no request."""
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 
 from aiohttp import web
 from aiohttp.web_protocol import RequestHandler
 
+from vennd.config import Config
+from vennd.errors import VenndError
+from vennd.service.state import Service
+from vennd.service.web.access import Access, read_token
+from vennd.service.web.routes import Routes
+
 log = logging.getLogger(__name__)
 
-_IDLE = 75.0  # seconds; longer than the usual scrape interval
+_IDLE = 75.0  # Seconds of keep-alive, which is longer than the usual scrape interval.
 
 
-class _Unquoted(logging.Logger):
+def check(config: Config) -> None:
+    """Raises ConfigError for settings that HTTP cannot be served under."""
+    if config.http_address():
+        read_token(config.console)
+
+
+@asynccontextmanager
+async def serving(service: Service) -> AsyncIterator[None]:
+    """Serves on the configured address, if any, and notes it in `service.http`."""
+    config = service.config
+    address = config.http_address()
+    if address is None:
+        yield
+        return
+
+    access = Access(address[0], read_token(config.console))
+    server = BoundedServer(Routes(service, access).respond, config.limits.connections)
+    runner = web.ServerRunner(server, shutdown_timeout=0.5)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, *address).start()
+        except (OSError, UnicodeError) as error:
+            raise VenndError(
+                f"cannot serve HTTP on {config.http} ({getattr(error, 'strerror', error)}): "
+                "choose another with --http HOST:PORT, or --http off"
+            ) from None
+        host, port = runner.addresses[0][:2]
+        service.http = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        if access.closed and service.stored:
+            log.info("%s", access.closed)
+        yield
+    finally:
+        await runner.cleanup()
+
+
+class _RedactingLogger(logging.Logger):
     """aiohttp logs a malformed request with a traceback and its bytes, which may hold the token."""
 
     def handle(self, record: logging.LogRecord) -> None:
@@ -21,7 +64,7 @@ class _Unquoted(logging.Logger):
 
 
 class BoundedServer(web.Server):
-    """When full, it drops the connection idle longest, so idlers cannot lock out a probe."""
+    """When full, it drops the connection idle longest, so that health checks get in."""
 
     def __init__(
         self, respond: Callable[[web.BaseRequest], Awaitable[web.Response]], most: int
@@ -29,7 +72,7 @@ class BoundedServer(web.Server):
         super().__init__(
             self._handle,
             handler_cancellation=True,  # a query stops when its client leaves
-            logger=_Unquoted(__name__),
+            logger=_RedactingLogger(__name__),
             access_log=None,
             keepalive_timeout=_IDLE,
             auto_decompress=False,

@@ -1,4 +1,8 @@
-"""Panes in SQLite: one writer, and any number of readers that each see one moment."""
+"""Panes in SQLite: one writer, and any number of readers that each see one moment.
+
+"The log" is SQLite's write-ahead log. It is emptied when it grows large and after a deletion,
+since it holds old versions of pages, deleted keys included.
+"""
 
 import os
 import sqlite3
@@ -13,8 +17,7 @@ from typing import TypeVar
 from vennd.errors import StoreError
 from vennd.grid import Grid, Pane
 from vennd.store.disk import schema
-from vennd.store.disk.cache import Cache
-from vennd.store.disk.reader import PaneReader, Shared
+from vennd.store.disk.reader import Cache, PaneReader, Shared
 from vennd.store.disk.reserve import Reserve
 from vennd.store.disk.schema import Catalogue, checksum, damage, explained
 from vennd.store.disk.scrubbing import Scrubber
@@ -22,9 +25,11 @@ from vennd.store.ledger import Ledger
 from vennd.store.shape import Shape, require_shape
 
 _LOG_LIMIT = 32 * 2**20
-_MOST_CHANGES = 20_000  # that readers may have to copy at once; each takes some microseconds
-_COPY_ALLOWANCE = 256 * 2**20  # for all readers' copies, beyond twice the file's largest size
-_BUSY_MILLISECONDS = 100  # only another program can make the writer wait
+# Empty the log once readers have this many changed panes to copy, so that no pause is long.
+_MOST_CHANGES = 20_000
+# All readers' copies together may take this many bytes, plus twice the file's largest size.
+_COPY_ALLOWANCE = 256 * 2**20
+_BUSY_MILLISECONDS = 100  # Only another program can make the writer wait.
 
 _Result = TypeVar("_Result")
 
@@ -33,7 +38,8 @@ class Database:
     """An open, locked data folder.
 
     `begin_reading` and `end_reading` are for any thread, and the rest for one at a time.
-    No reader can begin while `moment` is held. Take it before the store's own lock.
+    No reader can begin while `view_gate` is held. Take it before the store's own lock.
+    The fields below are as of the last commit.
     """
 
     catalogue: Catalogue
@@ -44,7 +50,7 @@ class Database:
 
     def __init__(self, folder: Path, shape: Shape, grid: Grid, cache: Cache) -> None:
         self.path, self.cache = folder / schema.FILE_NAME, cache
-        self.moment = threading.RLock()
+        self.view_gate = threading.RLock()
         self._shared = Shared(self.path, grid, cache)
         self.ids = self._shared.ids
         self._reserve = Reserve(folder)
@@ -77,7 +83,7 @@ class Database:
             )
             self.writer = PaneReader(self._shared, connection, frozenset())
             # A crash may have come between a deletion and the emptying of the log.
-            self._log_has_deleted = self._log_size() > 0
+            self._log_has_deleted = _size(self._log) > 0
             self.needs_scrubbing = self._log_has_deleted
             self.scrubber = Scrubber(self.path)
             self._resources = stack.pop_all()
@@ -94,8 +100,8 @@ class Database:
         self.scrubber.close()
 
     def begin_reading(self) -> PaneReader:
-        """A reader of this moment, to give back to `end_reading`."""
-        with self.moment, explained(self.path):
+        """Opens a reader of the last commit. Pass it to `end_reading` afterwards."""
+        with self.view_gate, explained(self.path):
             try:
                 connection = self._idle.pop()
             except IndexError:
@@ -106,10 +112,13 @@ class Database:
         return reader
 
     def end_reading(self, reader: PaneReader) -> None:
-        """This does not wait for `moment`, since the event loop may call it."""
+        """This does not wait for `view_gate`, since the event loop may call it."""
         self._readers.discard(reader)
         reader.end()
         self._idle.append(reader.connection)
+
+    def disk_bytes(self) -> int:
+        return _size(self.path) + _size(self._log)
 
     def older_than(self, period: int, limit: int) -> list[Pane]:
         with explained(self.path):
@@ -143,7 +152,7 @@ class Database:
                 first_period = _first_period(connection)
                 if not deleting:
                     self._keep_reserve()
-                with self.moment if publish else nullcontext():
+                with self.view_gate if publish else nullcontext():
                     connection.commit()
                     self._committed(change, first_period)
                     if publish:
@@ -159,7 +168,7 @@ class Database:
         except OSError:  # the commit stands, so scrub the whole file again instead
             self.needs_scrubbing = True
         changes = sum(len(reader.changed) for reader in self._readers.copy())
-        if self._log_size() > _LOG_LIMIT or changes > _MOST_CHANGES:
+        if _size(self._log) > _LOG_LIMIT or changes > _MOST_CHANGES:
             with suppress(StoreError):  # the commit stands, and the next one tries again
                 self._empty_log()
 
@@ -199,11 +208,11 @@ class Database:
                 self.scrubber.scrub_group()
             finally:
                 connection.rollback()
-                connection.execute("PRAGMA shrink_memory")  # or cached pages restore the bytes
+                connection.execute("PRAGMA shrink_memory")  # Cached pages still have the bytes.
         return True
 
     def _committed(self, change: "Transaction", first_period: int | None) -> None:
-        with self.moment:
+        with self.view_gate:
             removed = {name: self.ids[name] for name in change.emptied}
             for reader in self._readers.copy():
                 reader.note_commit(change.written + change.deleted, removed)
@@ -227,7 +236,7 @@ class Database:
             self._largest_size = max(self._largest_size, self.path.stat().st_size)
             self._advance_readers()
             execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
-            with self.moment:
+            with self.view_gate:
                 self._advance_readers()
                 busy = execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
         if not busy:
@@ -235,7 +244,7 @@ class Database:
 
     def _advance_readers(self) -> None:
         room = _COPY_ALLOWANCE + 2 * self._largest_size
-        with self.moment:  # waits for a reader that is just beginning
+        with self.view_gate:  # waits for a reader that is just beginning
             readers = sorted(self._readers.copy(), key=lambda reader: reader.copied_bytes)
         for reader in readers:
             if room < 0 and reader.changed:
@@ -247,12 +256,6 @@ class Database:
         size = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
         needed = self.writer.connection.execute(size).fetchone()[0]
         self._reserve.keep(needed - self.path.stat().st_size)
-
-    def _log_size(self) -> int:
-        try:
-            return self._log.stat().st_size
-        except OSError:
-            return 0
 
     def _load(self, connection: sqlite3.Connection) -> None:
         self.catalogue = schema.read_record(connection, self.path, "catalogue", Catalogue)
@@ -271,20 +274,27 @@ class Database:
         self.quarantined = frozenset(map(Pane._make, damaged))
 
 
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError:
+        return 0
+
+
 def _first_period(connection: sqlite3.Connection) -> int | None:
     period = connection.execute("SELECT min(period) FROM panes").fetchone()[0]
     return period if isinstance(period, int) else None
 
 
 class Transaction:
-    """Changes to the file, and what they will make of the database's own fields."""
+    """Changes to the file, and the values that the fields of `Database` take if they commit."""
 
     def __init__(self, database: Database, connection: sqlite3.Connection) -> None:
         self._database, self._connection = database, connection
         self.catalogue, self.ledger = copy(database.catalogue), database.ledger
         self.quarantined = database.quarantined
         self.new_ids: dict[str, int] = {}
-        self.emptied: list[str] = []
+        self.emptied: set[str] = set()
         self.written: list[Pane] = []
         self.deleted: list[Pane] = []
         self.counts: Counter[str] = Counter()
@@ -314,9 +324,9 @@ class Transaction:
 
     def delete(self, panes: Iterable[Pane]) -> None:
         for pane in panes:
-            place = (self._id(pane.name), pane.period)
+            key = (self._id(pane.name), pane.period)
             delete = "DELETE FROM panes WHERE set_id = ? AND period = ?"
-            self._count(pane, -self._connection.execute(delete, place).rowcount)
+            self._count(pane, -self._connection.execute(delete, key).rowcount)
             self._database.cache.discard(pane)
             self.deleted.append(pane)
 
@@ -338,6 +348,7 @@ class Transaction:
             self.quarantined -= {pane}
 
     def finish(self) -> None:
+        """Brings the `sets` table, the catalogue and the ledger up to date, before the commit."""
         execute = self._connection.execute
         for name, count in self.counts.items():
             set_id, period_sum = self._id(name), self._period_sums[name]
@@ -350,7 +361,7 @@ class Transaction:
             )
             if count < 0 and execute("DELETE FROM sets WHERE id=? AND panes=0", (set_id,)).rowcount:
                 self.catalogue.sets_checksum ^= checksum(name, set_id)
-                self.emptied.append(name)
+                self.emptied.add(name)
         if self.catalogue != self._database.catalogue:
             schema.write_record(self._connection, "catalogue", self.catalogue)
         if self.ledger != self._database.ledger:

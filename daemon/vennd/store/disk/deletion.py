@@ -15,8 +15,9 @@ from vennd.grid import Pane
 from vennd.store.disk.database import Database, Transaction
 
 _BATCH_PANES = 2000
-_BATCH_BYTES = 2 * 2**20  # deleting writes up to twice this to the log, which the reserve covers
-_SCRUB_INTERVAL = 3600  # seconds; scrubbing reads much of the file, and panes may expire often
+_BATCH_BYTES = 2 * 2**20  # Deleting writes up to twice this to the log, which the reserve covers.
+# Seconds between scrubs after ordinary expiry. A scrub reads much of the file.
+_SCRUB_INTERVAL = 3600
 
 
 class Deletion:
@@ -61,7 +62,7 @@ class Deletion:
         return scrubber.groups_left > 0 and database.scrub() and scrubber.groups_left > 0
 
     def _delete(self, most: int) -> int:
-        """Deletes panes from the end of the queue, and gives their count."""
+        """Deletes panes from the end of the queue, and returns their count."""
         batch, size = [], 0
         with self._database.transaction(self._publish, deleting=True) as change:
             for pane in reversed(self._queue[-most:]):

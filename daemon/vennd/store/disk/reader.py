@@ -9,7 +9,7 @@ new read transaction. Its copies then take precedence, so it still sees the same
 
 import sqlite3
 import threading
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -19,11 +19,12 @@ from typing import NamedTuple
 
 from vennd.errors import StoreError
 from vennd.grid import EARLIEST, LATEST, Grid, Pane
-from vennd.store.disk.cache import Cache
 from vennd.store.disk.schema import DamagedPaneError, checksum, damage, explained
 
-_MANY_PANES = 1000  # a set with more is not recounted by every query
+# A set with more panes than this is recounted only when its totals change, not by every query.
+_MANY_PANES = 1000
 _COPIES_IN_MEMORY = 2**20
+ENTRY_BYTES = 320  # Python's overhead for each pane that is held in memory.
 
 _READ = """
 SELECT checksum, CASE WHEN checksum = ? THEN NULL ELSE data END
@@ -37,9 +38,49 @@ FROM panes WHERE set_id = :id AND period >= :start AND period < :end
 _RECOUNT = "SELECT count(*), coalesce(sum(period), 0) FROM panes WHERE set_id = ?"
 
 
+class Cache:
+    """An LRU cache for any thread.
+
+    Each pane is kept with its checksum. A reader compares that with the checksum in its own view
+    of the file, so readers of different moments can share the cache.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._panes: OrderedDict[Pane, tuple[int, bytes]] = OrderedDict()
+        self._lock = threading.Lock()
+        self.nbytes = 0
+
+    def get(self, pane: Pane) -> tuple[int, bytes] | None:
+        with self._lock:
+            found = self._panes.get(pane)
+            if found:
+                self._panes.move_to_end(pane)
+            return found
+
+    def put(self, pane: Pane, checksum: int, data: bytes) -> None:
+        with self._lock:
+            self._remove(pane)
+            self._panes[pane] = checksum, data
+            self.nbytes += len(data) + ENTRY_BYTES
+            while self.nbytes > self._capacity:
+                self._remove(next(iter(self._panes)))
+
+    def discard(self, pane: Pane) -> None:
+        with self._lock:
+            self._remove(pane)
+
+    def _remove(self, pane: Pane) -> None:
+        if found := self._panes.pop(pane, None):
+            self.nbytes -= len(found[1]) + ENTRY_BYTES
+
+
 @dataclass
 class Shared:
-    """What the writer and all readers have in common. `ids` is as of the last commit."""
+    """What the writer and all readers have in common. `ids` is as of the last commit.
+
+    `recounted` has, by set id, the count and sum of periods that a recount last confirmed.
+    """
 
     path: Path
     grid: Grid
@@ -55,7 +96,7 @@ class _Copy(NamedTuple):
 
 
 class PaneReader:
-    """One thread reads through it, while the writer's thread may call the methods at the end.
+    """One thread reads through it, while the writer's may call `note_commit`, `advance` or `end`.
 
     `dropped` are panes that count as deleted although their rows may remain.
     """
@@ -64,7 +105,7 @@ class PaneReader:
         self, shared: Shared, connection: sqlite3.Connection, dropped: frozenset[Pane]
     ) -> None:
         self._shared, self.connection, self.dropped = shared, connection, dropped
-        self.changed: set[Pane] = set()  # since its read transaction began
+        self.changed: set[Pane] = set()  # Panes committed since its read transaction began.
         self.copied_bytes = 0
         self._lock = threading.Lock()  # guards the connection and the copies
         self._former_ids: dict[str, int] = {}
@@ -95,19 +136,19 @@ class PaneReader:
         if pane in self.dropped:
             return None
         shared = self._shared
-        held = shared.cache.get(pane) if cached else None
+        hit = shared.cache.get(pane) if cached else None
         with self._lock, explained(shared.path):
             self._require_open()
             if pane.period in self._copies.get(pane.name, ()):
                 row, cached = self._read_copy(pane), False
             else:
-                place = (held and held[0], set_id or self._id(pane.name), pane.period)
-                row = self.connection.execute(_READ, place).fetchone()
+                key = (hit and hit[0], set_id or self._id(pane.name), pane.period)
+                row = self.connection.execute(_READ, key).fetchone()
         if row is None:
             return None
         expected, data = row
-        if held and held[0] == expected:
-            return held[1]
+        if hit and hit[0] == expected:
+            return hit[1]
         if not isinstance(data, bytes) or checksum(*pane, data) != expected:
             raise DamagedPaneError(pane, shared.grid.label(pane.period))
         if cached:
@@ -155,7 +196,7 @@ class PaneReader:
             self.end(error.message)
 
     def _listed(self, name: str, start: int, end: int) -> list[int]:
-        """The set's panes are counted too, so that none goes missing unnoticed."""
+        """The periods in the file. Checks the set's totals too, so that a lost row is noticed."""
         shared, set_id = self._shared, self._id(name)
         if set_id is None:
             return []

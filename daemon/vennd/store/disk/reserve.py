@@ -11,7 +11,7 @@ import shutil
 from pathlib import Path
 
 _FOR_DELETING = 8 * 2**20
-_STEP = 2**20  # sizes are rounded up to this, so that most commits leave the file alone
+_STEP = 2**20  # Sizes are rounded up to this, so that most commits leave the file alone.
 
 
 class Reserve:

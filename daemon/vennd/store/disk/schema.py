@@ -23,7 +23,7 @@ FORMAT = 1
 FILE_NAME = "store.sqlite"
 RESTORE = "move the data folder aside, start afresh, and `vennd import` a snapshot"
 
-_LARGEST_REBUILT = 4 * 2**30  # rebuilding a larger file could outlast a start-up timeout
+_LARGEST_REBUILT = 4 * 2**30  # Rebuilding a larger file could outlast a start-up timeout.
 _APPLICATION_ID = int.from_bytes(b"venn")
 _SCHEMA = f"""
 PRAGMA page_size = 8192;
@@ -54,7 +54,7 @@ class Catalogue(msgspec.Struct):
 
 
 def checksum(name: str, number: int, data: bytes = b"") -> int:
-    """Of some bytes and the place where they belong, so that misplaced bytes fail too."""
+    """Covers both the bytes and the row that they belong to, so that misplaced bytes fail too."""
     place = mmh3.mmh3_x64_128_stupledigest(f"{number} {name}".encode())[0]
     return place ^ mmh3.mmh3_x64_128_stupledigest(data)[0]
 
@@ -83,15 +83,15 @@ def explained(path: Path) -> Iterator[None]:
         yield
     except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
         kind = getattr(error, "sqlite_errorname", "").partition("_")[2].partition("_")[0]
-        passing = ("FULL", "IOERR", "CANTOPEN", "READONLY", "BUSY", "LOCKED", "NOMEM", "PERM")
-        if isinstance(error, OSError) or kind in passing:
+        transient = ("FULL", "IOERR", "CANTOPEN", "READONLY", "BUSY", "LOCKED", "NOMEM", "PERM")
+        if isinstance(error, OSError) or kind in transient:
             remedy = "check that the disk has room and that the folder is writable"
             raise StoreError(f"cannot use {path} ({error}): {remedy}") from error
         raise damage(path, error) from error
 
 
 def lock(folder: Path) -> BinaryIO:
-    """Keeps other daemons out of the folder until the file given is closed."""
+    """Keeps other daemons out of the folder until the returned file is closed."""
     folder.mkdir(0o700, parents=True, exist_ok=True)
     file = (folder / "lock").open("ab")
     try:
@@ -127,7 +127,7 @@ def create(path: Path, shape: Shape) -> None:
 def enable_shrinking(connection: sqlite3.Connection, path: Path) -> bool:
     """Rebuilds a file that was made without auto_vacuum, if there is time and room.
 
-    If it gives True, the file has been replaced and the connection closed.
+    If it returns True, the file has been replaced and the connection closed.
     """
     if connection.execute("PRAGMA auto_vacuum").fetchone()[0]:
         return False
