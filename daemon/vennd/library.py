@@ -22,7 +22,8 @@ from vennd.grid import Grid, Pane
 from vennd.query.syntax import ast
 from vennd.query.syntax.ast import walk
 from vennd.query.syntax.parser import parse
-from vennd.sketch import Attribute, Entries, Sampling, normal_attribute, normal_text, theta
+from vennd.sketch import Attribute, Entries, Sampling, normal_attribute, normal_text
+from vennd.sketch.formats import theta
 from vennd.sketch.sampling import KeyType, Ranks
 
 _DEFAULT = Sampling()

@@ -10,7 +10,7 @@ from itertools import combinations
 import datasketches
 import numpy as np
 
-from vennd.sketch.theta import to_theta
+from vennd.sketch.formats.theta import to_theta
 
 
 def k_mins(experiment, k, seed):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.support import strategies
 from tests.support.reference import as_reference, entries_of, reference_sketch, sketch_of
 from vennd.sketch import Entries, Sampling, decode_checked, encode, merge, merge_groups, repeated
-from vennd.sketch.deltas import difference, halves
+from vennd.sketch.formats.deltas import difference, halves
 
 
 @given(strategies.samplings, strategies.timed_sightings, st.randoms(use_true_random=True))

@@ -1,8 +1,14 @@
-"""Hashing, ranks, the immutable sketch, merging, and sketches as bytes. No I/O."""
+"""The sketch of a set, and how sketches merge. No I/O.
 
-from vennd.sketch.checks import decode_checked
-from vennd.sketch.encoding import core_size, decode, decode_core, encode
+A key is normalised (`values`, `nfc`) and hashed (`hashing`), which gives it a rank (`sampling`).
+Events travel as columns (`entries`, `keys`). `merge` turns them, and other sketches, into an
+immutable `Sketch`: the keys of least rank, their `sightings`, and `registers` over all keys.
+`formats` turns sketches into bytes and back.
+"""
+
 from vennd.sketch.entries import NO_ENTRIES, Attribute, Entries, repeated
+from vennd.sketch.formats.checks import decode_checked
+from vennd.sketch.formats.encoding import core_size, decode, decode_core, encode
 from vennd.sketch.hashing import hash_keys
 from vennd.sketch.keys import Keys, is_kept, key_column
 from vennd.sketch.merge import merge, merge_groups

@@ -152,13 +152,14 @@ class Evidence(NamedTuple):
         A sketch of format 1 is taken to hold them all for its keys, unless that is to be proved.
         """
         basis = self.basis
-        levels = np.full(len(self.levels), basis.plain_floor)
+        levels: Floats = np.full(len(self.levels), basis.plain_floor)
         if basis.old_floor == math.inf:
             return levels
         if context.mode is Mode.PROOF:
             return np.full(len(levels), _NEVER)
-        old = context.sampling.chance(self.candidates.weights, basis.old_floor)
-        return np.minimum(levels, old, out=levels)
+        levels = context.sampling.chance(self.candidates.weights, basis.old_floor)
+        levels[levels > basis.plain_floor] = basis.plain_floor
+        return levels
 
     def as_plain(self, sampling: Sampling) -> "Evidence":
         """A plain union's evidence in the mode WEIGHTS, as it would be in COUNTS or PROOF."""

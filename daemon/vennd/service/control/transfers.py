@@ -17,7 +17,7 @@ from vennd.query.plan.selection import select
 from vennd.service.query_pool import Check
 from vennd.service.state import Service
 from vennd.sketch import merge
-from vennd.sketch.theta import from_theta, to_theta
+from vennd.sketch.formats.theta import from_theta, to_theta
 from vennd.store import Ledger, Store, StoreView, snapshot
 from vennd.store.disk.schema import explained
 

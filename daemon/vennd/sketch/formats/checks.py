@@ -8,8 +8,8 @@ import numpy as np
 
 from vennd.errors import FormatError
 from vennd.sketch import registers
-from vennd.sketch.encoding import decode, encode
 from vennd.sketch.entries import Entries
+from vennd.sketch.formats.encoding import decode, encode
 from vennd.sketch.hashing import hash_keys
 from vennd.sketch.keys import WIDEST, is_kept
 from vennd.sketch.merge import merge

@@ -7,7 +7,7 @@ import pytest
 from tests.support.reference import entries_of, sketch_of
 from vennd.errors import FormatError, MismatchError, VenndError
 from vennd.sketch import Sampling, merge
-from vennd.sketch.theta import drops_weights, from_theta, seed_hash, to_theta
+from vennd.sketch.formats.theta import drops_weights, from_theta, seed_hash, to_theta
 
 COUNTS = [0, 1, 2, 64, 65, 5000]
 
