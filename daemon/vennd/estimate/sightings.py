@@ -128,7 +128,9 @@ class SightingsMeasurement:
             - np.hypot(estimate - lower, margin * signed)
         )
         is_open = (reach > 0) | (groups.sums(abs(adjusted)) > 0)
-        is_open |= self._of_groups(proven).sums(np.where(self._shares < 1, abs(values), 0.0)[proven]) > 0
+        is_open |= (
+            self._of_groups(proven).sums(np.where(self._shares < 1, abs(values), 0.0)[proven]) > 0
+        )
 
         exact = ~is_open & (floor == math.inf or self._is_empty)
         if self._by_key and self._floor < math.inf:
@@ -173,7 +175,7 @@ class SightingsMeasurement:
         groups = self._grouping[0].take(pairs // 2)
         signed = np.where(pairs % 2, -unit, unit) * totals * rates
         result, _ = Numbers(sample, signed, groups, self._method.confidence).sum()
-        codes, ones = groups.each(len(pairs)), np.ones(len(pairs))
+        codes, ones = groups.each(len(pairs)), repeated(1.0, len(pairs))
         if floor == math.inf:  # adding up the values themselves rounds as SQL would
             whole = (
                 self._grouping[0].take(self._owners[rows]).sums(values[rows] / self._shares[rows])
@@ -183,7 +185,10 @@ class SightingsMeasurement:
             # A key of the weighted sample alone shows how much a missed key can have.
             potential = (np.bincount(terms, kept, len(pairs)) / floor) ** 2 * (1 - floor)
             largest = greatest(codes, potential, groups.size)
-            if ((largest > _SKEW * groups.sums(variances)) & (groups.sums(ones) >= 10)).any():
+            if (
+                (largest > _SKEW * groups.sums(variances.astype(np.float64)))
+                & (groups.sums(ones) >= 10)
+            ).any():
                 self._warnings.append(_SKEWED)
         first = np.diff(pairs // 2, prepend=-1) > 0
         return result._replace(samples=groups.sums(first.astype(np.float64)))
