@@ -20,7 +20,6 @@ from vennd.errors import ConfigError, FormatError, QueryError, VenndError
 from vennd.events.validate import rules, scalars
 from vennd.grid import Grid, Pane
 from vennd.query.syntax import ast
-from vennd.query.syntax.ast import walk
 from vennd.query.syntax.parser import parse
 from vennd.sketch import Attribute, Entries, Sampling, normal_attribute, normal_text
 from vennd.sketch.formats import theta
@@ -188,8 +187,17 @@ class _Sets:
 
 
 def _refuse_times(parsed: ast.Query) -> None:
-    timed = ast.Windowed | ast.EachPeriod
-    parts = [part.start for part in walk(parsed.measure.arguments) if isinstance(part, timed)]
+    expressions = list(ast.walk(parsed.measure.arguments))
+    clocked = [part.position for part in expressions if isinstance(part, ast.Then)]
+    clocked += [field.position for field in ast.fields_read(parsed) if field.of_time]
+    if clocked:
+        raise QueryError(
+            "a Sketch has no time, so it cannot tell order, hour or weekday: give it the hour "
+            "or weekday as an attribute, or send the events to a daemon",
+            position=min(clocked),
+            code="not_applicable",
+        )
+    parts = [part.start for part in expressions if isinstance(part, ast.Windowed | ast.EachPeriod)]
     if parts or parsed.during or parsed.every:
         raise QueryError(
             "a Sketch has no time, so the query can have no window or span: make a sketch for "

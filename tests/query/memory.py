@@ -28,6 +28,16 @@ class MemoryView:
         self.attribute_names.update(name for sighting in sightings for name in sighting[2])
         return self
 
+    def see(self, name, events):
+        """Add (key, weight, attrs, instant) events, as sightings that keep their time."""
+        by_period = defaultdict(list)
+        for *sighting, instant in events:
+            period = self.grid.floor(instant)
+            by_period[period].append((*sighting, 1 + round((instant - period) * 1000)))
+        for period, sightings in by_period.items():
+            self.add_sightings(name, sightings, period)
+        return self
+
     def knows(self, name):
         return name in self.sets
 

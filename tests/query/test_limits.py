@@ -12,7 +12,8 @@ from vennd.config import Limits
 from vennd.errors import QueryError
 from vennd.estimate import Estimator
 from vennd.grid import DAY, Grid
-from vennd.query import answer, check_syntax
+from vennd.query import answer
+from vennd.query.syntax.parser import parse
 from vennd.sketch import Sampling
 
 
@@ -154,7 +155,7 @@ def test_a_chain_may_fill_the_whole_text(view, step, count):
 )
 def test_deep_queries_are_refused(text):
     with pytest.raises(QueryError, match="64 levels deep") as caught:
-        check_syntax(text)
+        parse(text, Limits())
     assert caught.value.code == "limit_exceeded"
 
 
@@ -270,7 +271,7 @@ def test_impossible_parameters_are_refused(view, name, value):
 
 
 def test_the_views_caveats_are_passed_on(view):
-    view.expired_before = DAY
+    view.add("a", [1], -400 * DAY).add("a", [1], 800 * DAY).expired_before = DAY
     assert answer("count(a[1970] | b[1969])", view, now=0)["warnings"] == view.caveats(0, None)
     assert answer("count(a) every 1d", view, now=0)["warnings"] == view.caveats(0, None)
     assert answer("count(a[1971])", view, now=0)["warnings"] == []

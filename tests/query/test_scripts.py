@@ -3,6 +3,7 @@
     store k=64 pane=1h timezone=UTC      start an empty store, with any of Sampling's settings too
     now 2013-07-04T12:00                 set the clock
     load SET TIME KEYS name=value        keys like a,b or 1..50; `weight`, or attributes, in JSON
+    see SET TIME KEYS name=value         the same, but the sightings keep their time
     > QUERY                              then, up to a blank line or the next query, what it shows
 
 Times are local unless they have an offset.
@@ -23,6 +24,7 @@ from vennd.sketch import Sampling, normal_text
 from vennd.units import parse_span
 
 SCRIPTS = sorted(Path(__file__).with_name("scripts").glob("*.txt"))
+LATER = 1_900_000_000  # the time until a script sets the clock
 
 
 def settings(words):
@@ -35,7 +37,9 @@ def settings(words):
 
 def instant(text, grid):
     moment = datetime.fromisoformat(text)
-    return moment.timestamp() if moment.tzinfo else grid.instant(moment)
+    if moment.tzinfo:
+        return moment.timestamp()
+    return grid.instant(moment) + moment.microsecond / 1e6
 
 
 def keys(text):
@@ -45,7 +49,7 @@ def keys(text):
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_script(script):
-    pending, view, now, asked = script.read_text("utf-8").splitlines(), None, 0, 0
+    pending, view, now, asked = script.read_text("utf-8").splitlines(), None, LATER, 0
     while pending:
         line = pending.pop(0)
         if line.startswith(">"):
@@ -65,6 +69,10 @@ def test_script(script):
             case ["load", name, time, listed, *words]:
                 at = instant(time, view.grid)
                 view.add(normal_text(name), keys(listed), at, **settings(words))
+            case ["see", name, time, listed, *words]:
+                at, attrs = instant(time, view.grid), settings(words)
+                weight = attrs.pop("weight", 1.0)
+                view.see(name, [(key, weight, attrs, at) for key in keys(listed)])
             case words:
                 assert not words
     assert asked

@@ -34,10 +34,12 @@ def _number(value):
 
 
 def _answer(result):
+    assert result.get("partial", True) is True
+    partial = "  partial" * ("partial" in result)
     if result["exact"]:
-        return f"{_number(result['estimate'])} (exact)"
+        return f"{_number(result['estimate'])} (exact){partial}"
     estimate, lower, upper = (_number(result[name]) for name in ("estimate", "lower", "upper"))
-    return f"{estimate} ({lower} to {upper})"
+    return f"{estimate} ({lower} to {upper}){partial}"
 
 
 def _row(row):

@@ -9,7 +9,7 @@ no sketch. `execute` reads the sketches and hands them to `vennd.estimate`. A `C
 what the last two stages share for the length of one query.
 """
 
-from vennd.query.engine import answer, check_syntax
+from vennd.query.engine import answer
 from vennd.query.syntax.parser import KEYWORDS
 
-__all__ = ["KEYWORDS", "answer", "check_syntax"]
+__all__ = ["KEYWORDS", "answer"]

@@ -1,35 +1,34 @@
-"""The stages of a query, in order: parse, vet, plan, read, measure."""
+"""The stages of a query, in order: parse, check, plan, read, measure."""
 
 import heapq
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from itertools import islice
 
 from vennd.config import Limits
 from vennd.errors import QueryError
 from vennd.estimate import MOST_OVERLAP_ITEMS, Estimator, Expression
+from vennd.estimate.answer import FEW_KEYS
 from vennd.grid import DAY, EARLIEST, LATEST
 from vennd.query.context import Context
 from vennd.query.execute.conditions import Conditions
 from vennd.query.execute.explain import explained
+from vennd.query.execute.expressions import combined, needs_of, united
 from vennd.query.execute.fields import require_kept
-from vennd.query.execute.loader import Loader, combined, needs_of
+from vennd.query.execute.loader import Loader
 from vennd.query.execute.measures import Measurer, Result, measure_of
-from vennd.query.plan.checks import check_references, refuse_keys
-from vennd.query.plan.nodes import Node, Row, unseen
-from vennd.query.plan.planner import Planner, require_rows
+from vennd.query.plan.checks import check_references, check_windows, refuse_keys
+from vennd.query.plan.nodes import Node, Row, require_rows, unseen
+from vennd.query.plan.planner import Planner
 from vennd.query.plan.totals import Totals
 from vennd.query.syntax.ast import fields_read, has_rows
 from vennd.query.syntax.parser import parse
 from vennd.query.view import View
 
 _DEFAULT_LIMITS = Limits()
+_UNLISTED_GROUPS = "a group with no sampled key has no row; ask for it with a condition to bound it"
 _ESTIMATOR_CODES = ("bad_query", "not_applicable", "not_kept", "wrong_type")
-
-
-def check_syntax(text: str, limits: Limits = _DEFAULT_LIMITS) -> None:
-    """Raise QueryError for a text that no store could answer."""
-    parse(text, limits)
 
 
 def answer(
@@ -54,22 +53,22 @@ def answer(
     if not EARLIEST + 2 * DAY <= now < LATEST - DAY:
         raise QueryError(f"now must be in seconds since 1970, before the year 9999, not {now}")
     name = query.using.text if query.using else "perkey"
-    estimator = Estimator(view.sampling, name, confidence, check, needs_of(query))
+    estimator = Estimator(view.sampling, name, confidence, check)
     context, known = Context(query, view, now, limits, check), Totals(query, totals or {})
     check_references(context)
     planner, conditions = Planner(context, known), Conditions(view.sampling, check)
     rows = planner.rows()
+    check_windows(context)
+    estimator = replace(estimator, needs=needs_of(query, rows))
     if rows:
         _require_applicable(context, estimator, rows[0], conditions)
     if query.explain:
         return {"plan": explained(context, rows, name), "warnings": context.warnings()}
 
     loader = Loader(context, rows, known.by_node(), conditions, estimator)
-    results = _chosen(
-        context, _results(context, loader, Measurer(context, estimator, planner.labels))
-    )
-    for warning in conditions.warnings():
-        context.warn(warning)
+    measurer = Measurer(context, estimator, planner.labels)
+    results = _chosen(context, _results(context, loader, measurer))
+    _advise(context, results, conditions, measurer)
     if not has_rows(query):
         return results[0] | {"warnings": context.warnings() + results[0]["warnings"]}
     labels = {"arguments": planner.labels} if query.measure.name == "overlap" else {}
@@ -93,7 +92,10 @@ def _require_applicable(
     forms: dict[Node, Expression] = {}
     for node in unseen(row.arguments, set()):
         context.check()
-        forms[node] = combined(node, [forms[part] for part in node.parts], conditions)
+        parts = [forms[part] for part in node.parts]
+        # Whether panes are really cut depends on their having times, which is not known yet.
+        uncut = node.cut and node.parts[0].operator == "cut"
+        forms[node] = united(parts) if uncut else combined(node, parts, conditions)
     try:
         estimator.require(
             measure_of(context.query, [forms[node] for node in row.arguments], context.check)
@@ -105,10 +107,11 @@ def _require_applicable(
 def _results(context: Context, loader: Loader, measurer: Measurer) -> Iterator[Result]:
     try:
         for row, arguments in loader:
-            time = {} if row.time is None else {"time": context.view.grid.label(row.time)}
+            time = {} if row.time is None else {"time": row.time}
+            partial = {"partial": True} if row.partial else {}
             for result in measurer.rows(arguments, loader.pane_count(row)):
                 context.check()
-                yield ({"sets": list(row.sets)} if row.sets else {}) | time | result
+                yield ({"sets": list(row.sets)} if row.sets else {}) | time | result | partial
     except QueryError as error:
         if error.position is None and error.code in _ESTIMATOR_CODES:
             raise _placed(error, context, loader) from None
@@ -121,6 +124,8 @@ def _placed(error: QueryError, context: Context, loader: Loader) -> QueryError:
     for field in {field[:2]: field for field in reversed(list(fields_read(query)))}.values():
         for pane, sketch in loader.held():
             require_kept(field, sketch, pane.name)
+    if error.code == "not_kept" and query.measure.name in ("sightings", "total", "travel"):
+        return QueryError(error.message, position=query.measure.position, code="not_kept")
     if query.measure.field:
         return QueryError(error.message, position=query.measure.field.position, code="wrong_type")
     if query.using:
@@ -136,6 +141,27 @@ def _chosen(context: Context, results: Iterator[Result]) -> list[Result]:
         chosen = list(islice(results, most + 1))
     require_rows(len(chosen), most, (top or context.query.measure).position)
     return chosen
+
+
+def _advise(
+    context: Context, results: list[Result], conditions: Conditions, measurer: Measurer
+) -> None:
+    """Add the warnings that can be given only once every row is known."""
+    query, hints = context.query, conditions.hints()
+    # A group with no sampled key is too small to displace any of the top groups that have many.
+    unrivalled = (
+        query.top is not None
+        and query.measure.name in ("count", "weight", "overlap")
+        and len(results) == query.top.value
+        and all(result["samples"] >= FEW_KEYS for result in results)
+    )
+    if measurer.lacks_groups and not unrivalled:
+        context.warn(_UNLISTED_GROUPS)
+    for warning in (*hints, *conditions.warnings()):
+        context.warn(warning)
+    for result in results if hints else ():
+        if result.get("samples") == 0:  # the cause is the case, so a larger k would not help
+            result["warnings"] = [t for t in result["warnings"] if not t.startswith("few keys")]
 
 
 def _size(result: Result) -> float:

@@ -8,7 +8,7 @@ from prompt_toolkit.document import Document
 from tests.cli.shell.screen import CTRL_C, CTRL_D, CTRL_R, ENTER, TAB, UP, Screen
 from vennd.cli.shell.prompt import QueryCompleter
 from vennd.config import Limits
-from vennd.query import check_syntax
+from vennd.query.syntax.parser import parse
 
 PROMPT = "vennd>"
 
@@ -94,7 +94,7 @@ def test_the_examples_in_help_are_queries(town):
     examples = [cell for cell in cells if re.match(r"(explain )?\w+\(", cell)]
     assert len(examples) > 15
     for example in examples:
-        check_syntax(example, Limits())
+        parse(example, Limits())
 
 
 @pytest.mark.parametrize(

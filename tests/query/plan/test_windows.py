@@ -3,9 +3,13 @@ from itertools import pairwise
 
 import pytest
 
+from tests.query.memory import MemoryView
 from vennd.config import Limits
 from vennd.grid import DAY, Grid
-from vennd.query.plan.windows import Calendar, least_spans
+from vennd.query.context import Context
+from vennd.query.plan.scopes import Scopes
+from vennd.query.plan.spans import Spans
+from vennd.query.plan.windows import Calendar
 from vennd.query.syntax.parser import parse
 
 CHANGES = [
@@ -22,12 +26,11 @@ CHANGES = [
 
 def split(grid, window, span):
     query = parse(f"count(a) during {window} every {span}", Limits())
-    warnings = []
-    calendar = Calendar(grid, 0, warnings.append)
-    whole = calendar.resolve(query.during)
-    parts = list(calendar.split(whole, query.every))
-    assert least_spans(whole, query.every) <= len(parts)
-    return whole, parts, warnings
+    context = Context(query, MemoryView(grid=grid), 0, Limits(), lambda: None)
+    whole = context.calendar.resolve(query.during).range
+    parts = [part.range for part in Scopes(context, lambda *_: None).every(query.every, None)]
+    assert Spans(grid, query.every).at_least(whole) <= len(parts)
+    return whole, parts, context.warnings()
 
 
 @pytest.mark.parametrize(("zone", "window"), CHANGES)
@@ -74,5 +77,5 @@ def test_months_are_the_calendars():
 def test_last_counts_days_on_the_calendar_and_hours_as_they_pass(span, hours):
     grid = Grid(3600, "America/New_York")
     calendar = Calendar(grid, grid.instant(datetime(2013, 11, 3, 12)), pytest.fail)
-    start, end = calendar.resolve(parse(f"count(a) during last {span}", Limits()).during)
+    start, end = calendar.resolve(parse(f"count(a) during last {span}", Limits()).during).range
     assert end - start == hours * 3600

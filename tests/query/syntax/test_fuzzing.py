@@ -25,6 +25,12 @@ SEEDS = [
     "share(A given B | C) using mimic",
     "sum(key, A) every 1y during 2012..2013-07-01T09:30+05:30",
     "hamming(each(A, 2h), B) using ml by weight",
+    "travel(A then (B where hour(time) < 9) within 2h, 0.9) during 2013-W27 every 1d",
+    "total(weight, repeated(2, A) | B[trailing 7d]) during 2013-Q3 by cidr(key, 24), weekday(time)",
+    "share(A[after 1mo] given A - A[before]) during 2013-07-01.. every 1d unweighted",
+    "sightings(each(A[..2013-07], 12h) & C[this week])",
+    "count(B then C then B) during last 1d every 45m",
+    "count(A[before 3d] | each(*)[trailing 4h]) every 1d",
 ]
 WORDS = [
     *KEYWORDS,
@@ -55,7 +61,8 @@ def mutated(chance):
 )
 def test_mutated_queries(sampling, grid):
     view = MemoryView(sampling, grid).add("A", range(30), JULY, x=1e308)
-    view.add("A", range(5), JULY + 86400, 2.0, x="a").add("B", [1, 2], JULY).add("C", [2], JULY)
+    view.add("A", range(5), JULY + 86400, 2.0, x="a")
+    view.see("B", [(1, 1.0, {}, JULY), (2, 1.0, {}, JULY + 60)]).see("C", [(2, 1.0, {}, JULY + 90)])
     chance, answered = random.Random(sampling.ranks + grid.timezone), 0
     for _ in range(1500):
         text = mutated(chance)

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from vennd import estimate
 from vennd.errors import QueryError
 from vennd.query.cancellation import checked
-from vennd.query.execute.fields import column, kind
+from vennd.query.execute.fields import address_of, attribute_name, column, is_attribute, kind
+from vennd.query.execute.spelling import Spelling
 from vennd.query.syntax.ast import Condition, Field, Test
 from vennd.query.syntax.literals import shown
 from vennd.sketch import Attribute, AttrValue, Entries, Sampling, normal_key
@@ -64,6 +65,7 @@ class Conditions:
         self._sampling = sampling
         self._check = check
         self._prepared: dict[Test, tuple[Verdict, Kinds]] = {}
+        self._spellings: dict[Test, Spelling] = {}
         self._clauses: dict[Condition, estimate.Clause] = {}
         self._entries: Entries | None = None  # the last that were tested, whose columns are kept
         self._columns: dict[tuple[str, str], Attribute] = {}
@@ -76,6 +78,10 @@ class Conditions:
     def warnings(self) -> list[str]:
         return [text for _, kinds in self._prepared.values() if (text := kinds.warning())]
 
+    def hints(self) -> list[str]:
+        """Warnings for text that matched nothing, but would have in another case."""
+        return [text for spelling in self._spellings.values() for text in spelling.hints()]
+
     def _clause(self, condition: Condition, wanted: int) -> estimate.Clause:
         """The clause that holds where the condition's truth is `wanted`, TRUE or FALSE."""
         if not isinstance(condition, Test):
@@ -87,12 +93,12 @@ class Conditions:
         if field.kind == "weight":
             rising = condition.operator in ((">", ">=") if wanted == TRUE else ("<", "<="))
             return estimate.LargestWeight(passes, rising=rising)
-        if field.kind != "attribute":
+        if not is_attribute(field):
             return estimate.Test(passes, keys=True)
         if condition.operator == "null":
-            return estimate.Has(field.name, negated=wanted == TRUE)
+            return estimate.Has(attribute_name(field), negated=wanted == TRUE)
         return estimate.Test(
-            passes, [field.name], between=partial(self._between, condition, wanted)
+            passes, [attribute_name(field)], between=partial(self._between, condition, wanted)
         )
 
     def _passes(self, test: Test, wanted: int, entries: Entries) -> NDArray[np.bool_]:
@@ -117,8 +123,9 @@ class Conditions:
         if test.operator == "null":
             return np.where(values.codes == 0, np.uint8(TRUE), np.uint8(FALSE))
         if test not in self._prepared:
-            self._prepared[test] = self._prepare(test)
+            self._prepared[test], self._spellings[test] = self._prepare(test), Spelling(test)
         verdict, kinds = self._prepared[test]
+        self._spellings[test].see(checked(values.values, self._check))
         by_code = [UNKNOWN]
         for value in checked(values.values, self._check):
             holds = verdict(value)
@@ -174,11 +181,7 @@ def _like(matches: Callable[[str], object]) -> Verdict:
 
 def _in_network(network: ipaddress.IPv4Network | ipaddress.IPv6Network) -> Verdict:
     def verdict(value: AttrValue) -> bool | None:
-        if not isinstance(value, str) and type(value) is not int:
-            return None
-        try:
-            address = ipaddress.ip_address(value)
-        except ValueError:
+        if (address := address_of(value)) is None:
             return None
         mapped = address.ipv4_mapped if address.version == 6 else None
         return address in network or (mapped is not None and mapped in network)

@@ -3,57 +3,39 @@
 Each pane is read once, when a row first needs it, and let go after the last row that does.
 So a year of rows holds one row's panes at a time, beside those that all rows share.
 A union of very many panes is folded as they are read, and holds only its distinct keys.
+A window that moves from row to row builds on the row before (moving.py).
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 from vennd import estimate
 from vennd.errors import QueryError
-from vennd.estimate import Estimator, Expression, Folded, Leaf, Needs
+from vennd.estimate import Estimator, Expression, Folded, Leaf
 from vennd.grid import Pane
 from vennd.query.context import Context
+from vennd.query.execute import times
 from vennd.query.execute.conditions import Conditions
+from vennd.query.execute.expressions import combined, united
 from vennd.query.execute.fields import has_keys
 from vennd.query.execute.measures import measure_of
-from vennd.query.plan.nodes import Node, Row, unseen
-from vennd.query.syntax.ast import Query, fields_read
+from vennd.query.execute.moving import MovingUnion
+from vennd.query.plan.nodes import Node, Row, Run, Slice, may_fold, unseen
+from vennd.query.syntax.ast import Field, fields_read, tests
 from vennd.sketch import Sketch
 
 # Operators' results take memory too. Those of two unions, intersected, have twice the entries.
 _DERIVED_PER_ENTRY = 3
 
 
-def needs_of(query: Query) -> Needs:
-    """What the query reads of its keys."""
-    fields, measure = list(fields_read(query)), query.measure
-    lists, adds = measure.name == "sample", measure.field and measure.field.kind == "attribute"
-    tested = [field for field in fields if field not in (query.by, measure.field)]
-    return Needs(
-        attrs={field.name for field in fields if field.kind == "attribute"},
-        keys=lists or any(field.kind in ("key", "length") for field in fields),
-        every_attribute=lists or bool(adds),
-        weight_tested=any(field.kind == "weight" for field in tested),
-        listing=lists,
-    )
+class _CutPanes(NamedTuple):
+    """What is known of a "cut" node, whose own expression unites the panes that have times."""
 
-
-def combined(node: Node, parts: Sequence[Expression], conditions: Conditions) -> Expression:
-    """A node's operator over its parts, or over its panes."""
-    if node.condition:
-        return estimate.Where(parts[0], conditions.clause(node.condition))
-    if node.operator == "atleast":
-        return estimate.AtLeast(node.least, parts)
-    if node.operator == "&":
-        return estimate.Intersection(parts)
-    if node.operator == "-":
-        return estimate.Difference(parts[0], _united(parts[1:]))
-    return _united(parts)
-
-
-def _united(parts: Sequence[Expression]) -> Expression:
-    return parts[0] if len(parts) == 1 else estimate.Union(parts)
+    any_timed: bool
+    untimed: list[Expression]  # the panes that have no times, and so are taken whole
+    grows: bool  # whether any sighting has no time
 
 
 class Loader:
@@ -67,15 +49,15 @@ class Loader:
         conditions: Conditions,
         estimator: Estimator,
     ) -> None:
-        self._context, self._rows, self._totals, self._conditions = (
-            context,
-            rows,
-            totals,
-            conditions,
-        )
-        self._estimator = estimator
+        self._context, self._rows, self._totals = context, rows, totals
+        self._conditions, self._estimator = conditions, estimator
+        self._may_fold = may_fold(context.query)
+        self._clock = {f.kind: f for f in fields_read(context.query) if f.of_time}
+        self._growth = times.Growth(context)
         self._leaves: dict[Pane, Leaf] = {}
         self._expressions: dict[Node, Expression] = {}
+        self._cuts: dict[Node, _CutPanes] = {}
+        self._moving: dict[Run, MovingUnion] = {}
         self._sizes: dict[Node, int] = {}
         self._pane_sets: dict[Node, frozenset[Pane]] = {}
         self._folded: dict[Node, int] = {}
@@ -87,7 +69,8 @@ class Loader:
         closing = self._first_uses(self._rows[::-1])[::-1] if len(opening) > 1 else [([], [])]
         context, needs = self._context, self._estimator.needs
         panes = [pane for _, panes in opening for pane in panes]
-        sketches = context.view.sketches(panes, details=bool(needs.attrs or needs.keys))
+        details = bool(needs.attrs or needs.keys or needs.times or needs.each_sighting)
+        sketches = context.view.sketches(panes, details=details)
         for row, (nodes, _), done in zip(self._rows, opening, closing, strict=False):
             for node in nodes:
                 self._expressions[node] = self._expression(node, sketches)
@@ -95,17 +78,21 @@ class Loader:
             self._evaluate(nodes, arguments)
             yield row, arguments
             self._release(*done)
+        self._growth.warn()
 
     def pane_count(self, row: Row) -> int:
         """The distinct panes of the current row, without going through a large shared set again."""
-        leaves = [node for node in unseen(row.arguments, set()) if node.panes]
+        leaves = [node for node in unseen(row.arguments, set()) if node.panes or node.slice]
         if len(leaves) < 2:
-            return len(leaves[0].panes) if leaves else 0
-        largest = max(leaves, key=lambda node: len(node.panes))
+            return leaves[0].size if leaves else 0
+        largest = max(leaves, key=lambda node: node.size)
+        others = {pane for node in leaves if node is not largest for pane in node.all_panes()}
+        if largest.slice:
+            run, first, last = largest.slice
+            return largest.size + sum(not first <= run.indices.get(p, -1) < last for p in others)
         if largest not in self._pane_sets:
             self._pane_sets[largest] = frozenset(largest.panes)
-        others = {pane for node in leaves if node is not largest for pane in node.panes}
-        return len(largest.panes) + len(others - self._pane_sets[largest])
+        return largest.size + len(others - self._pane_sets[largest])
 
     def held(self) -> Iterator[tuple[Pane, Sketch]]:
         """The current panes. Of folded ones, only examples that lack keys or attributes."""
@@ -125,34 +112,100 @@ class Loader:
         return uses
 
     def _folds(self, node: Node) -> bool:
-        using = self._context.query.using
-        needs_panes = using is not None and using.text.startswith("ml")
-        return len(node.panes) * self._context.view.sampling.k > Folded.BATCH and not needs_panes
+        return self._may_fold and len(node.panes) * self._context.view.sampling.k > Folded.BATCH
 
-    def _leaf(self, pane: Pane, sketches: Iterator[Sketch], *, hold: bool = True) -> Leaf:
-        """The pane is either held already, or the next of `sketches`."""
-        self._context.check()
-        if leaf := self._leaves.get(pane):
-            return leaf
-        sketch = next(sketches)
-        leaf = Leaf(sketch, pane)
-        if hold:
-            self._leaves[pane] = leaf
-            self._entries += sketch.rows
-            self._require_room()
-        elif any(lacks := (sketch.imported, not has_keys(sketch))):
-            self._lacking.setdefault(lacks, (pane, sketch))
-        return leaf
+    def _read(self, node: Node, sketches: Iterator[Sketch], *, hold: bool) -> Iterator[Leaf]:
+        """Yield a node's panes. Each is either held already, or the next of `sketches`.
 
-    def _fold(self, node: Node, sketches: Iterator[Sketch]) -> Folded:
-        union = Folded(self._estimator.context([], weighted=True))
+        Without `hold`, only those that another node needs are held.
+        """
+        grid, hour = self._context.view.grid, self._hour_readers.get(node)
         for pane in node.panes:
-            union.add(self._leaf(pane, sketches, hold=pane in self._shared))
+            self._context.check()
+            if not (leaf := self._leaves.get(pane)):
+                sketch = next(sketches)
+                if self._clock:
+                    sketch = times.with_clock(sketch, pane.period, grid, self._clock.values())
+                leaf = Leaf(sketch, pane, pane.period * 1000)
+                if hold or pane in self._shared:
+                    self._leaves[pane] = leaf
+                    self._entries += sketch.rows
+                    self._require_room()
+                if not hold and any(lacks := (sketch.imported, not has_keys(sketch))):
+                    self._lacking.setdefault(lacks, (pane, sketch))
+            if hour:
+                times.require_hours(hour, pane, leaf.sketch, grid)
+            yield leaf
+
+    def _empty_union(self) -> Folded:
+        return Folded(self._estimator.context([], weighted=True))
+
+    def _fold(self, node: Node, leaves: Iterable[Leaf]) -> Folded:
+        union = self._empty_union()
+        for leaf in leaves:
+            union.add(leaf)
             self._require_room(union.entries)
         union.fold()
-        self._folded[node] = union.entries
-        self._entries += self._folded[node]
+        self._count_held(node, union.entries)
         return union
+
+    def _count_held(self, node: Node, entries: int) -> None:
+        """Count entries that are held until the node is released."""
+        self._folded[node] = self._folded.get(node, 0) + entries
+        self._entries += entries
+        self._require_room()
+
+    def _step(self, node: Node, step: Slice, sketches: Iterator[Sketch]) -> Expression:
+        """The union of a moving window's panes in this row."""
+        if step.run not in self._moving:
+            self._moving[step.run] = MovingUnion(step.run, self._empty_union())
+        union = self._moving[step.run]
+        self._entries -= union.entries
+        room = self._context.limits.query_entries - self._entries
+        expression = union.step(step, self._read(node, sketches, hold=False), room)
+        self._entries += union.entries
+        self._require_room()
+        return expression
+
+    def _cut_panes(self, node: Node, sketches: Iterator[Sketch]) -> Expression:
+        """The union of those of a "cut" node's panes that have times. Notes the others."""
+        folds, timed, lacking = self._folds(node), list[Expression](), set[bool]()
+
+        def without_times() -> Iterator[Leaf]:
+            for leaf in self._read(node, sketches, hold=not folds):
+                lacking.add(times.lacks_times(leaf.sketch))
+                if not times.has_times(leaf.sketch):
+                    yield leaf
+                    continue
+                timed.append(leaf)
+                if leaf.label not in self._leaves:
+                    self._count_held(node, leaf.sketch.rows)
+
+        whole: list[Expression]
+        whole = [self._fold(node, without_times())] if folds else list(without_times())
+        self._cuts[node] = _CutPanes(bool(timed), whole, True in lacking)
+        return united(timed)
+
+    @cached_property
+    def _hour_readers(self) -> dict[Node, Field]:
+        """The nodes whose sightings' hours are read, each with the field that reads them."""
+        if "hour" not in self._clock:
+            return {}
+        query, arguments = self._context.query, [n for row in self._rows for n in row.arguments]
+        outer = (query.measure.field, *(query.by.fields if query.by else ()))
+        pending = [(node, f) for f in outer if f and f.kind == "hour" for node in arguments]
+        for node in unseen(arguments, set()):
+            fields = [test.field for test in tests(node.condition)] if node.condition else []
+            pending += [(node, field) for field in fields if field.kind == "hour"]
+        readers: dict[Node, Field] = {}
+        while pending:
+            node, field = pending.pop()
+            if node not in readers:
+                readers[node] = field
+                # A difference has only the sightings of its first part.
+                parts = node.parts[:1] if node.operator == "-" else node.parts
+                pending += [(part, field) for part in parts]
+        return readers
 
     @cached_property
     def _shared(self) -> set[Pane]:
@@ -162,13 +215,19 @@ class Loader:
         return {pane for pane, count in uses.items() if count > 1}
 
     def _expression(self, node: Node, sketches: Iterator[Sketch]) -> Expression:
-        parts: list[Expression]
-        if self._folds(node):
-            parts = [self._fold(node, sketches)]
-        else:
-            parts = [self._leaf(pane, sketches) for pane in node.panes]
-        parts += [self._expressions[part] for part in node.parts]
+        parts = [self._expressions[part] for part in node.parts]
+        if node.slice:
+            parts = [self._step(node, node.slice, sketches)]
+        elif node.operator == "cut":
+            parts = [self._cut_panes(node, sketches)]
+        elif self._folds(node):
+            parts = [self._fold(node, self._read(node, sketches, hold=False))]
+        elif node.panes:
+            parts = list(self._read(node, sketches, hold=True))
         expression = combined(node, parts, self._conditions)
+        if node.cut and (panes := self._cuts.get(node.parts[0])):
+            self._growth.note(node.cut, untimed=panes.grows)
+            expression = united([expression, *panes.untimed] if panes.any_timed else panes.untimed)
         total = self._totals.get(node)
         return expression if total is None else estimate.WithTotal(expression, total)
 
@@ -178,17 +237,24 @@ class Loader:
         evaluation = self._estimator.context(arguments, weighted)
         for node in nodes:
             expression = self._expressions[node]
-            if len(node.parts) + len(node.panes) > 1 or node.condition:
+            if not node.parts and len(node.panes) < 2:
+                continue
+            try:
                 size = len(expression.evidence(evaluation).levels) * (len(expression.items) > 1)
-                self._sizes[node] = size + expression.rows_held
-                self._derived += self._sizes[node]
-                self._require_room()
+            except QueryError as error:
+                if error.code == "not_kept" and error.position is None:
+                    error.position = node.position
+                raise
+            self._sizes[node] = size + expression.rows_held
+            self._derived += self._sizes[node]
+            self._require_room()
 
     def _release(self, nodes: list[Node], panes: list[Pane]) -> None:
         for node in nodes:
             del self._expressions[node]
             self._derived -= self._sizes.pop(node, 0)
             self._pane_sets.pop(node, None)
+            self._cuts.pop(node, None)
             self._entries -= self._folded.pop(node, 0)
         for pane in panes:
             if leaf := self._leaves.pop(pane, None):

@@ -10,7 +10,7 @@ from vennd.errors import QueryError
 from vennd.grid import Pane
 from vennd.query.cancellation import checked
 from vennd.query.plan.nodes import require_parts
-from vennd.query.plan.windows import PeriodRange
+from vennd.query.plan.windows import NEVER, TimeRange, hull
 from vennd.query.syntax.ast import Name
 from vennd.query.syntax.literals import shown
 from vennd.query.syntax.patterns import Pattern
@@ -29,11 +29,14 @@ class Listing:
     def __init__(self, panes: list[Pane]) -> None:
         self.panes = sorted(panes, key=_PERIOD)
 
-    def during(self, window: PeriodRange, only: str | None = None) -> tuple[Pane, ...]:
-        """The panes in a window, of all the sets or of the one named `only`."""
-        panes = self.panes if only is None else self._by_name.get(only, [])
-        first, last = (bisect_left(panes, edge, key=_PERIOD) for edge in window)
-        return tuple(panes[first:last])
+    def of(self, only: str | None) -> list[Pane]:
+        """The panes of all the sets, or of the one named `only`."""
+        return self.panes if only is None else self._by_name.get(only, [])
+
+    def indices(self, periods: TimeRange, only: str | None) -> tuple[int, int]:
+        """Where a range of periods starts and ends in `of(only)`."""
+        first, last = (bisect_left(self.of(only), edge, key=_PERIOD) for edge in periods)
+        return first, last
 
     @cached_property
     def _by_name(self) -> dict[str, list[Pane]]:
@@ -50,8 +53,9 @@ class Catalogue:
         self._view = view
         self._check = check
         self._sets: dict[Pattern, list[str]] = {}
-        self._listings: dict[tuple[Pattern, PeriodRange], Listing] = {}
+        self._listings: dict[tuple[Pattern, TimeRange], Listing] = {}
         self._listed = 0
+        self._written: dict[TimeRange, str] = {}
 
     def sets(self, name: Name) -> list[str]:
         if name.pattern not in self._sets:
@@ -59,12 +63,15 @@ class Catalogue:
             self._sets[name.pattern] = _matching_sets(name, self._view, self._check)
         return self._sets[name.pattern]
 
-    def listing(self, name: Name, window: PeriodRange) -> Listing:
+    def listing(self, name: Name, window: TimeRange, written: str = "") -> Listing:
+        """A name's panes in a range of periods. `written` is the window's text, for messages."""
+        if written:
+            self._written.setdefault(window, written)
         if (name.pattern, window) not in self._listings:
             self._listings[name.pattern, window] = Listing(self._panes(name, window))
         return self._listings[name.pattern, window]
 
-    def _panes(self, name: Name, window: PeriodRange) -> list[Pane]:
+    def _panes(self, name: Name, window: TimeRange) -> list[Pane]:
         """List the panes in batches of sets, so that the query can be cancelled between them.
 
         The batch doubles in size for as long as the sets turn out to have few panes.
@@ -81,6 +88,24 @@ class Catalogue:
             if max(len(found), step) < _FULL_STEP:
                 step *= 2
         return panes
+
+    def outside(self) -> tuple[list[str], TimeRange]:
+        """The windows that lie wholly before or after the panes of the query's sets.
+
+        Returns their texts, and the time that those panes cover.
+        """
+        found = {window for (_, window), listing in self._listings.items() if listing.panes}
+        empty = [window for window in self._written if window not in found and not window.empty]
+        sets = sorted(set().union(*self._sets.values())) if empty else []
+        stored = NEVER
+        for at in range(0, len(sets), _FIRST_STEP):
+            self._check()
+            if panes := self._view.panes(sets[at : at + _FIRST_STEP], None, None):
+                first, last = min(map(_PERIOD, panes)), max(map(_PERIOD, panes))
+                stored = hull([stored, TimeRange(first, self._view.grid.after(last))])
+                if not (empty := [window for window in empty if window.within(stored).empty]):
+                    break
+        return [] if stored.empty else [self._written[window] for window in empty], stored
 
     def caveats(self) -> list[str]:
         """The view's warnings about every window that was listed."""

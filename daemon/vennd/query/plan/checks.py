@@ -10,13 +10,13 @@ from vennd.query.syntax.literals import shown, spelled
 from vennd.query.view import View
 from vennd.text import suggestion
 
-_TIMES = ("time", "timestamp", "date", "hour", "day", "week", "month", "year")
+_TIMES = ("time", "timestamp", "date", "day", "week", "month", "year")
 _ATTRIBUTES_LISTED = 10
 
 
 def refuse_keys(query: Query) -> None:
     """Refuse a query whose answer would reveal sampled keys, directly or through a condition."""
-    places = [field.position for field in fields_read(query) if field.kind in ("key", "length")]
+    places = [field.position for field in fields_read(query) if field.of_key]
     if query.measure.name == "sample":
         places.append(query.measure.position)
     if places:
@@ -29,7 +29,7 @@ def refuse_keys(query: Query) -> None:
 
 
 def check_references(context: Context) -> None:
-    """Check every name, attribute, window and span against the store.
+    """Check every name, attribute and window against the store.
 
     This also warns of queries that are valid but probably not what was meant.
     """
@@ -41,25 +41,31 @@ def check_references(context: Context) -> None:
                 catalogue.sets(name)
             case ast.EachSet(name):
                 catalogue.sets(name)
-            case ast.Windowed(window):
+            case ast.Windowed(window) if not isinstance(window, ast.Relative):
                 calendar.resolve(window)
-            case ast.EachPeriod(span):
-                calendar.require_whole_panes(span)
             case ast.Where(condition):
                 _check_patterns(condition, context.warn)
     first, *others = query.measure.arguments
     if query.measure.name == "overlap" and not others and not expands(first):
         context.warn("overlap was given one set: to compare a glob's matches, write each(GLOB)")
-    if query.every:
-        calendar.require_whole_panes(query.every)
     for field in fields_read(query):
         if field.kind == "attribute":
             _require_attribute(field, context.view)
-        elif field.name in context.view.attributes():
+        elif field.kind in ("key", "weight") and field.name in context.view.attributes():
             context.warn(
                 f"{field.name} is each key's own {field.name}; "
                 f'write "{field.name}" in quotes for the attribute of that name'
             )
+
+
+def check_windows(context: Context) -> None:
+    """After planning, warn of each window that misses everything stored for the query's sets."""
+    windows, stored = context.catalogue.outside()
+    for text in windows:
+        context.warn(
+            f"the window {text} lies outside what is stored: the query's sets have panes only "
+            f"in {context.calendar.describe(stored)}"
+        )
 
 
 def _check_patterns(condition: ast.Condition, warn: Callable[[str], None]) -> None:
@@ -75,6 +81,8 @@ def _require_attribute(field: Field, view: View) -> None:
     listed = ", ".join(map(spelled, sorted(known)[:_ATTRIBUTES_LISTED]))
     if field.name in ("key", "weight"):
         advice = f"; leave out the quotes to mean each key's own {field.name}"
+    elif field.name.lower() in ("hour", "weekday"):
+        advice = f"; for the {field.name.lower()} of a sighting, write {field.name.lower()}(time)"
     elif field.name.lower() in _TIMES:
         advice = "; choose a time with during, and split it with every, as in during 2013 every 1d"
     elif field.name.lower() == "set":

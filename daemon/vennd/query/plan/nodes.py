@@ -1,22 +1,66 @@
 """The planner's output: rows of expressions over panes, with every name and window resolved."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from vennd.errors import QueryError
 from vennd.grid import Pane
-from vennd.query.syntax.ast import Condition
+from vennd.query.plan.windows import Resolved, TimeRange
+from vennd.query.syntax.ast import CalendarSpan, Condition, Query, reads_each_sighting
 
 _MOST_PARTS = 3_000_000  # about half a gigabyte; enough for one `each` over a million sets
 
 
+class Cut(NamedTuple):
+    """The time to which sightings are cut, with the window and the span that ask for it.
+
+    `fine` is None unless a span that is not a whole number of panes is in force.
+    """
+
+    range: TimeRange
+    source: Resolved
+    fine: CalendarSpan | None
+
+
+@dataclass(eq=False)
+class Run:
+    """The panes, in order of period, over which a window moves forward from row to row.
+
+    `starts` has the index of the first pane of each step. If it `keeps_start`, it only grows.
+    """
+
+    panes: list[Pane]
+    starts: list[int] = field(default_factory=list)
+    keeps_start: bool = False
+
+    @cached_property
+    def indices(self) -> dict[Pane, int]:
+        return {pane: index for index, pane in enumerate(self.panes)}
+
+
+class Slice(NamedTuple):
+    """One step of a run, which stands for `run.panes[first:last]`."""
+
+    run: Run
+    first: int
+    last: int
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Node:
-    """A leaf, which is the union of its `panes`, or an operator over the nodes in `parts`.
+    """A leaf, which is a union of panes, or an operator over the nodes in `parts`.
 
-    `operator` is "panes" for a leaf, and otherwise "|", "&", "-", "atleast" (with `least`) or
-    "where" (with `condition`). Nodes compare by identity, since the planner shares equal ones.
+    `operator` is one of these:
+
+    - "panes": the union of `panes`. With a `slice`, it is the union of that, and `panes` has only
+      those that the step before did not.
+    - "cut": the union of `panes`, all of one period, for a "during" node to take part of.
+    - "during", with `cut`; "where", with `condition`; "atleast" and "repeated", with `least`.
+    - "then", with `within` in seconds or None; and "|", "&" and "-".
+
+    Nodes compare by identity, since the planner shares equal ones.
     """
 
     operator: str
@@ -24,6 +68,19 @@ class Node:
     panes: tuple[Pane, ...] = ()
     least: int = 0
     condition: Condition | None = None
+    cut: Cut | None = None
+    within: int | None = None
+    slice: Slice | None = None
+    position: int | None = None  # of a "then" or "repeated", which the panes may not allow
+
+    @property
+    def size(self) -> int:
+        """How many panes a leaf unites."""
+        return self.slice.last - self.slice.first if self.slice else len(self.panes)
+
+    def all_panes(self) -> Sequence[Pane]:
+        step = self.slice
+        return step.run.panes[step.first : step.last] if step else self.panes
 
 
 class Row(NamedTuple):
@@ -31,7 +88,14 @@ class Row(NamedTuple):
 
     arguments: tuple[Node, ...]
     sets: tuple[str, ...] = ()
-    time: int | None = None
+    time: str | None = None
+    partial: bool = False
+
+
+def may_fold(query: Query) -> bool:
+    """Whether panes may be united ahead of time, which loses the panes and their sightings."""
+    needs_panes = query.using is not None and query.using.text.startswith("ml")
+    return not needs_panes and not reads_each_sighting(query)
 
 
 def unseen(nodes: Iterable[Node], seen: set[Node]) -> Iterator[Node]:
@@ -52,6 +116,17 @@ def require_parts(count: int, position: int) -> None:
         raise QueryError(
             f"the query expands to more than {_MOST_PARTS:,} panes, operators and spans: "
             "use narrower globs, a shorter window or a longer span",
+            position=position,
+            code="limit_exceeded",
+        )
+
+
+def require_rows(count: int, most: int | None, position: int) -> None:
+    """Refuse a query with more than `most` rows. None is no limit."""
+    if most is not None and count > most:
+        raise QueryError(
+            f"the query gives more than {most:,} rows (limits.query_rows): "
+            "add top N, or use narrower globs, a shorter window or a longer span",
             position=position,
             code="limit_exceeded",
         )

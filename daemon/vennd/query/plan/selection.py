@@ -5,7 +5,7 @@ from typing import NamedTuple
 from vennd.config import Limits
 from vennd.errors import QueryError
 from vennd.grid import Grid, Pane
-from vennd.query.plan.windows import Calendar, PeriodRange
+from vennd.query.plan.windows import Calendar
 from vennd.query.syntax import ast
 from vennd.query.syntax.parser import parse
 from vennd.query.syntax.patterns import Pattern
@@ -17,7 +17,7 @@ _OPENING = "count("
 
 class Selection(NamedTuple):
     pattern: Pattern
-    window: PeriodRange | None
+    window: tuple[int | None, int | None] | None  # whole periods; an open side is None
 
     def names(self, view: View) -> list[str]:
         """The names of the matching sets. Raises QueryError if there are none."""
@@ -36,8 +36,9 @@ class Selection(NamedTuple):
     def one_pane(self, grid: Grid, now: float) -> Pane:
         """The single pane that is named, which is the current one if there is no window."""
         start, end = self.window or (grid.floor(now), grid.after(now))
-        if not self.pattern.literal or not self.pattern.text or grid.after(start) != end:
-            example = f"JFK[{grid.label(start)}]"
+        named = self.pattern.literal and self.pattern.text
+        if not named or start is None or grid.after(start) != end:
+            example = f"JFK[{grid.label(grid.floor(now) if start is None else start)}]"
             raise QueryError(f"a sketch goes into one pane: name one set and period, as {example}")
         return Pane(self.pattern.text, start)
 
@@ -56,8 +57,14 @@ def select(text: str, grid: Grid, now: float, limits: Limits) -> Selection:
         node, window = query.measure.arguments[0], None
         whole = query.source(node) == text.strip()
         if isinstance(node, ast.Windowed):
-            window = Calendar(grid, now, refuse).resolve(node.window)
-            node = node.parts[0]
+            if isinstance(node.window, ast.Relative):
+                message = f"{node.window.side} needs a query's rows: name dates, as in ..2013-07"
+                raise QueryError(message, position=node.window.position)
+            calendar = Calendar(grid, now, refuse)
+            resolved = calendar.resolve(node.window)
+            if (periods := calendar.periods(resolved.range)) != resolved.range:
+                refuse(calendar.growth(resolved, periods))
+            window, node = periods.bounds(), node.parts[0]
     except QueryError as error:
         if error.position is not None:
             error.position = min(max(error.position - len(_OPENING), 0), len(text))

@@ -1,170 +1,145 @@
-"""Resolving windows to ranges of whole periods, and splitting those into spans.
+"""Resolving the windows of a query to ranges of time.
 
 Windows are written in local time, in the grid's time zone. Two kinds of time appear here: an
 *instant* is seconds since the epoch, and a *wall* time is a naive datetime as the local clock
 shows it. Calendar arithmetic is done on wall times, so that a day stays a day when the clocks
-change, and the result is then converted to an instant.
+change, and the result is then converted to an instant. Instants are whole seconds, except those
+that are measured from now, which are whole milliseconds.
 """
 
 import calendar
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from datetime import datetime, time, timedelta
-from itertools import count, pairwise
 from typing import NamedTuple
 
 from vennd.errors import QueryError
 from vennd.grid import DAY, EARLIEST, LATEST, Grid
-from vennd.query.syntax.ast import CalendarSpan, Last, Moment, Window
+from vennd.query.syntax.ast import CalendarSpan, Last, Moment, Relative, Window
 from vennd.units import format_span
 
+FIRST_WALL, LAST_WALL = datetime(2, 1, 1), datetime(9999, 1, 1)
+HOUR = 3600
+
 _SECOND = timedelta(seconds=1)
-_FIRST, _LAST = datetime(2, 1, 1), datetime(9999, 1, 1)
-_LONGEST_MONTH = 31 * DAY
-_HOUR = 3600
 
 
-class PeriodRange(NamedTuple):
-    """The periods from the instant `start` up to, but not including, the instant `end`."""
+class TimeRange(NamedTuple):
+    """From the instant `start` up to, but not including, `end`. An open side is infinite."""
 
-    start: int
-    end: int
+    start: float
+    end: float
 
-    def within(self, other: "PeriodRange") -> "PeriodRange":
+    @property
+    def empty(self) -> bool:
+        return self.start >= self.end
+
+    def within(self, other: "TimeRange") -> "TimeRange":
         """The intersection of the two ranges, which may be empty."""
         start = max(self.start, other.start)
-        return PeriodRange(start, max(start, min(self.end, other.end)))
+        return TimeRange(start, max(start, min(self.end, other.end)))
 
     def bounds(self) -> tuple[int | None, int | None]:
-        """The bounds as a View takes them, with None for all of time."""
-        return (None, None) if self == ALWAYS else self
+        """The bounds of a range of whole periods as a View takes them, with None for open."""
+        start, end = (int(edge) if math.isfinite(edge) else None for edge in self)
+        return start, end
 
 
-ALWAYS = PeriodRange(2 * EARLIEST, 2 * LATEST)
+ALWAYS, NEVER = TimeRange(-math.inf, math.inf), TimeRange(0, 0)
+
+
+class Resolved(NamedTuple):
+    """A window with its text, for messages. It is `rolling` if it is `last SPAN`."""
+
+    text: str
+    range: TimeRange
+    rolling: bool = False
 
 
 class Calendar:
-    """Resolves windows as of `now`. It calls `warn` when it has to widen or shorten one."""
+    """Resolves windows as of `now`. It calls `warn` about one that is ambiguous."""
 
     def __init__(self, grid: Grid, now: float, warn: Callable[[str], None]) -> None:
         self._grid = grid
-        self._now = now
+        self.now = now
         self._warn = warn
-        self._resolved: dict[Window, PeriodRange] = {}
+        self._resolved: dict[Window, Resolved] = {}
 
-    def resolve(self, window: Window) -> PeriodRange:
-        """The periods that a window touches. A window that cuts a period is widened."""
+    def resolve(self, window: Window) -> Resolved:
         if window not in self._resolved:
-            self._resolved[window] = self._widen(*self._instants(window))
+            self._resolved[window] = self._resolve(window)
         return self._resolved[window]
 
-    def split(self, window: PeriodRange, span: CalendarSpan) -> Iterator[PeriodRange]:
-        """Split a window into spans, clipping any span that crosses its edge.
-
-        Spans count from the window's start, except that months and years follow the calendar.
-        """
-        origin = self._origin(window.start)
-        if span.months:
-            origin = _first_month(origin, span)
-        for part in self._spans(origin, window, span):
-            inside = part.within(window)
-            if inside != part:
-                self._warn(
-                    f"the span from {self._grid.label(inside.start)} is shorter than "
-                    f"{span.text}, as it stops at the edge of its window"
-                )
-            yield inside
-
-    def cover(self, stored: PeriodRange, span: CalendarSpan) -> Iterator[PeriodRange]:
-        """Cover a range with whole spans, for a query that gave no window to count from.
-
-        Weeks start on Monday, and spans shorter than a day count from midnight.
-        """
-        wall = self._origin(stored.start)
-        midnight = datetime.combine(wall, time())
-        if span.months:
-            origin = _first_month(wall, span)
-        elif span.unit == "w":
-            origin = midnight - timedelta(days=wall.weekday())
-        else:
-            origin = wall - (wall - midnight) % timedelta(seconds=min(span.seconds, DAY))
-        return self._spans(max(origin, _FIRST), stored, span)
-
-    def require_whole_panes(self, span: CalendarSpan) -> None:
-        if span.seconds % self._grid.span:
-            pane = format_span(self._grid.span)
+    def beside(self, row: TimeRange, window: Relative) -> Resolved:
+        """The time that `trailing`, `before` or `after` means in a row."""
+        side, edge = ("start", row.start) if window.side == "before" else ("end", row.end)
+        if not math.isfinite(edge):
             raise QueryError(
-                f"panes are {pane} long, so they cannot make spans of {span.text}: "
-                f"use a multiple of {pane}",
-                position=span.position,
+                f"{window.side} is measured from the {side} of a row, and this query gives it "
+                "none: add every, or during with both ends; for the time up to now, write last 7d",
+                position=window.position,
                 code="not_applicable",
             )
+        if window.side == "after" and window.span:
+            return Resolved(window.text, TimeRange(edge, self._moved(edge, window.span, 1)))
+        start = self._moved(edge, window.span, -1) if window.span else -math.inf
+        return Resolved(window.text, TimeRange(start, edge))
 
-    def describe(self, periods: PeriodRange) -> str:
-        """The first and last period, as a window would be written."""
-        first, last = map(self._grid.label, (periods.start, self._grid.floor(periods.end - 1)))
+    def periods(self, window: TimeRange) -> TimeRange:
+        """The whole periods that a window touches."""
+        if window.empty:
+            return NEVER
+        start, end = window
+        return TimeRange(
+            self._grid.floor(start) if math.isfinite(start) else start,
+            self._grid.after(math.ceil(end) - 1) if math.isfinite(end) else end,
+        )
+
+    def divide(self, window: TimeRange) -> tuple[TimeRange, list[TimeRange]]:
+        """The periods that lie wholly in a window, and the two at most that its ends cut."""
+        if window.empty:
+            return NEVER, []
+        (start, end), cut = self.periods(window), []
+        if start < window.start:
+            cut.append(TimeRange(start, start := self._grid.after(start)))
+        if end > max(window.end, start):
+            cut.append(TimeRange(self._grid.floor(end - 1), end))
+            end = cut[-1].start
+        return TimeRange(start, end), cut
+
+    def describe(self, window: TimeRange) -> str:
+        """A range as a query would write it, so the last day or second is included."""
+        grid, (start, end) = self._grid, window
+        by_day = grid.span == DAY and self.periods(window) == window
+
+        def written(instant: float) -> str:
+            if not math.isfinite(instant):
+                return ""
+            local = grid.local(math.floor(instant))
+            return (local.date() if by_day else local).isoformat()
+
+        first, last = written(start), written(math.ceil(end) - 1 if math.isfinite(end) else end)
         return first if first == last else f"{first}..{last}"
 
-    def _spans(
-        self, origin: datetime, extent: PeriodRange, span: CalendarSpan
-    ) -> Iterator[PeriodRange]:
-        """Yield the spans, counted from `origin`, that overlap `extent`."""
-        for start, end in pairwise(self._edges(origin, extent, span)):
-            if start >= extent.end:
-                return
-            if end > max(start, extent.start):
-                yield PeriodRange(start, end)
+    def growth(self, window: Resolved, grown: TimeRange) -> str:
+        """The message for a window that has to take in whole panes."""
+        return (
+            f"the window {window.text} cuts a pane of {format_span(self._grid.span)}, "
+            f"so it grew to {self.describe(grown)}"
+        )
 
-    def _edges(self, origin: datetime, extent: PeriodRange, span: CalendarSpan) -> Iterator[int]:
-        """Yield, in order, the instants at which spans start, counting from `origin`."""
-        grid = self._grid
-        if span.seconds == grid.span or (span.seconds and _HOUR % span.seconds == 0):
-            # Step by instants: when the clocks go back, the repeated hour has its panes twice,
-            # and must have its spans twice too.
-            edge = grid.instant(origin) if span.seconds > grid.span else extent.start
-            while True:
-                yield edge
-                edge = self._next_edge(edge, origin, span)
-        wall = origin
-        for steps in count(1):
-            yield grid.instant(wall)
-            if wall == _LAST:
-                return
-            wall = _shifted(origin, span, steps)
-
-    def _next_edge(self, edge: int, origin: datetime, span: CalendarSpan) -> int:
-        nearest = self._grid.after(edge)
-        if span.seconds == self._grid.span:
-            return nearest
-        # After a clock change of half an hour, an edge can fall between two multiples of the span.
-        # Shorten the next span by that much, to get back in step.
-        past = (self._wall(edge) - origin) % timedelta(seconds=span.seconds)
-        return max(nearest, self._grid.floor(edge + span.seconds - past.total_seconds()))
-
-    def _origin(self, period: int) -> datetime:
-        """The wall time to count spans from: a day's first period counts as midnight.
-
-        That holds even on a day when the clocks jump over midnight.
-        """
-        wall = self._wall(period)
-        midnight = datetime.combine(wall, time())
-        return midnight if self._grid.instant(midnight) == period else wall
-
-    def _wall(self, period: int) -> datetime:
-        """The time that a period is meant to start at, which the clock may have jumped over."""
-        wall = self._grid.local(period).replace(tzinfo=None)
-        past = (wall - datetime.combine(wall, time())) % timedelta(seconds=self._grid.span)
-        return wall - past
-
-    def _instants(self, window: Window) -> tuple[str, float, float]:
-        """A window's text for messages, and the instants at which it starts and ends."""
+    def _resolve(self, window: Window) -> Resolved:
         if isinstance(window, Last):
-            return f"last {window.span.text}", self._ago(window.span), self._now
+            now = math.ceil(round(self.now * 1000, 2)) / 1000  # less the noise of floats
+            since = self._moved(now, window.span, -1)
+            return Resolved(f"last {window.span.text}", TimeRange(since, now), rolling=True)
         first, last = window
-        text = first.text if first is last else f"{first.text}..{last.text}"
-        start, end = self._moment(first)[0], self._moment(last)[1]
-        if start < end:
-            return text, start, end
+        text = "..".join(moment.text if moment else "" for moment in window)
+        text = first.text if first and first is last else text
+        start = max(self._moment(first)[0], EARLIEST) if first else -math.inf
+        end = self._moment(last)[1] if last else math.inf
+        if start < end or not first:
+            return Resolved(text, TimeRange(start, end))
         fault = (
             f"the clocks of {self._grid.timezone} skipped {text}: ask for another time"
             if first is last
@@ -172,24 +147,28 @@ class Calendar:
         )
         raise QueryError(fault, position=first.position)
 
-    def _ago(self, span: CalendarSpan) -> float:
+    def _moved(self, instant: float, span: CalendarSpan, steps: int) -> float:
+        """Hours and less are counted as they pass, and days and more on the calendar."""
         if span.unit in ("s", "m", "h"):
-            return self._now - span.seconds
-        wall = self._grid.local(self._now).replace(tzinfo=None)
-        return self._grid.instant(_shifted(wall, span, -1))
+            moved = instant + steps * span.seconds
+        else:
+            second = math.floor(instant)
+            wall = shifted(wall_at(self._grid, second), span, steps)
+            moved = self._grid.instant(wall) + (instant - second)
+        return min(max(moved, EARLIEST), LATEST)
 
     def _moment(self, moment: Moment) -> tuple[int, int]:
         """The instants at which a moment starts and ends."""
         grid, start = self._grid, moment.start
         if start is None:
-            today = datetime.combine(grid.local(self._now), time())
-            start = today if moment.text == "today" else today - timedelta(days=1)
+            current = round_down(grid.local(self.now).replace(tzinfo=None), moment.length)
+            start = shifted(current, moment.length, -moment.ago)
         if start.tzinfo:
             first = int(start.timestamp())
             return first, first + moment.length.seconds
-        end = _shifted(start, moment.length, 1)
+        end = shifted(start, moment.length, 1)
         first, after = grid.instant(start), grid.instant(end)
-        if 0 < moment.length.seconds <= _HOUR:
+        if 0 < moment.length.seconds <= HOUR:
             early, late = (grid.instant((end - _SECOND).replace(fold=fold)) for fold in (0, 1))
             if early < late:
                 self._warn(
@@ -199,39 +178,46 @@ class Calendar:
                 after = late + 1
         return first, after
 
-    def _widen(self, text: str, start: float, end: float) -> PeriodRange:
-        grid = self._grid
-        start = max(start, EARLIEST)
-        grown = PeriodRange(grid.floor(start), grid.after(math.ceil(end) - 1))
-        if grown != (start, end):
-            self._warn(
-                f"the window {text} cuts a pane of {format_span(grid.span)}, "
-                f"so it grew to {self.describe(grown)}"
-            )
-        return grown
+
+def hull(ranges: Iterable[TimeRange]) -> TimeRange:
+    """The smallest range that contains all of these, which is empty if they all are."""
+    starts, ends = zip(*[each for each in ranges if not each.empty] or [NEVER], strict=True)
+    return TimeRange(min(starts), max(ends))
 
 
-def least_spans(periods: PeriodRange, span: CalendarSpan) -> int:
-    """A lower bound on the number of spans in a range, found without listing them."""
-    seconds = span.seconds or span.months * _LONGEST_MONTH
-    return (periods.end - periods.start - DAY) // seconds
+def midnight_of(wall: datetime) -> datetime:
+    return datetime.combine(wall, time())
 
 
-def _first_month(wall: datetime, span: CalendarSpan) -> datetime:
-    """The start of this month; or of this quarter or year, for spans that tile a year."""
-    size = 12 if span.months % 12 == 0 else span.months if 12 % span.months == 0 else 1
-    return datetime(wall.year, wall.month - (wall.month - 1) % size, 1)
+def wall_at(grid: Grid, instant: float) -> datetime:
+    """The wall time to count from. A day starts at midnight, even if the clocks jump over it."""
+    wall = grid.local(instant).replace(tzinfo=None)
+    return midnight_of(wall) if grid.instant(midnight_of(wall)) == instant else wall
 
 
-def _shifted(wall: datetime, span: CalendarSpan, steps: int) -> datetime:
+def round_down(wall: datetime, span: CalendarSpan) -> datetime:
+    """The round time at which a span that holds this wall time would start.
+
+    Months start on the first, in step with the year if they tile it. Weeks start on Monday, days
+    at midnight, and shorter spans count from midnight.
+    """
+    if span.months:
+        size = 12 if span.months % 12 == 0 else span.months if 12 % span.months == 0 else 1
+        return datetime(wall.year, wall.month - (wall.month - 1) % size, 1)
+    if span.unit == "w":
+        return midnight_of(wall) - timedelta(days=wall.weekday())
+    return wall - (wall - midnight_of(wall)) % timedelta(seconds=min(span.seconds, DAY))
+
+
+def shifted(wall: datetime, span: CalendarSpan, steps: int) -> datetime:
     """The wall time `steps` spans later, clamped to the years that every zone can convert."""
     try:
         if not span.months:
-            shifted = wall + timedelta(seconds=span.seconds * steps)
+            moved = wall + timedelta(seconds=span.seconds * steps)
         else:
             year, month = divmod(wall.year * 12 + wall.month - 1 + span.months * steps, 12)
             days = calendar.monthrange(year, month + 1)[1]
-            shifted = wall.replace(year, month + 1, min(wall.day, days))
+            moved = wall.replace(year, month + 1, min(wall.day, days))
     except (OverflowError, ValueError):
-        return _LAST if steps > 0 else _FIRST
-    return min(max(shifted, _FIRST), _LAST)
+        return LAST_WALL if steps > 0 else FIRST_WALL
+    return min(max(moved, FIRST_WALL), LAST_WALL)

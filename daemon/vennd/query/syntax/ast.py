@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from vennd.query.syntax.patterns import Pattern
 from vennd.sketch import AttrValue
 
-CLAUSES = ("during", "by", "every", "top", "using")
+CLAUSES = ("during", "by", "every", "top", "using", "unweighted")
 # The words that may follow `using`. A test holds them equal to those of `vennd.estimate`.
 ESTIMATORS: tuple[str, ...] = ("perkey", "union", "scs", "lcs", "ml", "ml_lcs")
 ESTIMATORS += ("mimic", "mimic_wsr", "mimic_wsrd", "mimic_wsrc")
@@ -34,22 +34,27 @@ class CalendarSpan(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """A named year, month, day, hour, minute or second, which lasts `length` from `start`.
+    """A named period, from a year down to a second, which lasts `length` from `start`.
 
-    `start` is None for `today` and `yesterday`, which depend on when the query is asked.
+    `start` is None for one that depends on when the query is asked. It then lies `ago` periods
+    before the current one: 0 for `today` and `this week`, and 1 for `yesterday` and `last week`.
     """
 
     text: str
     position: int
     start: datetime | None
     length: CalendarSpan
+    ago: int = 0
 
 
 class Between(NamedTuple):
-    """The window `first..last`. In a window of one moment, both are the same object."""
+    """The window `first..last`. In a window of one moment, both are the same object.
 
-    first: Moment
-    last: Moment
+    An open window has None for one of them.
+    """
+
+    first: Moment | None
+    last: Moment | None
 
 
 class Last(NamedTuple):
@@ -61,12 +66,46 @@ class Last(NamedTuple):
 Window: TypeAlias = Between | Last
 
 
-class Field(NamedTuple):
-    """Something that each key has: an attribute, or its text, weight or length."""
+class Relative(NamedTuple):
+    """A window that moves with the row. `span` is None only for a bare `before`."""
 
-    kind: Literal["attribute", "key", "weight", "length"]
+    side: str  # "trailing", "before" or "after"
+    span: CalendarSpan | None
+    position: int
+
+    @property
+    def text(self) -> str:
+        return f"{self.side} {self.span.text}" if self.span else self.side
+
+
+class Field(NamedTuple):
+    """Something that a key or a sighting has. `bits` is the prefix length of `cidr(key, N)`."""
+
+    kind: Literal["attribute", "key", "weight", "length", "cidr", "hour", "weekday"]
     name: str
     position: int
+    bits: int = 0
+
+    @property
+    def of_key(self) -> bool:
+        """Whether it is worked out from the key's text."""
+        return self.kind in ("key", "length", "cidr")
+
+    @property
+    def of_time(self) -> bool:
+        return self.kind in ("hour", "weekday")
+
+
+class Grouping(NamedTuple):
+    """The clause `by FIELD, ...`."""
+
+    fields: tuple[Field, ...]
+    position: int
+
+    @property
+    def kind(self) -> Literal["key", "other"]:
+        """It is "key" if the labels of the groups show keys, whole or in part."""
+        return "key" if any(field.kind in ("key", "cidr") for field in self.fields) else "other"
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -122,7 +161,7 @@ class Combined(Expression):
 class Windowed(Expression):
     """`E[WINDOW]`."""
 
-    window: Window
+    window: Window | Relative
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -133,6 +172,21 @@ class Where(Expression):
 @dataclass(frozen=True, slots=True, eq=False)
 class AtLeast(Expression):
     """`atleast(M, E, ...)`."""
+
+    least: int
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Then(Expression):
+    """`A then B [within SPAN]`. `position` is that of the word `then`."""
+
+    within: CalendarSpan | None
+    position: int
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Repeated(Expression):
+    """`repeated(N, E)`."""
 
     least: int
 
@@ -167,8 +221,9 @@ class Measure(NamedTuple):
     name: str
     position: int
     arguments: tuple[Expression, ...]
-    field: Field | None = None  # of sum and avg
+    field: Field | None = None  # of sum, avg and total
     size: Whole | None = None  # of sample
+    quantile: float = 0.5  # of travel
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -177,10 +232,11 @@ class Query:
     explain: bool
     measure: Measure
     during: Window | None = None
-    by: Field | None = None
+    by: Grouping | None = None
     every: CalendarSpan | None = None
     top: Whole | None = None
     using: Word | None = None
+    unweighted: Word | None = None
 
     def source(self, expression: Expression) -> str:
         """The text from which an expression was parsed."""
@@ -216,7 +272,34 @@ def fields_read(query: Query) -> Iterator[Field]:
         if isinstance(part, Where):
             yield from (test.field for test in tests(part.condition))
     if query.by:
-        yield query.by
+        yield from query.by.fields
+
+
+def names(expressions: Sequence[Expression], *, into_windows: bool = True) -> list[Name]:
+    """The names and globs, from left to right."""
+    return [
+        part.name if isinstance(part, EachSet) else part
+        for part in walk(expressions, into_windows=into_windows)
+        if isinstance(part, Name | EachSet)
+    ]
+
+
+def unwindowed_names(expressions: Sequence[Expression]) -> list[Name]:
+    """The names that have no window of their own."""
+    return names(expressions, into_windows=False)
+
+
+def relative_windows(expressions: Sequence[Expression]) -> list[Relative]:
+    """The windows, at any depth, that move with the row."""
+    windows = (part.window for part in walk(expressions) if isinstance(part, Windowed))
+    return [window for window in windows if isinstance(window, Relative)]
+
+
+def reads_each_sighting(query: Query) -> bool:
+    """Whether the query counts, adds up or orders sightings, and not only keys."""
+    return query.measure.name in ("sightings", "total", "travel") or any(
+        isinstance(part, Then | Repeated) for part in walk(query.measure.arguments)
+    )
 
 
 def has_rows(query: Query) -> bool:

@@ -17,6 +17,11 @@ _CALLS = {
     "share": "write it as share(A given B)",
     "overlap": "overlap takes a list of sets, as in overlap(A, B, C)",
     "sample": "sample takes a set and how many keys to list, as in sample(A, 10)",
+    "sightings": "sightings takes one set, as in sightings(A)",
+    "total": "total takes an attribute and a set, as in total(bytes, A)",
+    "travel": "write it as travel(A then B within 2h), or travel(A then B within 2h, 0.9)",
+    "repeated": "write it as repeated(3, A)",
+    "cidr": 'write it as key in cidr("10.0.0.0/8"), or as by cidr(key, 24)',
     "atleast": "write it as atleast(2, A, B, C)",
     "each": "write it as each(dest/*) or each(A, 1d)",
 }
@@ -26,7 +31,7 @@ _OPERATORS = {
     **dict.fromkeys(("not", "minus", "except", "difference"), "-"),
 }
 _DIFFERENCE = "for the keys of A that are not in B, write A - B"
-_RANGE = "write a range as 2013-07-01..2013-07-04, or as 2013-07-01..today"
+_RANGE = "write a range as 2013-07-01..2013-07-04, or leave an end open, as in 2013-07-01.."
 _AFTER_MEASURE = {
     **dict.fromkeys(("since", "from", "to", "until", "between", "before", "after"), _RANGE),
     **dict.fromkeys(
@@ -39,7 +44,9 @@ _AFTER_MEASURE = {
         "a query has one measure: combine sets inside it, as in count(A - B) or share(A given B)",
     ),
     "group": "leave out group, as in count(A) by class",
-    ",": "by takes one field, and no comma goes between clauses",
+    ",": "no comma goes between clauses",
+    "trailing": "trailing goes on a set, as in count(A[trailing 7d]) during 2013-07 every 1d",
+    "within": "within goes inside the parentheses, as in count(A then B within 1h)",
     ")": "it closes nothing, so leave it out",
     "explain": "explain goes first",
 }
@@ -82,7 +89,9 @@ def for_token(token: Token, before: Sequence[Token], fitting: Collection[str]) -
     word, previous = token.lower(), before[-1].lower() if before else ""
     if word == "where":
         return "; a condition goes after its set, inside the parentheses: count(A where x = 1)"
-    if "during" in fitting:
+    if previous in CLAUSES and before[-1].type == "WORD" and before[-2] == ",":
+        advice: str | None = _AFTER_MEASURE[","]
+    elif "during" in fitting:
         advice = _after_measure(word, previous, fitting)
     elif "&" in fitting:
         advice = _after_set(token, previous)
@@ -105,6 +114,10 @@ def for_token(token: Token, before: Sequence[Token], fitting: Collection[str]) -
 
 
 def _after_measure(word: str, previous: str, fitting: Collection[str]) -> str | None:
+    if previous == ".." and word.startswith('"'):
+        return "write a window without quotes"
+    if ".." in fitting and previous in ("trailing", "before", "after"):
+        return f"{previous} goes on a set, as in A[{previous} 7d]; an open range is like ..2013-07"
     if ".." in fitting and word == "-":
         return _RANGE
     if ".." in fitting and ":" in word:
@@ -122,21 +135,25 @@ def _after_set(token: Token, previous: str) -> str | None:
         return _DIFFERENCE
     if previous in ("distinct", "unique"):
         return f"each key counts once anyway, so leave out {previous}"
-    if previous in ("atleast", "each"):
+    if previous in ("atleast", "each", "repeated"):
         return _CALLS[previous]
+    if word == "within":
+        return "within bounds a step of then, as in A then B within 1h"
+    if word in ("before", "after", "followed", "to", ">"):
+        return "for one set after another, write A then B"
     if word in _OPERATORS:
         return f"between sets, write {_OPERATORS[word]}"
     if word == "(" and previous in _OPERATORS:
         return f"write it as A {_OPERATORS[previous]} B"
     if word == "(":
-        return "the only functions that give a set are atleast and each"
+        return "the only functions that give a set are atleast, each and repeated"
     return None
 
 
 def _elsewhere(word: str, previous: str, fitting: Collection[str]) -> str | None:
     if previous + word in _COMPARISONS:
         return f"write {_COMPARISONS[previous + word]} for {previous + word}"
-    if "and" in fitting and word in ("&", "|", "-", "[", ","):
+    if "and" in fitting and word in ("&", "|", "-", "[", ",", "then"):
         return "join conditions with and or or, and put (A where ...) in parentheses to go on"
     if word == previous and word in ("&", "|"):
         return f"write a single {word}"
@@ -146,6 +163,10 @@ def _elsewhere(word: str, previous: str, fitting: Collection[str]) -> str | None
         return "a field needs a test, as in x = true or x is not null"
     if "null" in fitting and not word.startswith("n"):
         return "is goes only with null: compare a value with = or !="
+    if "like" in fitting and word == "(":
+        return "the functions are hour(time), weekday(time), length(key) and cidr(key, 24)"
+    if previous == "this":
+        return "write today, this week, this month or this year"
     if previous == "in":
         return 'write a list as in ("a", "b")'
     if previous in ("during", "[", "..") and word.startswith('"'):

@@ -21,7 +21,7 @@ _QUOTED = re.compile(r'"(?:[^"\\]|\\.)*+"', re.DOTALL)
 _SYMBOL = re.compile(r"[!<>]=|[()\[\],&|=<>]")
 _OPENING = re.compile(r"\s*\(")
 _ESCAPED_OR_NON_ASCII = re.compile(r"\\.|[^\x00-\x7f]", re.DOTALL)
-_FUNCTIONS = ("atleast", "each", "length")
+_FUNCTIONS = ("atleast", "each", "repeated", "length", "cidr", "hour", "weekday")
 _JOINERS = "\u200c\u200d"  # Persian and Indic spelling needs these within words
 
 
@@ -32,14 +32,12 @@ class Tokens:
         self._text = text
         self._terminals = terminals
         self._at = 0
-        self._after_dots = False
 
     def next(self, expected: Container[str]) -> Token:
         """Read one token. `expected` names the terminals that the parser could take next."""
         start = _SPACE.match(self._text, self._at).end()  # type: ignore[union-attr]
         kind, value = self._read(start, expected)
         self._at = start + len(value)
-        self._after_dots = kind == self._terminals[".."]
         return Token(kind, value, start_pos=start)
 
     def _read(self, start: int, expected: Container[str]) -> tuple[str, str]:
@@ -58,7 +56,7 @@ class Tokens:
         if not word.isascii():
             _check_letters(text, start, found.end())
         # Dots are part of a set's name, but in a window ".." separates two moments.
-        if terminals["last"] in expected or self._after_dots:
+        if terminals["last"] in expected or terminals["week"] in expected:
             word = word.partition("..")[0] or word
         return self._kind(word, start + len(word), expected), word
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from datetime import datetime
 
 from lark import Token
 
@@ -22,6 +23,7 @@ _UNITS = {  # months, seconds
     "y": (12, 0),
 }
 _SPAN = re.compile(r"([0-9]{1,9})(mo|[smhdwy])")
+_QUARTER_OR_WEEK = re.compile(r"([0-9]{4})-(?:[Qq]([0-9])|[Ww]([0-9]{2}))")
 _YEARS = range(2, 9999)
 _INTEGER = re.compile(r"[+-]?[0-9]{1,40}")
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
@@ -63,7 +65,7 @@ def span(token: Token) -> CalendarSpan:
     found = _SPAN.fullmatch(token)
     if not found or not int(found[1]):
         raise expected("a span like 30s, 15m, 1h, 7d, 1w, 1mo or 1y", token)
-    return _span(int(found[1]), found[2], place(token))
+    return _span(int(found[1]), found[2], place(token))._replace(text=str(token))
 
 
 def _span(count: int, unit: str, position: int) -> CalendarSpan:
@@ -71,24 +73,59 @@ def _span(count: int, unit: str, position: int) -> CalendarSpan:
     return CalendarSpan(f"{count}{unit}", position, unit, count * months, count * seconds)
 
 
+def quantile(token: Token) -> float:
+    if not _NUMBER.fullmatch(token) or not 0 < float(token) < 1:
+        raise expected("a quantile between 0 and 1", token, "; the 90th percentile is 0.9")
+    return float(token)
+
+
+def prefix_length(token: Token) -> int:
+    if not _INTEGER.fullmatch(token) or not 0 <= int(token) <= 128:
+        raise expected("a prefix length from 0 to 128", token, "; write it as cidr(key, 24)")
+    return int(token)
+
+
 def moment(token: Token) -> Moment:
-    position = place(token)
-    if token.lower() in ("today", "yesterday"):
-        return Moment(token.lower(), position, None, _span(1, "d", position))
+    position, word = place(token), token.lower()
+    if word in ("today", "yesterday"):
+        return Moment(word, position, None, _span(1, "d", position), int(word == "yesterday"))
     try:
-        found = parse_period(token)
+        found = _period(token)
     except ValueError as error:
         raise expected(f"a date and time that exist ({error})", token) from None
     if not found:
-        forms = "2013, 2013-07, 2013-07-04, 2013-07-04T09, A..B, last 7d, today or yesterday"
+        forms = (
+            "2013, 2013-07, 2013-07-04, 2013-07-04T09, 2013-Q3, 2013-W27, A..B, last 7d, "
+            "this week or today"
+        )
         advice = f"; did you mean last {token}?" if _SPAN.fullmatch(token) else ""
-        if token.lower() == "now" or token.startswith(".."):
-            advice = "; a range needs both ends, as in 2013-07-01..today"
+        if word == "now":
+            advice = "; leave a range's end open, as in 2013-07-01.."
         raise expected(f"a window like {forms}", token, advice)
-    start, unit = found
+    start, count, unit = found
     if start.year not in _YEARS:
         raise expected(f"a year from {_YEARS[0]:04} to {_YEARS[-1]}", token)
-    return Moment(str(token), position, start, _span(1, unit, position))
+    return Moment(str(token), position, start, _span(count, unit, position))
+
+
+def _period(text: str) -> tuple[datetime, int, str] | None:
+    """A period's start, and its length as a count and a unit. Weeks are those of ISO 8601."""
+    if found := _QUARTER_OR_WEEK.fullmatch(text):
+        year, quarter, week = found.groups()
+        if week:
+            return datetime.fromisocalendar(int(year), int(week), 1), 1, "w"
+        if not 1 <= int(quarter) <= 4:
+            raise ValueError("the quarters are Q1 to Q4")
+        return datetime(int(year), 3 * int(quarter) - 2, 1), 3, "mo"
+    period = parse_period(text)
+    return period and (period[0], 1, period[1])
+
+
+def recent(which: Token, unit: Token) -> Moment:
+    """`this` or `last`, with `week`, `month` or `year`."""
+    position = place(which)
+    length = _span(1, {"week": "w", "month": "mo", "year": "y"}[unit.lower()], position)
+    return Moment(f"{which} {unit}".lower(), position, None, length, int(which.lower() == "last"))
 
 
 def value(token: Token) -> AttrValue:

@@ -16,7 +16,7 @@ from vennd.query.syntax.literals import place, shown
 from vennd.query.syntax.tree_builder import Builder
 
 _GRAMMAR = files("vennd.query.syntax").joinpath("grammar.lark").read_text("utf-8")
-_OTHER_WORDS = ("today", "yesterday", "key", "true", "false", *ESTIMATORS)
+_OTHER_WORDS = ("today", "yesterday", "key", "time", "true", "false", *ESTIMATORS)
 KEYWORDS = tuple(sorted({*re.findall(r'"([a-z]+)"', _GRAMMAR), *_OTHER_WORDS}))
 
 # Only queries of up to this many bytes are cached: a tree is some hundred times its text's size.
@@ -29,6 +29,7 @@ _WORDS = {
     "moment": "a window like 2013-07-04",
     "span": "a span like 7d",
     "whole": "a whole number",
+    "quantile": "a quantile like 0.9",
     "estimator": f"an estimator ({', '.join(ESTIMATORS)})",
 }
 
@@ -120,6 +121,28 @@ def _unexpected(token: Token, before: list[Token]) -> QueryError:
     return QueryError(message, position=place(token))
 
 
+def _check_measure(query: ast.Query) -> None:
+    measure = query.measure
+    if query.unweighted and measure.name not in ("share", "jaccard", "hamming"):
+        advice = "use count" if measure.name == "weight" else "leave it out"
+        message = f"unweighted applies only to share, jaccard and hamming: {advice}"
+        raise QueryError(message, position=query.unweighted.position, code="not_applicable")
+    if measure.name == "total" and measure.field and measure.field.of_key:
+        message = "total adds up an attribute, or weight: use sum for what a key has once"
+        raise QueryError(message, position=measure.field.position, code="not_applicable")
+    if measure.name == "travel":
+        journey = measure.arguments[0]
+        while isinstance(journey, ast.Where | ast.Windowed | ast.EachPeriod):
+            journey = journey.parts[0]
+        if not isinstance(journey, ast.Then):
+            raise QueryError(
+                "travel times a journey, as in travel(A then B within 2h); "
+                "put other operators inside its steps, as in (A | C) then B",
+                position=journey.start,
+                code="not_applicable",
+            )
+
+
 def _check_form(query: ast.Query) -> None:
     """Refuse a query that is grammatical but meaningless, whatever the store holds."""
     if query.measure.name == "sample":
@@ -127,6 +150,7 @@ def _check_form(query: ast.Query) -> None:
             if clause := getattr(query, name):
                 message = f"sample lists keys and takes no {name}: leave it out"
                 raise QueryError(message, position=clause.position, code="not_applicable")
+    _check_measure(query)
     if query.top and not ast.has_rows(query):
         message = "top chooses among rows, and this query has one answer: add by, every or each"
         raise QueryError(message, position=query.top.position, code="not_applicable")

@@ -55,6 +55,17 @@ class Builder(Transformer[Token, Any]):
     def clause(self, keyword: Token, value: object) -> tuple[Token, object]:
         return keyword, value
 
+    def by(self, keyword: Token, *rest: Any) -> tuple[Token, object]:
+        fields: dict[tuple[str, str], Field] = {}
+        for field in rest[::2]:
+            if fields.setdefault(field[:2], field) is not field:
+                message = f"by lists {shown(field.name)} twice: keep one"
+                raise QueryError(message, position=field.position)
+        return keyword, ast.Grouping(rest[::2], rest[0].position)
+
+    def unweighted(self, keyword: Token) -> tuple[Token, object]:
+        return keyword, ast.Word("unweighted", place(keyword))
+
     def of_sets(self, name: Token, *rest: Any) -> ast.Measure:
         return ast.Measure(name.lower(), place(name), rest[1::2])
 
@@ -64,6 +75,13 @@ class Builder(Transformer[Token, Any]):
     def sample(self, name: Token, *rest: Any) -> ast.Measure:
         size = literals.whole(rest[3], "sample(A, 10)")
         return ast.Measure("sample", place(name), (rest[1],), size=size)
+
+    def travel(self, name: Token, *rest: Any) -> ast.Measure:
+        measure = ast.Measure("travel", place(name), (rest[1],))
+        return measure if rest[3] is None else measure._replace(quantile=rest[3])
+
+    def quantile(self, token: Token) -> float:
+        return literals.quantile(token)
 
     def estimator(self, token: Token) -> ast.Word:
         if token.lower() not in ESTIMATORS:
@@ -91,11 +109,26 @@ class Builder(Transformer[Token, Any]):
             left = ast.Combined(operator, **_over([left, *(part for _, part in run)]))
         return left
 
+    def then(
+        self, first: Expression, keyword: Token, second: Expression, _: Token, span: Any
+    ) -> Expression:
+        fields = _over([first, second])
+        if span is None:
+            return ast.Then(None, place(keyword), **fields)
+        if span.months:
+            message = "within is elapsed time, and months and years vary: use days, as in 30d"
+            raise QueryError(message, position=span.position)
+        return ast.Then(span, place(keyword), **fields | {"end": span.position + len(span.text)})
+
+    def repeated(self, keyword: Token, _: Token, number: Token, *rest: Any) -> Expression:
+        least = literals.whole(number, "repeated(3, A)")
+        return ast.Repeated(least.value, **_over([rest[1]], keyword, rest[2]))
+
     def group(self, opening: Token, inner: Expression, closing: Token) -> Expression:
         return replace(inner, start=place(opening), end=after(closing))
 
     def windowed(
-        self, inner: Expression, _: Token, window: ast.Window, closing: Token
+        self, inner: Expression, _: Token, window: ast.Window | ast.Relative, closing: Token
     ) -> Expression:
         return ast.Windowed(window, **_over([inner], last=closing))
 
@@ -122,8 +155,20 @@ class Builder(Transformer[Token, Any]):
     def each_period(self, keyword: Token, _: Token, inner: Expression, *rest: Any) -> Expression:
         return ast.EachPeriod(rest[1], **_over([inner], keyword, rest[2]))
 
-    def between(self, first: ast.Moment, _: Token | None, last: ast.Moment | None) -> ast.Window:
-        return ast.Between(first, last or first)
+    def one_moment(self, moment: ast.Moment) -> ast.Window:
+        return ast.Between(moment, moment)
+
+    def between(self, first: ast.Moment, _: Token, last: ast.Moment | None) -> ast.Window:
+        return ast.Between(first, last)
+
+    def until(self, _: Token, last: ast.Moment) -> ast.Window:
+        return ast.Between(None, last)
+
+    def relative(self, side: Token, span: ast.CalendarSpan | None) -> ast.Relative:
+        return ast.Relative(side.lower(), span, place(side))
+
+    def recent(self, which: Token, unit: Token) -> ast.Moment:
+        return literals.recent(which, unit)
 
     def last(self, _: Token, span: ast.CalendarSpan) -> ast.Window:
         return ast.Last(span)
@@ -148,6 +193,19 @@ class Builder(Transformer[Token, Any]):
         if word != "key":
             raise expected("key, the only thing with a length", word)
         return Field("length", "length(key)", place(keyword))
+
+    def key_network(self, keyword: Token, _: Token, word: Token, *rest: Token) -> Field:
+        if word != "key":
+            advice = '; test an attribute as in x in cidr("10.0.0.0/8")'
+            raise expected("key, the only thing that cidr groups", word, advice)
+        bits = literals.prefix_length(rest[1])
+        return Field("cidr", f"cidr(key, {bits})", place(keyword), bits)
+
+    def clock(self, keyword: Token, _: Token, word: Token, __: Token) -> Field:
+        kind: Literal["hour", "weekday"] = "hour" if keyword.lower() == "hour" else "weekday"
+        if word != "time":
+            raise expected(f"time, as in {kind}(time)", word)
+        return Field(kind, f"{kind}(time)", place(keyword))
 
     def condition(self, *children: Any) -> Condition:
         return _logic("or", *children[::2])
