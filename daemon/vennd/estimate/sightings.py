@@ -25,7 +25,9 @@ from vennd.estimate.membership.timing import require_sightings
 from vennd.sketch import Entries, fractions, repeated
 from vennd.sketch.sorting import order_by_hash
 
-_SKEW = 0.5  # the share of the variance at which one key is said to dominate a total
+# The error of a total is about the square root of the number of keys, times a typical key's. A key
+# with this many times as much is one that the interval would not allow for, had it been missed.
+_SKEW = 4
 _SKEWED = (
     "a few keys have far more than the rest, and a key like them that was not sampled could make "
     "the total larger than its interval allows; raise k, or use shorter panes"
@@ -106,6 +108,8 @@ class SightingsMeasurement:
         result = self._of_keys(values, chances, floor)
         estimate, lower, upper = result.interval
         signed = bool((values < 0).any())
+        if floor < math.inf and self._is_skewed(values):
+            self._warnings.append(_SKEWED)
 
         # A sighting that may be in the expression widens one end. So might one that was lost.
         rates = self._shares * (1 if self._by_key else np.minimum(self._levels.possible, 1))
@@ -151,6 +155,17 @@ class SightingsMeasurement:
             interval.around(estimate), exact, result.samples, support, left_open=is_open
         )
 
+    def _is_skewed(self, values: Floats) -> bool:
+        """Whether any key has far more than is typical. One that does not count shows it too."""
+        seen, groups = ~self._lost, self._grouping[0]
+        sizes = abs(values[seen]) / (abs(values).max(initial=0) or 1) / self._shares[seen]
+        terms, owners = np.unique(self._owners[seen], return_inverse=True)
+        totals, groups = np.bincount(owners, sizes, len(terms)).astype(float), groups.take(terms)
+        counts = groups.sums((totals > 0).astype(float))
+        typical = np.exp(groups.sums(np.log(totals, where=totals > 0, out=0 * totals)) / counts)
+        largest = greatest(groups.each(len(terms)), totals, groups.size)
+        return bool((largest > _SKEW * typical * np.sqrt(counts)).any())
+
     def _of_keys(self, values: Floats, chances: Floats, floor: float) -> Estimates:
         """The sum, with each key's gains, and its losses, as one term of the same variance."""
         rows = np.flatnonzero(self._proven)
@@ -175,21 +190,11 @@ class SightingsMeasurement:
         groups = self._grouping[0].take(pairs // 2)
         signed = np.where(pairs % 2, -unit, unit) * totals * rates
         result, _ = Numbers(sample, signed, groups, self._method.confidence).sum()
-        codes, ones = groups.each(len(pairs)), repeated(1.0, len(pairs))
         if floor == math.inf:  # adding up the values themselves rounds as SQL would
             whole = (
                 self._grouping[0].take(self._owners[rows]).sums(values[rows] / self._shares[rows])
             )
             result = result._replace(interval=result.interval.around(whole))
-        else:
-            # A key of the weighted sample alone shows how much a missed key can have.
-            potential = (np.bincount(terms, kept, len(pairs)) / floor) ** 2 * (1 - floor)
-            largest = greatest(codes, potential, groups.size)
-            if (
-                (largest > _SKEW * groups.sums(variances.astype(np.float64)))
-                & (groups.sums(ones) >= 10)
-            ).any():
-                self._warnings.append(_SKEWED)
         first = np.diff(pairs // 2, prepend=-1) > 0
         return result._replace(samples=groups.sums(first.astype(np.float64)))
 
@@ -229,7 +234,9 @@ class SightingsMeasurement:
         count, is_open = int(keys.max(initial=-1)) + 1, bool(doubted.any() or (shares < 1).any())
         if not count:
             return math.nan, 0.0, math.inf, 0, is_open
-        estimate = _interpolated(gaps[proven], weights[proven], quantile)
+        # Where the sighting before may have been lost, the gap is only known not to be longer.
+        used = proven if doubted.all() else ~doubted
+        estimate = _interpolated(gaps[used], weights[used], quantile)
         if self._floor == math.inf and not is_open:
             return estimate, estimate, estimate, count, False
         missed, total, own = 1 - min(self._floor, 1), weights[proven].sum(), weights[proven]
@@ -244,14 +251,8 @@ class SightingsMeasurement:
         )
         reach += own.max() / total / 2
         lower = _at_rank(np.where(doubted, 0, gaps), weights, quantile - reach, 0.0)
-        longest = np.where(self._lost[rows], np.inf, gaps)
-        return (
-            estimate,
-            lower,
-            _at_rank(longest, weights, quantile + reach, math.inf),
-            count,
-            is_open,
-        )
+        limit = float(more["gap_limit"][0]) / 1000
+        return estimate, lower, _at_rank(gaps, weights, quantile + reach, limit), count, is_open
 
 
 def _sums_before(values: Floats, owners: Indices) -> Floats:

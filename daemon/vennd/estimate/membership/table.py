@@ -19,6 +19,7 @@ possible, so every row has both levels.
     share         its probability of surviving the cap; for lost ones, the least of theirs
     cutoff        that of its key's cap
     gap, gap_open the time since the sighting that it follows, and whether that may be less
+    gap_limit     the most that any gap can be
 """
 
 from collections.abc import Collection, Mapping

@@ -128,8 +128,9 @@ class Then(_Sifted):
                 reach >= starts - longest, lost.greatest(earlier.levels.possible, spans), none
             )
             possible, nearest = np.maximum(possible, level), np.maximum(nearest, reach)
-        gaps = np.minimum(starts - latest, np.inf if self.within is None else self.within)
-        more = {**later.more, "gap": gaps, "gap_open": nearest > latest}
+        limit = np.full(len(starts), np.inf if self.within is None else self.within, np.float64)
+        gaps = np.where(later.kinds == SEEN, np.minimum(starts - latest, limit), limit)
+        more = {**later.more, "gap": gaps, "gap_open": nearest > latest, "gap_limit": limit}
         return replace(later, more=more).filtered(Levels(sure, possible))
 
 
