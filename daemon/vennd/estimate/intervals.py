@@ -65,18 +65,18 @@ def gamma_interval(
     estimate, seen, variance = groups.sums(adjusted), groups.sums(values), groups.sums(variances)
     deviation, tail = np.sqrt(variance), (1 - confidence) / 2
     step = np.fmax(variance / groups.sums(adjusted * (1 - chances) / chances), 0)  # a typical h
-    low = _gamma_quantile(estimate - seen, deviation, tail) - step / 2
+    low = gamma_quantile(estimate - seen, deviation, tail) - step / 2
 
     reach, lost = missed.value / np.float64(missed.chance), 1 - missed.chance
     mean, deviation = estimate - seen + reach * lost, np.hypot(deviation, reach * lost**0.5)
     step = np.maximum(step, missed.value if lost else 0)
-    high = _gamma_quantile(mean, deviation, 1 - tail) + step / 2
+    high = gamma_quantile(mean, deviation, 1 - tail) + step / 2
     high[~np.isfinite(deviation)] = np.inf
     lower = np.minimum(seen + np.maximum(low, 0), estimate)
     return Interval(estimate, lower, np.maximum(seen + high, estimate)), variance
 
 
-def _gamma_quantile(mean: Floats, deviation: Floats, level: float) -> Floats:
+def gamma_quantile(mean: Floats, deviation: Floats, level: float) -> Floats:
     shape = (mean / deviation) ** 2
     return np.fmax(gammaincinv(shape, level) / shape * mean, 0)  # fmax reads 0/0 as 0
 

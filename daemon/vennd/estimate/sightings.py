@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 from vennd.estimate.adjusted import Sample
 from vennd.estimate.answer import Answer, Estimates
 from vennd.estimate.attributes import Numbers, numbers_of
-from vennd.estimate.intervals import Groups, Interval
+from vennd.estimate.intervals import Groups, Interval, gamma_quantile
 from vennd.estimate.measurement import Method
 from vennd.estimate.measures import OWN_WEIGHT, Sightings, Total, Travel
 from vennd.estimate.membership.candidates import Candidates, Flags, Floats, Indices, greatest
@@ -195,6 +195,13 @@ class SightingsMeasurement:
                 self._grouping[0].take(self._owners[rows]).sums(values[rows] / self._shares[rows])
             )
             result = result._replace(interval=result.interval.around(whole))
+        if not (pairs % 2).any():
+            # Such a term overstates what is certain of its key, and so would the lower end.
+            seen = self._grouping[0].take(self._owners[rows]).sums(values[rows])
+            (estimate, lower, upper), tail = result.interval, (1 - self._method.confidence) / 2
+            deviation = unit * np.sqrt(groups.sums(variances.astype(np.float64)))
+            lower = np.minimum(lower, seen + gamma_quantile(estimate - seen, deviation, tail))
+            result = result._replace(interval=Interval(estimate, lower, upper))
         first = np.diff(pairs // 2, prepend=-1) > 0
         return result._replace(samples=groups.sums(first.astype(np.float64)))
 

@@ -157,7 +157,8 @@ class World:
         (a, x), (b, y) = (self.expression(self.chance.randrange(depth)) for _ in "ab")
         minutes = self.chance.choice([30, 240, 1500, None])
         latest = f"(select max(time) from {x} a where a.key = b.key and a.time < b.time)"
-        sql = f"from (select *, time - {latest} as gap from {y} b) where gap <= {60_000 * (minutes or 10**6)}"
+        longest = 60_000 * (minutes or 10**6)
+        sql = f"from (select *, time - {latest} as gap from {y} b) where gap <= {longest}"
         return f"{a} then {b}" + (f" within {minutes}m" if minutes else ""), self.table(sql)
 
     def question(self):

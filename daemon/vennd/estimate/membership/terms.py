@@ -20,7 +20,7 @@ from vennd.estimate.membership.context import Context
 from vennd.estimate.membership.evidence import Evidence, count_disputes, is_within_level
 from vennd.estimate.membership.expression import Expression, require_keys, sightings_differ
 from vennd.estimate.membership.gathering import key_levels
-from vennd.estimate.membership.table import Levels, Table, any_row
+from vennd.estimate.membership.table import SEEN, Levels, Table, any_row
 from vennd.sketch import Attribute, Entries, Keys, fractions
 
 
@@ -173,6 +173,10 @@ class SightingTerms(Terms):
                 lacks = table.of_keys(table.having(field)).negated()
                 levels = levels.both(lacks.take(table.slots).either(Levels.of(high > 0, high > 0)))
                 null = null.both(lacks)
+                if len(self._by) > 1:  # a lost sighting may lack this field and have another
+                    low = np.where(
+                        (table.kinds != SEEN) & (lacks.possible > 0)[table.slots], 0, low
+                    )
             else:
                 column = self.values(field)
                 low = high = column.codes[table.slots].astype(np.intp)
