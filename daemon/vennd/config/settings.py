@@ -26,6 +26,8 @@ class SketchConfig(Section, frozen=True):
     key_type: KeyType = "text"
     keep_keys: bool = True
     threshold: float | None = None
+    sightings: int = 32
+    registers: bool = True
 
     def __post_init__(self) -> None:
         try:

@@ -42,6 +42,9 @@ def _summary(status: Result) -> Iterator[tuple[str, str]]:
     yield "http", f"http://{status['http']}/" if status["http"] else "off"
     settings = status["settings"]
     yield "settings", ", ".join(f"{name} {settings[name] or 'none'}" for name in _SETTINGS)
+    if "sightings" in settings:  # an older daemon has neither setting
+        registers = "on" if settings["registers"] else "off"
+        yield "", f"sightings {settings['sightings']}, registers {registers}"
     rejected = sum(status["rejected"].values())
     yield "events", f"{status['accepted']:,} accepted and {rejected:,} rejected since the start"
     if "data_dir" not in status:  # a worker
