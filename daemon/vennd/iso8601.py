@@ -11,7 +11,7 @@ from datetime import UTC, datetime, timedelta, timezone
 
 _TIMESTAMP = re.compile(
     r"(\d{4})(?:[-/.](\d\d?)[-/.](\d\d?)|(\d\d)(\d\d))"
-    r"(?:(?:T|,? +|_)(\d\d?)(?::?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?)? ?([AP]M)?)?"
+    r"(?:(?:T|,? +|_)(\d\d?)(?::?(\d\d)(?::?(\d\d)(?:[.,](\d+))?)?)? ?([AP]M)?)?"
     r" ?(?:(Z|UTC|GMT)|(?:UTC|GMT)?([+-])([01]\d|2[0-3])(?::?([0-5]\d))?(?: UTC)?)?"
     r"(?:\[[A-Z0-9_/+-]+\])?",
     re.ASCII | re.IGNORECASE,
@@ -23,9 +23,10 @@ _PERIOD = re.compile(
 )
 
 
-def parse_timestamp(text: str) -> datetime | None:
-    """The time, to the second, or None if the text has some other form.
+def parse_timestamp(text: str) -> tuple[datetime, bool] | None:
+    """The time, rounded down to the millisecond, and whether the text has a time of day.
 
+    A bare date gives its midnight. The result is None if the text has some other form.
     Raises ValueError if there is no such date or time, and OverflowError past the year 9999.
     """
     if not (found := _TIMESTAMP.fullmatch(text)):
@@ -33,15 +34,17 @@ def parse_timestamp(text: str) -> datetime | None:
     year, month, day, compact_month, compact_day, hour, minute, second = (
         int(part or 0) for part in found.groups()[:8]
     )
-    if half := found[9]:
+    if half := found[10]:
         if not 1 <= hour <= 12:
             raise ValueError(f"with {half}, the hour must be from 1 to 12")
         hour = hour % 12 + 12 * (half.upper() == "PM")
     midnight = datetime(year, month or compact_month, day or compact_day, tzinfo=_zone(found))
+    fraction = timedelta(milliseconds=int((found[9] or "")[:3].ljust(3, "0")))
     if (hour, minute, second) == (24, 0, 0):
-        return midnight + timedelta(days=1)
-    # A leap second belongs to the minute that it ends.
-    return midnight.replace(hour=hour, minute=minute, second=second - (second == 60))
+        return midnight + timedelta(days=1) + fraction, True
+    if second == 60:  # A leap second is the last moment of the minute that it ends.
+        second, fraction = 59, timedelta(milliseconds=999)
+    return midnight.replace(hour=hour, minute=minute, second=second) + fraction, bool(found[6])
 
 
 def parse_period(text: str) -> tuple[datetime, str] | None:

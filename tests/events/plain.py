@@ -44,18 +44,24 @@ def decode(*messages, fields=None, format="auto", times=None, **settings):
     return Decoder(parse(settings), fields=fields, format=format).decode(encoded, NOW, times)
 
 
+def moment(seconds, time):
+    """The seconds, and the milliseconds past them. Those are None if the event has only a pane."""
+    return seconds, time - 1 if time else None
+
+
 def rows_of(decoded):
-    """(set, key, weight, seconds, attributes) of each row, counted. Checks the hashes too."""
+    """(set, key, weight, moment, attributes) of each row, counted. Checks the hashes too."""
     batch, rows = decoded.batch, Counter()
     if not len(batch):
         return rows
     entries = batch.entries
+    times = [0] * len(batch) if entries.times is None else entries.times
     attrs = {name: column.tolist() for name, column in sorted(entries.attrs.items())}
     for row, stored in enumerate(entries.keys.tolist()):
         key = stored.decode() if isinstance(stored, bytes) else stored
         assert entries.hashes[row] == reference_hash(key, 9001)
         present = {name: values[row] for name, values in attrs.items() if values[row] is not None}
-        numbers = float(entries.weights[row]), int(batch.seconds[row])
+        numbers = float(entries.weights[row]), moment(int(batch.seconds[row]), int(times[row]))
         rows[batch.names[batch.sets[row]].decode(), key, *numbers, repr(present)] += 1
     return rows
 
@@ -99,8 +105,8 @@ def _plain_rows(event, config):
     _need(all(len(name.encode()) <= limits.name_size for name in names), "bad_set")
     _need(any(names), "no_set")
     heaviness = _read(weight, "bad_weight", event.get("weight"))
-    seconds = _read(instant, "bad_time", event.get("time"), config.grid)
-    seconds = NOW if seconds == NO_TIME else seconds
+    stamp = _read(instant, "bad_time", event.get("time"), config.grid)
+    seconds, time = (NOW, 0) if stamp == NO_TIME else divmod(stamp, 1024)
     _need(not config.time.retention or seconds >= NOW - config.time.retention, "too_old")
     _need(seconds <= NOW + config.time.max_future, "too_new")
     attrs = {} if event.get("attrs") is None else event["attrs"]
@@ -110,7 +116,7 @@ def _plain_rows(event, config):
     sizes = [len(value.encode()) for value in attrs.values() if type(value) is str]
     _need(max(sizes, default=0) <= limits.value_size, "bad_attribute")
     key = key if isinstance(key, int) else key.decode()
-    return [(name, key, heaviness, seconds, repr(attrs)) for name in names if name]
+    return [(name, key, heaviness, moment(seconds, time), repr(attrs)) for name in names if name]
 
 
 def plain_decode(events, config=DEFAULTS):

@@ -18,6 +18,9 @@ class Batch:
     one of keys, and may be repeated or unused. `seconds` (since the epoch, rounded down) may be
     a broadcast of one value. `entries.keys` is None unless keys are kept.
 
+    `entries.times` count from each row's `seconds`: 1 more than the milliseconds past that second,
+    or 0 if the event has only a pane. The stage counts them from the pane's start instead.
+
     The rows of one event are adjacent. `continues` marks each row that belongs to the same event
     as the row before it, and is None if every event has one row.
     """

@@ -95,7 +95,10 @@ def form(column: Column) -> Hashable:
     """A key that is equal for the columns that `concatenate` can join."""
     if isinstance(column, Coded):
         return "coded", form(column.values)
-    return "list" if isinstance(column, list) else (is_masked(column), column.dtype.kind)
+    if isinstance(column, list):
+        return "list"
+    kind = column.dtype.kind  # Dates must not be joined to times, which would make them midnights.
+    return is_masked(column), column.dtype.str if kind == "M" else kind
 
 
 def concatenate(columns: Sequence[Any]) -> Any:

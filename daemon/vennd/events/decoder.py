@@ -19,7 +19,9 @@ from vennd.events.mapping import FieldMap
 from vennd.events.reasons import Faults
 from vennd.events.tables import NO_EVENTS, Origins, join_batches, sections
 from vennd.events.validate.attributes import keep_commonest_names
+from vennd.events.validate.times import pane_stamp, stamp_of
 from vennd.events.validate.validator import CheckedTable, Validator
+from vennd.grid import LATEST
 
 
 class Step(NamedTuple):
@@ -87,7 +89,7 @@ class Decoder:
         """The events of some messages, in no particular order. No message makes this raise.
 
         An event without a time gets its message's entry in `record_times` (milliseconds since
-        the epoch; negative for none), or else `now`.
+        the epoch; negative for none), or else only the pane of `now`.
         """
         return _as_one_part(self._check_within_budget(_Input(messages, now, record_times)))
 
@@ -223,14 +225,14 @@ def _with_rejections(found: Iterator[steps.Batches], outcome: Decoded) -> Iterat
 
 
 def _default_times(origins: Origins, given: _Input) -> NDArray[np.int64]:
-    """For each row, the time to use if its event has none: that of its record, or else now."""
-    seconds = np.array([math.floor(given.now)])
+    """For each row, the stamp to use if its event has none: its record's, or the pane of now."""
+    stamps = np.array([pane_stamp(math.floor(given.now))])
     if given.record_times is not None:
-        stamps = given.record_times[origins.messages]
-        seconds = np.where(stamps < 0, seconds, stamps // 1000)
-    if seconds.min() == seconds.max():
-        return np.broadcast_to(seconds[0], int(origins.counts.sum()))
-    return np.repeat(seconds, origins.counts)
+        milliseconds = np.minimum(given.record_times[origins.messages], LATEST * 1000)
+        stamps = np.where(milliseconds < 0, stamps, stamp_of(milliseconds))
+    if stamps.min() == stamps.max():
+        return np.broadcast_to(stamps[0], int(origins.counts.sum()))
+    return np.repeat(stamps, origins.counts)
 
 
 def _count(faults: Faults) -> Counter[str]:

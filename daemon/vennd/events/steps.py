@@ -27,6 +27,7 @@ from vennd.sketch import AttrValue, hash_keys
 
 EXPANSION = 8  # how many times limits.message_size a message may come to in the store
 ROW_BYTES = 20  # a staged row's pane, hash and weight
+_TIME_BYTES = 4
 PANE_BYTES = 128  # a pane's header, and its entries in the store's indexes
 _FEW_SETS = 64  # within the default limits, this many copies of an event stay below 16 MiB
 _DAY_SHIFT = np.uint64(40)
@@ -147,6 +148,8 @@ class Cost:
         """The stored size of everything except the keys."""
         # Each row has a code for every attribute, including those that only other rows use.
         total = self.rows * (ROW_BYTES + len(self._attributes))
+        if any(part.times is not None for part, _, _ in self._parts):
+            total += self.rows * _TIME_BYTES
         total += panes * PANE_BYTES + name_bytes
         for name, size in self._attributes.items():  # a pane holds a name, or a value, once
             total += min(size.rows, panes) * _text_size(name)

@@ -195,5 +195,5 @@ def test_damage_costs_only_its_own_message(seed):
     message = as_arrow(USUAL | columns, compression=[None, "zstd", None, "lz4"][seed % 4])
     damaged = [damage(rng, message) for _ in range(100)]
     decoded = decode(*damaged, {"set": "last", "key": "k"}, limits={"message_size": "64KiB"})
-    assert rows_of(decoded)["last", "k", 1.0, NOW, "{}"] == 1
+    assert rows_of(decoded)["last", "k", 1.0, (NOW, None), "{}"] == 1
     assert decoded.rejected["bad_message"] > 10

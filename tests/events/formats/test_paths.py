@@ -211,6 +211,6 @@ def test_documents_of_any_shape_cost_only_themselves(seed):
     fields = rng.choice([Fields(), Fields(set=("{set}", "{a}/{time.a}"), attrs=("a", "key.a"))])
     messages = [ENCODERS[seed % 3](anything(rng, 2)) for _ in range(200)]
     decoded = Decoder(DEFAULTS, fields=fields).decode([*messages, b'{"set":"z","key":"z"}'], NOW)
-    assert rows_of(decoded)["z", "z", 1.0, NOW, "{}"] == 1
+    assert rows_of(decoded)["z", "z", 1.0, (NOW, None), "{}"] == 1
     assert len(decoded.rejected) > 5
     assert all(r.reason in REASONS and r.detail.isprintable() for r in decoded.rejections)

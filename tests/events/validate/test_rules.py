@@ -129,7 +129,11 @@ def test_times_that_are_refused(time, detail):
 def test_time_comes_from_the_event_then_the_record_then_the_clock():
     events = [event("own", time=NOW - 5), event("record"), event("clock")]
     decoded = decode(*events, times=np.array([1, (NOW - 9) * 1000 + 999, -1]))
-    assert {row[1]: NOW - row[3] for row in rows_of(decoded)} == {"own": 5, "record": 9, "clock": 0}
+    assert {row[1]: NOW - row[3][0] for row in rows_of(decoded)} == {
+        "own": 5,
+        "record": 9,
+        "clock": 0,
+    }
 
 
 def test_the_edges_of_retention_and_of_the_future():

@@ -180,8 +180,15 @@ def load_msgpack(data: bytes) -> Any:
 
 
 def _may_round_up(data: bytes) -> bool:
-    """Whether a timestamp may end in .9999995 or more, which msgspec puts in the next second."""
-    return 0xFF in data and (b"\xd7\xff\xee\x6b" in data or b"\x0c\xff\x3b\x9a" in data)
+    """Whether a timestamp may be in the last 500 ns of a millisecond, which msgspec rounds up."""
+    if 0xFF not in data or not (b"\xd7\xff" in data or b"\x0c\xff" in data):
+        return False
+    buffer = np.frombuffer(data + bytes(4), np.uint8)
+    types = np.flatnonzero(buffer[1:] == 0xFF) + 1
+    types = types[np.isin(buffer[types - 1], (0xD7, 0x0C))]
+    words = np.ndarray(len(data) + 1, ">u4", buffer, 0, (1,))[types + 1]
+    nanoseconds = np.where(buffer[types - 1] == 0xD7, words >> 2, words)  # 64 bits, or 96
+    return bool((nanoseconds % 10**6 >= 999_500).any())
 
 
 def _map(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:

@@ -1,12 +1,18 @@
 """The rule for an event's time, and its shortcut (see rules.py).
 
-Times become whole seconds since the epoch, rounded down. `vennd.iso8601` defines the text forms.
-The shortcut recognises only the commonest of them, and leaves the rest to it.
+A time becomes a *stamp*, which is one integer. Its high bits are the seconds since the epoch,
+rounded down. Its last ten are 1 more than the milliseconds past that second, or 0 if the time says
+only which pane the event belongs to, as a bare date does.
+
+`vennd.iso8601` defines the text forms. The shortcut recognises only the commonest of them, and
+leaves the rest to it.
 """
 
 import math
 import re
 from datetime import UTC, date, datetime, timedelta
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from msgpack import Timestamp
@@ -21,7 +27,8 @@ FIRST_PLAIN_EPOCH = 25 * 10**7  # from 1978, no time since the epoch looks like 
 
 _EPOCH = datetime(1970, 1, 1)
 _UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
-_SECOND = timedelta(seconds=1)
+_MILLISECOND = timedelta(milliseconds=1)
+_FRACTION_BITS = 10
 # 10^11 seconds is the year 5138 and 10^11 milliseconds is 1973, so size tells the unit.
 _UNIT_LIMITS = (10**11, 10**14, 10**17)
 _UNITS = (1, 10**3, 10**6, 10**9)
@@ -32,8 +39,28 @@ _DAY_OR_MONTH_FIRST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
 _EXPECTED = "expected ISO 8601, like 2026-07-04T09:30:00Z, or seconds to nanoseconds since 1970"
 
 
+def stamp_of(milliseconds: Any) -> Any:
+    """The stamp of a time in milliseconds since the epoch, or the stamps of an array of them."""
+    return milliseconds // 1000 * (2**_FRACTION_BITS - 1000) + milliseconds + 1
+
+
+def pane_stamp(seconds: Any) -> Any:
+    """The stamp that says only that an event is in the pane which holds this second."""
+    return seconds << _FRACTION_BITS
+
+
+def split_stamps(stamps: Array) -> tuple[Array, Array | None]:
+    """The `seconds` and `entries.times` of a `Batch`."""
+    distinct = stamps[:1] if stamps.strides == (0,) else stamps
+    seconds, times = distinct >> _FRACTION_BITS, distinct.astype(np.uint32)
+    times &= 2**_FRACTION_BITS - 1
+    if distinct is not stamps:
+        seconds, times = (np.broadcast_to(each, stamps.shape) for each in (seconds, times))
+    return seconds, times if times[: len(distinct)].any() else None
+
+
 def instant(value: object, grid: Grid) -> int:
-    """The time that a value names, or `NO_TIME` if it is null or blank.
+    """The stamp of the time that a value names, or `NO_TIME` if it is null or blank.
 
     A time without a zone is read on the grid's clock.
     """
@@ -44,39 +71,50 @@ def instant(value: object, grid: Grid) -> int:
     if value is None:
         return NO_TIME
     try:
-        seconds = _seconds(value, grid)
+        stamp = _stamp(value, grid)
     except OverflowError:
-        seconds = LATEST
-    if not EARLIEST <= seconds < LATEST:
+        stamp = pane_stamp(LATEST)
+    if not EARLIEST <= stamp >> _FRACTION_BITS < LATEST:
         raise ValueError("expected a time in the years 2 to 9998")
-    return seconds
+    return stamp
 
 
-def _seconds(value: object, grid: Grid) -> int:
+def _stamp(value: object, grid: Grid) -> int:
+    timed = True
     if isinstance(value, str):
-        value = _parse(value)
+        value, timed = _parse(value)
+    elif type(value) is date:
+        value, timed = datetime(value.year, value.month, value.day), False
+    milliseconds = _milliseconds(value, grid)
+    return int(stamp_of(milliseconds) if timed else pane_stamp(milliseconds // 1000))
+
+
+def _milliseconds(value: object, grid: Grid) -> int:
     if isinstance(value, datetime):
         if value.tzinfo:
-            return (value - _UTC_EPOCH) // _SECOND
-        return grid.instant(value.replace(microsecond=0))
-    if isinstance(value, date):
-        return grid.instant(datetime(value.year, value.month, value.day))
+            return (value - _UTC_EPOCH) // _MILLISECOND
+        return grid.instant(value.replace(microsecond=0)) * 1000 + value.microsecond // 1000
     if isinstance(value, Timestamp):
-        return value.to_unix_nano() // 10**9
-    if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
+        return int(value.to_unix_nano() // 10**6)
+    if isinstance(value, bool) or not isinstance(value, int | float | Fraction) or value != value:
         raise ValueError(_EXPECTED)
     whole = math.floor(value)
     if _COMPACT.fullmatch(str(whole)):
         raise ValueError("this may be a date or a time since 1970; write it like 2026-07-04T09:30")
-    return whole // _UNITS[sum(abs(whole) >= limit for limit in _UNIT_LIMITS)]
+    if isinstance(value, float):  # It goes by its shortest text, so that .123 is not .12299.
+        value = Fraction(repr(value))
+    return value * 1000 // _UNITS[sum(abs(whole) >= limit for limit in _UNIT_LIMITS)]
 
 
-def _parse(text: str) -> datetime | int | float:
+def _parse(text: str) -> tuple[datetime | Fraction | int | float, bool]:
+    """The time in a text, and whether it has a time of day."""
     if (number := _NUMBER.fullmatch(text)) and not (len(text) == 8 and _COMPACT.fullmatch(text)):
         whole, _, fraction = number[0].partition(".")
-        return int(whole) - (text[0] == "-" and bool(fraction.strip("0")))
+        below = text[0] == "-" and bool(fraction[3:].strip("0"))
+        thousandths = int(whole + fraction[:3].ljust(3, "0")) - below
+        return Fraction(thousandths, 1000) if fraction else int(whole), True
     if _EXPONENT.fullmatch(text):
-        return float(text)
+        return float(text), True
     if timestamp := parse_timestamp(text):
         return timestamp
     if _DAY_OR_MONTH_FIRST.match(text):
@@ -97,11 +135,16 @@ def plain_instants(column: Flat, grid: Grid) -> tuple[Array, Mask | None]:
             column[unfit] = 0
         else:
             return _from_iso(column, grid)
+    if column.dtype == "M8[D]":
+        seconds, doubt = _from_wall(column.view(np.int64) * DAY, grid)
+        return pane_stamp(seconds), doubt
     if column.dtype.kind == "M":
-        return _from_wall(column.view(np.int64), grid)
+        walls, milliseconds = np.divmod(column.astype("M8[ms]", copy=False).view(np.int64), 1000)
+        seconds, doubt = _from_wall(walls, grid)
+        return pane_stamp(seconds) + milliseconds + 1, doubt
     if column.dtype.kind == "f":
         column = np.where((column > 0) & (column < 2**62), column, 0)
-    return _from_epoch(column.astype(np.int64, copy=False))
+    return _from_epoch(column if column.dtype.kind == "f" else column.astype(np.int64, copy=False))
 
 
 def _array(values: list[object]) -> Array:
@@ -116,6 +159,9 @@ def _array(values: list[object]) -> Array:
         seconds = [v.timestamp() if type(v) is datetime and v.tzinfo else 0 for v in values]
         array = np.array(seconds, np.float64)
         return np.where(array < 2**32, array, 0)  # later, a float would round microseconds up
+    if Timestamp in kinds:
+        stamps = [v.to_unix_nano() // 10**6 if type(v) is Timestamp else 0 for v in values]
+        return np.array([each if 10**11 <= each < 10**14 else 0 for each in stamps], np.int64)
     array, _ = numbers(values, float if float in kinds else int)
     return np.where(array < 2**53, array, 0) if float in kinds else array
 
@@ -124,12 +170,21 @@ def _from_epoch(values: Array) -> tuple[Array, Mask]:
     """Converts seconds to nanoseconds since the epoch. Times before 1978 are left to the rule."""
     low, high = np.searchsorted(_UNIT_LIMITS, [values.min(), values.max()], "right")
     unit = np.take(_UNITS, low if low == high else np.searchsorted(_UNIT_LIMITS, values, "right"))
-    seconds = values // unit
-    return seconds, seconds < FIRST_PLAIN_EPOCH
+    if values.dtype.kind == "f":
+        # The nearest millisecond, or the one before if that, written as a float, is too late.
+        per_unit, units = np.maximum(1000 / unit, 1), np.maximum(unit / 1000, 1)
+        nearest = np.rint(values * per_unit / units)
+        stamps = stamp_of(nearest.astype(np.int64) - (nearest * units / per_unit > values))
+    elif high == 0:
+        stamps = pane_stamp(np.maximum(values, 0)) + 1
+    else:
+        scaled = values if low else np.maximum(values, 0) * np.maximum(1000 // unit, 1)
+        stamps = stamp_of(scaled if high == 1 else scaled // np.maximum(unit // 1000, 1))
+    return stamps, stamps < pane_stamp(FIRST_PLAIN_EPOCH)
 
 
 def _from_wall(walls: Array, grid: Grid) -> tuple[Array, Mask]:
-    """Converts local times, given as seconds since 1970 on the local clock.
+    """Converts local times, given as seconds since 1970 on the local clock, to seconds.
 
     Times in an hour during which the zone's offset changes are left to the rule.
     """
@@ -158,14 +213,18 @@ def _from_iso(texts: Array, grid: Grid) -> tuple[Array, Mask]:
     sign *= (tail[3] == ord(":")) & (zone_hours < 24) & (zone_minutes < 60)
     ends = lengths - np.where(sign, 6, tail[5] == ord("Z"))
     fraction = (ends > 20) & (head[19] == ord("."))
+    milliseconds = np.zeros(len(texts), np.int16)
     for place in range(20, int(ends.max(initial=0))):
-        fraction &= (matrix[:, place] - np.uint8(48) < 10) | (ends <= place)
+        digit = (matrix[:, place] - np.uint8(48)) * (ends > place)
+        fraction &= digit < 10
+        if place < 23:
+            milliseconds += digit * np.int16(10 ** (22 - place))
     good &= (ends == 19) | fraction
     seconds = walls - sign * (zone_hours * 3600 + zone_minutes * 60)
     if (local := good & (ends == lengths)).any():
         seconds[local], doubt = _from_wall(walls[local], grid)
         good[local] = ~doubt
-    return seconds, ~good
+    return pane_stamp(seconds) + (milliseconds + 1), ~good
 
 
 def _two_digits(rows: Array, place: int) -> Array:

@@ -28,7 +28,7 @@ from vennd.events.mapping import Table, flatten
 from vennd.events.reasons import Faults
 from vennd.events.validate import rules, scalars
 from vennd.events.validate.attributes import SparseColumn, dense, read_attributes
-from vennd.events.validate.times import NO_TIME, instant, plain_instants
+from vennd.events.validate.times import NO_TIME, instant, plain_instants, split_stamps
 from vennd.grid import EARLIEST, LATEST
 from vennd.sketch import Entries, Keys, hash_keys, repeated
 from vennd.units import format_span
@@ -55,6 +55,7 @@ class CheckedTable:
     memberships: Memberships
     weights: NDArray[np.float64]
     seconds: NDArray[np.int64]
+    times: NDArray[np.uint32] | None
     cells: list[SparseColumn]
 
     def valid_memberships(self) -> tuple[Indexes, Indexes | None]:
@@ -69,7 +70,7 @@ class CheckedTable:
     def batch(self) -> Batch:
         names, (sets, rows) = self.memberships.names, self.valid_memberships()
         attrs = dense(self.cells, len(self.hashes))
-        entries = Entries(self.hashes, self.weights, self.keys, attrs)
+        entries = Entries(self.hashes, self.weights, self.keys, attrs, self.times)
         if rows is None:
             return Batch(names, sets, self.seconds, entries)
         one_time = self.seconds.strides == (0,)
@@ -93,7 +94,7 @@ class Validator:
             self._key_shortcut = partial(scalars.plain_texts, limit=limits.key_size)
 
     def check(self, table: Table, now: float, defaults: NDArray[np.int64]) -> CheckedTable:
-        """`defaults` has the time of each event that names none."""
+        """`defaults` has the stamp (see times.py) of each event that names none."""
         faults = Faults(len(table))
         keys, hashes = self._keys(table.key, faults)
         return CheckedTable(
@@ -102,7 +103,7 @@ class Validator:
             hashes,
             self._sets(table.set, faults),
             _weights(table.weight, faults),
-            self._times(table.time, now, defaults, faults),
+            *self._times(table.time, now, defaults, faults),
             read_attributes(table.attrs, self._config.limits, faults),
         )
 
@@ -159,16 +160,16 @@ class Validator:
 
     def _times(
         self, column: Column, now: float, defaults: NDArray[np.int64], faults: Faults
-    ) -> NDArray[np.int64]:
+    ) -> tuple[NDArray[np.int64], NDArray[np.uint32] | None]:
         grid, settings = self._grid, self._config.time
         rule = partial(instant, grid=grid)
-        seconds, refused = rules.apply(_shared(column), rule, partial(plain_instants, grid=grid))
+        stamps, refused = rules.apply(_shared(column), rule, partial(plain_instants, grid=grid))
         faults.add("bad_time", refused, rules.complaints("time", rule, column))
-        first, last = _extremes(seconds)
+        first, last = _extremes(stamps)
         if first == NO_TIME:
-            absent = last == NO_TIME
-            seconds = defaults if absent else np.where(seconds == NO_TIME, defaults, seconds)
-            first, last = _extremes(seconds)
+            stamps = defaults if last == NO_TIME else np.where(stamps == NO_TIME, defaults, stamps)
+        seconds, times = split_stamps(stamps)
+        first, last = _extremes(seconds)
 
         def when(row: int) -> str:
             return f"time {np.datetime64(int(seconds[row]), 's')}Z"
@@ -181,7 +182,7 @@ class Validator:
         if last > newest:
             ahead = f"is further ahead than time.max_future ({format_span(settings.max_future)})"
             faults.add("too_new", np.flatnonzero(seconds > newest), lambda r: f"{when(r)} {ahead}")
-        return seconds
+        return seconds, times
 
 
 def _unpadded(keys: Keys) -> Keys:

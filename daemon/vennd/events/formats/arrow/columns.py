@@ -252,16 +252,24 @@ def _numbers(node: Node) -> Array:
 
 
 def _instants(node: Node, nulls: Mask | None) -> Column:
-    """Instants as numbers that read as seconds since the epoch; local times as datetime64."""
+    """Instants as numbers that read as seconds since the epoch; the others as datetime64."""
     field, values = node.field, _numbers(node)
-    seconds = values * DAY if field.dtype == "<i4" else values // 10**field.scale
-    seconds = np.clip(seconds, EARLIEST - 2 * DAY, LATEST + 2 * DAY)  # keeps bad times convertible
+    first, last = EARLIEST - 2 * DAY, LATEST + 2 * DAY  # Clipping keeps bad times convertible.
+    if field.kind is Kind.DATE:
+        days = values if field.dtype == "<i4" else values // (DAY * 1000)
+        return _masked(np.clip(days, first // DAY, last // DAY).view("M8[D]"), nulls)
+    if field.scale:
+        milliseconds = np.clip(values // 10 ** (field.scale - 3), first * 1000, last * 1000)
+    else:
+        milliseconds = np.clip(values, first, last) * 1000
     if not field.has_zone:
-        return _masked(seconds.view("M8[s]"), nulls)
+        return _masked(milliseconds.view("M8[ms]"), nulls)
+    seconds = milliseconds // 1000
     present = seconds if nulls is None else seconds[~nulls]
     if not len(present) or FIRST_PLAIN_EPOCH <= present.min() <= present.max() < 10**11:
-        return _masked(seconds, nulls)
-    return _without(map(Timestamp, seconds.tolist()), nulls)
+        whole = not field.scale or (seconds * 1000 == milliseconds).all()
+        return _masked(seconds if whole else milliseconds / 1000, nulls)
+    return _without((Timestamp.from_unix_nano(m * 10**6) for m in milliseconds.tolist()), nulls)
 
 
 def _offsets(node: Node, dtype: str, most: int) -> Array:

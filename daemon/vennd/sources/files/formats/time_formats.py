@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta
+from functools import cache
 
 from vennd.errors import ConfigError
 from vennd.grid import DAY
@@ -33,13 +34,30 @@ def check_time_format(pattern: str) -> None:
         raise ConfigError(f"--time-format {pattern!r} has no year; write it like '%d/%m/%Y %H:%M'")
 
 
+@cache
+def _has_time_of_day(pattern: str) -> bool:
+    return not set(re.findall("%(.)", pattern)).isdisjoint("HIMSfcX")
+
+
+def _spreadsheet_time(text: str) -> str:
+    """A whole number is a bare date. A fraction is rounded, so that 09:30 is not 09:29:59.
+
+    It takes eight decimals of a day to tell milliseconds apart. With fewer, it gives seconds.
+    """
+    days, decimals = float(text), len(text.partition(".")[2])
+    if days.is_integer():
+        return (_DAY_ZERO + timedelta(days)).date().isoformat()
+    milliseconds = round(days * DAY * 1000) if decimals >= 8 else round(days * DAY) * 1000
+    return (_DAY_ZERO + timedelta(milliseconds=milliseconds)).isoformat()
+
+
 def iso_time(value: object, pattern: str) -> str | None:
     try:
         if not (text := normal_text(value)):
             return None
-        if pattern == SPREADSHEET:  # a fraction of a day is rounded, so 09:30 is not 09:29:59
-            seconds = round(float(text.replace(",", ".")) * DAY)
-            return (_DAY_ZERO + timedelta(seconds=seconds)).isoformat()
-        return datetime.strptime(text, pattern).isoformat()
+        if pattern == SPREADSHEET:
+            return _spreadsheet_time(text.replace(",", "."))
+        written = datetime.strptime(text, pattern).isoformat()
+        return written if _has_time_of_day(pattern) else written.replace("T00:00:00", "")
     except (ValueError, OverflowError):
         raise ValueError(f"does not fit --time-format {pattern!r}") from None
