@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from tests.support import strategies
 from tests.support.reference import as_reference, reference_sketch
 from tests.support.stores import DAY, NOW, FedStore, opened
+from tests.support.streams import as_event, sketch_settings
 from vennd.errors import MismatchError, StoreError
 from vennd.grid import Pane
 from vennd.store import Gap
@@ -20,19 +21,14 @@ TODAY = NOW // DAY * DAY
 
 
 @settings(max_examples=150)
-@given(strategies.samplings, strategies.sightings, st.randoms(use_true_random=True))
+@given(strategies.samplings, strategies.timed_sightings, st.randoms(use_true_random=True))
 def test_order_batching_repeats_and_restarts_change_nothing(sampling, sightings, rng):
-    sketch = {"k": sampling.k, "ranks": sampling.ranks, "seed": sampling.seed}
-    sketch["threshold"] = sampling.threshold
-    events = [
-        {"set": name, "key": key, "weight": weight, "attrs": attrs, "time": NOW - days * DAY}
-        for key, weight, attrs in sightings
-        for name, days in rng.sample([("a", 0), ("a", 1), ("b", 0)], 2)
-    ]
-    expected = {}
-    for event in events:
-        pane = Pane(event["set"], event["time"] // DAY * DAY)
-        expected.setdefault(pane, []).append((event["key"], event["weight"], event["attrs"]))
+    sketch, events, expected = sketch_settings(sampling), [], {}
+    panes = [Pane("a", TODAY - DAY), Pane("a", TODAY - 2 * DAY), Pane("b", TODAY - DAY)]
+    for sighting in sightings:
+        for pane in rng.sample(panes, 2):
+            events.append(as_event(*pane, sighting))
+            expected.setdefault(pane, []).append(sighting)
     stream = events + rng.sample(events, len(events) // 2)
     rng.shuffle(stream)
 
@@ -59,9 +55,19 @@ def test_order_batching_repeats_and_restarts_change_nothing(sampling, sightings,
     assert found == {pane: reference_sketch(sampling, seen) for pane, seen in expected.items()}
 
 
+def test_an_event_without_a_time_can_be_sent_again(tmp_path):
+    with opened(tmp_path) as store:
+        store.feed({"set": "a", "key": "x"})
+        digest = store.digest()
+        store.feed({"set": "a", "key": "x"}, NOW + 5)
+        store.feed({"set": "a", "key": "x", "time": "2026-05-28"})
+        assert store.digest() == digest
+
+
 def test_the_digest_tells_apart_whatever_differs(tmp_path):
     event = {"set": "a", "key": "x", "weight": 2, "attrs": {"n": 1}}
     changes = [{}, {"set": "b"}, {"key": "y"}, {"weight": 3}, {"time": NOW - DAY}]
+    changes += [{"time": time} for time in (TODAY, NOW, NOW + 0.001)]
     changes += [{"attrs": attrs} for attrs in ({}, {"n": True}, {"n": "1"}, {"m": 1})]
     digests = set()
     for number, change in enumerate(changes):

@@ -10,6 +10,7 @@ import time
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 
 from aiokafka.conn import create_conn
@@ -40,7 +41,7 @@ def _toml(value):
 
 
 def traffic(seed, count=3000, first_day=JULY_4):
-    """Events in 15 panes, whose sightings of a key disagree on its weight and attributes.
+    """Events in 15 panes, whose sightings of a key differ in weight, attributes and time.
 
     Each seed also has a pane of its own in which nothing is left out, so no part of a stream
     can be lost without changing the digest.
@@ -51,7 +52,7 @@ def traffic(seed, count=3000, first_day=JULY_4):
             "set": f"road/{draw.randrange(5)}",
             "key": f"car{draw.randrange(2000)}",
             "weight": draw.choice([1, 1, 2.5, 40]),
-            "time": first_day + draw.randrange(3) * 86400,
+            "time": first_day + draw.randrange(3) * 86400 + draw.randrange(5000) / 1000,
             "attrs": {"class": draw.choice(["taxi", "bus", None]), "axles": draw.randrange(2, 5)},
         }
         for _ in range(count)
@@ -89,6 +90,23 @@ class Stream:
             finally:
                 ended.set()
             sending.result()
+
+
+def sketch_settings(sampling):
+    """The `[sketch]` section that gives this sampling."""
+    names = ("k", "ranks", "seed", "threshold", "sightings", "registers")
+    return {name: getattr(sampling, name) for name in names}
+
+
+def as_event(name, period, sighting):
+    """A sighting of tests.support.reference as an event, in a daily pane of UTC."""
+    key, weight, attrs, *time = sighting
+    when = (
+        period * 1000 + time[0] - 1
+        if any(time)
+        else str(datetime.fromtimestamp(period, UTC).date())
+    )
+    return {"set": name, "key": key, "weight": weight, "attrs": attrs, "time": when}
 
 
 def digest_of(events, settings=SMALL):

@@ -1,4 +1,4 @@
-"""Slots: small integers that stand for recently seen panes, and index their cached thresholds.
+"""Slots: small integers that stand for recently seen panes, and index their filters.
 
 Python dicts hold the true mapping. With thousands of sets, looking up every name of every batch
 in them would cost as much as decoding the batch. So a direct-mapped cache in NumPy is tried
@@ -6,7 +6,6 @@ first: a pane's hash picks a cell, the cell holds a slot, and that slot's pane i
 the one sought. Only the misses go to the dicts.
 """
 
-import math
 from collections import defaultdict
 from itertools import repeat
 from typing import Any
@@ -19,7 +18,7 @@ from vennd.sketch import Keys, hash_keys
 
 Slots = NDArray[np.int32]
 
-NO_SLOT = 0  # No event passes its threshold.
+NO_SLOT = 0
 
 _FEW = 256  # For fewer panes than this, the dicts are quicker than the cache.
 _CELLS_A_SLOT = 8  # Then at most about one pane in sixteen has lost its cell to another.
@@ -29,7 +28,6 @@ _SCATTER = 0x9E3779B1
 class SlotTable:
     def __init__(self) -> None:
         self.panes = [Pane("", 0)]
-        self.ranks = np.array([-1.0])
         self._slots: defaultdict[int, dict[str, int]] = defaultdict(dict)
         self._cells = np.zeros(_CELLS_A_SLOT, np.int32)
         self._names = np.zeros(1, "S1")  # Each cached slot's set name.
@@ -37,8 +35,6 @@ class SlotTable:
 
     def add(self, pane: Pane) -> int:
         slot = len(self.panes)
-        if slot == len(self.ranks):
-            self.ranks = np.concatenate([self.ranks, np.full(slot, math.inf)])
         self.panes.append(pane)
         self._slots[pane.period][pane.name] = slot
         return slot
@@ -70,7 +66,7 @@ class SlotTable:
 
     def _make_room(self, name_type: np.dtype[Any]) -> None:
         """Empties the cache if the slots, or the width of names, have outgrown the arrays."""
-        size = len(self.ranks)
+        size = 2 ** (len(self.panes) - 1).bit_length()
         if size > len(self._names) or name_type.itemsize > self._names.itemsize:
             self._cells = np.zeros(size * _CELLS_A_SLOT, np.int32)
             self._names = np.zeros(size, np.result_type(name_type, self._names))

@@ -1,8 +1,9 @@
-"""The stage: a filter on each pane's threshold, and the events that passed it.
+"""The stage: the events that passed their pane's filter.
 
-Most events rank above their pane's threshold and end here, at the cost of a few NumPy
-operations a batch. The others are merged later, many panes at a time. A threshold known
-here may be stale or missing: that lets more events through and changes no result.
+Most events change neither a sample nor a register, and end here at the cost of a few NumPy
+operations a batch (see `filters`). An event that may enter a sample is kept whole. Of one that is
+*left out* of the samples but may raise a register, only the hash is kept. Both are merged later,
+many panes at a time.
 
 Nothing here knows where panes are kept, and nothing locks: one thread at a time uses a
 `Stage`, while a `Backlog` can be read by any.
@@ -18,14 +19,16 @@ from numpy.typing import NDArray
 
 from vennd.events.batch import Batch
 from vennd.grid import Grid, Pane
-from vennd.sketch import Entries, Sampling, Sketch, merge_groups
-from vennd.sketch.sorting import order_by_group
+from vennd.sketch import Entries, Sampling, Sketch, merge_groups, repeated
+from vennd.sketch.sorting import Indices, order_by_group
+from vennd.store.filters import Filters
 from vennd.store.slots import NO_SLOT, Slots, SlotTable
 
 # Estimates of the memory that Python takes for each of these.
 _SLOT_BYTES = 320
 _SKETCH_BYTES = 1024
 _LONG_KEY_BYTES = 128
+_LEFT_OUT_BYTES = 12  # a slot and a hash
 # Concatenate small chunks once there are this many. Queries scan every staged chunk, and each
 # costs a NumPy call.
 _SMALL_CHUNKS = 32
@@ -34,8 +37,6 @@ _MIN_COMPACTION_ROWS = 2**16
 # Compaction merges this much at once, which fits the CPU's cache and takes about ten milliseconds.
 _GROUP_ROWS = 2**17
 _GROUP_PANES = 1024
-# Cached thresholds are widened by this factor, as two NumPy loops may round a logarithm apart.
-_SLACK = 1 + 1e-12
 
 
 class _Chunk(NamedTuple):
@@ -45,11 +46,31 @@ class _Chunk(NamedTuple):
     entries: Entries
 
 
+class _Chunks:
+    """A growing list of chunks, in which small ones are concatenated."""
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self._large: list[_Chunk] = []
+        self._small: list[_Chunk] = []
+
+    def tolist(self) -> list[_Chunk]:
+        return [*self._large, *self._small]
+
+    def append(self, chunk: _Chunk) -> None:
+        self.rows += len(chunk.slots)
+        if len(chunk.slots) < _SMALL_CHUNK_ROWS:
+            self._small.append(chunk)
+            if len(self._small) < _SMALL_CHUNKS:
+                return
+            chunk, self._small = _join(self._small), []
+        (self._small if len(chunk.slots) < _SMALL_CHUNK_ROWS else self._large).append(chunk)
+
+
 class Merged(NamedTuple):
-    """A pane's sketch before and after compaction."""
+    """A pane's sketch after compaction."""
 
     pane: Pane
-    before: Sketch | None
     after: Sketch
 
 
@@ -60,13 +81,15 @@ class Backlog:
     sampling: Sampling
     nbytes: int
     _table: SlotTable
+    _filters: Filters
     _new_slots: range
     _chunks: Sequence[_Chunk]
+    _left_out: Sequence[_Chunk]
     _sketches: Sequence[tuple[int, Sketch]]
     _removed: frozenset[Pane] = frozenset()
 
     def __bool__(self) -> bool:
-        return bool(self._chunks or self._sketches)
+        return bool(self._chunks or self._left_out or self._sketches)
 
     def new_panes(self) -> list[Pane]:
         """The panes that got their slots in this backlog. Its others were in an earlier one."""
@@ -81,6 +104,15 @@ class Backlog:
             return self
         kept = np.array([pane not in removed for pane in known])
         return replace(self._keeping(kept), _removed=self._removed | removed)
+
+    def stand_in(self, pane: Pane) -> Sketch | None:
+        """What `load` must return for a pane whose sketch is lost, in the compacting thread.
+
+        It is empty, but has the thresholds by which the pane's events were filtered. Without them,
+        the events that passed would be taken for all that there were. It has no registers, because
+        the hashes that the lost ones already covered were not staged.
+        """
+        return self._filters.empty_sketch(self._table.find(pane))
 
     def compact(
         self, load: Callable[[Pane], Sketch | None], only: Sequence[Pane] | None = None
@@ -101,37 +133,48 @@ class Backlog:
             sketches[slot].append(sketch)
         sizes = np.bincount(slots, minlength=self._new_slots.stop)
         order = order_by_group(slots)
-        touched = np.union1d(np.flatnonzero(sizes), np.fromiter(sketches, np.intp, len(sketches)))
-        pending = list(zip(touched.tolist(), sizes[touched].tolist(), strict=True))[::-1]
+        left_slots, left = _join(chosen._left_out)
+        left_sizes = np.bincount(left_slots, minlength=self._new_slots.stop)
+        left_hashes, left_ends = left.hashes[order_by_group(left_slots)], np.cumsum(left_sizes)
+        touched = np.union1d(np.flatnonzero(sizes + left_sizes), np.fromiter(sketches, np.intp))
+        columns = touched, sizes[touched], (left_ends - left_sizes)[touched], left_ends[touched]
+        pending = np.stack(columns, axis=1).tolist()[::-1]
         done = 0
         while pending:
             panes: list[Pane] = []
-            before, inputs, counts = [], [], []
+            inputs, counts, left_out = [], [], []
             rows = 0
             while pending and rows < _GROUP_ROWS and len(panes) < _GROUP_PANES:
-                slot, count = pending.pop()
+                slot, count, start, end = pending.pop()
                 panes.append(self._table.panes[slot])
-                before.append(base := load(panes[-1]))
+                base = load(panes[-1])
                 inputs.append([*([] if base is None else [base]), *sketches.get(slot, ())])
                 counts.append(count)
-                rows += count + sum(map(len, inputs[-1]))
+                left_out.append(left_hashes[start:end])
+                rows += count + end - start + sum(sketch.rows for sketch in inputs[-1])
             groups = np.repeat(np.arange(len(panes)), counts)
             part = events.take(order[done : done + len(groups)])
             done += len(groups)
-            after = merge_groups(self.sampling, inputs, part, groups)
-            yield list(map(Merged, panes, before, after))
+            after = merge_groups(self.sampling, inputs, part, groups, left_out)
+            yield list(map(Merged, panes, after))
 
     def _keeping(self, kept: NDArray[np.bool_]) -> "Backlog":
         """This backlog, with only the slots that are true in `kept`."""
-        picks = ((chunk, np.flatnonzero(kept.take(chunk.slots))) for chunk in self._chunks)
-        chunks = [_Chunk(c.slots[rows], c.entries.take(rows)) for c, rows in picks if len(rows)]
+
+        def picked(chunks: Sequence[_Chunk]) -> list[_Chunk]:
+            picks = ((chunk, np.flatnonzero(kept.take(chunk.slots))) for chunk in chunks)
+            return [_Chunk(c.slots[rows], c.entries.take(rows)) for c, rows in picks if len(rows)]
+
         sketches = [(slot, sketch) for slot, sketch in self._sketches if kept[slot]]
-        return replace(self, _chunks=chunks, _sketches=sketches)
+        return replace(
+            self, _chunks=picked(self._chunks), _left_out=picked(self._left_out), _sketches=sketches
+        )
 
 
 class Stage:
     """Holds events until they are taken as a `Backlog`, in about `capacity` bytes.
 
+    Its filters' copies of registers take up to `filter_capacity` bytes more.
     `on_set` is called with the set's name whenever a pane gets a new slot.
     """
 
@@ -140,18 +183,24 @@ class Stage:
         sampling: Sampling,
         grid: Grid,
         capacity: int,
+        filter_capacity: int,
         on_set: Callable[[str], None] = lambda name: None,
     ) -> None:
         self._sampling, self._grid, self._capacity, self._on_set = sampling, grid, capacity, on_set
-        self._table = SlotTable()
+        self._filter_capacity = filter_capacity
+        self._table, self._filters = SlotTable(), Filters(sampling, filter_capacity)
         self._compacted_panes = 0
         self._clear()
 
     @property
+    def filter_bytes(self) -> int:
+        return self._filters.nbytes
+
+    @property
     def nbytes(self) -> int:
         """The memory that the staged events will take once they are joined into one table."""
-        row = 20 + self._key_bytes + 2 * len(self._attribute_names)
-        return self._rows * row + self._other_bytes
+        row = 20 + self._key_bytes + self._time_bytes + 2 * len(self._attribute_names)
+        return self._events.rows * row + self._left_out.rows * _LEFT_OUT_BYTES + self._other_bytes
 
     @property
     def needs_compaction(self) -> bool:
@@ -160,30 +209,36 @@ class Stage:
         Compaction reads up to k entries a pane, so it waits for as many new ones.
         """
         panes = self._compacted_panes + len(self._table.panes) - self._first_new
-        worthwhile = self._rows >= max(_MIN_COMPACTION_ROWS, panes * self._sampling.k)
+        worthwhile = self._events.rows >= max(_MIN_COMPACTION_ROWS, panes * self._sampling.k)
         return worthwhile or self.nbytes >= self._capacity
 
     def add(self, batch: Batch) -> None:
-        """Stages the events that may enter a sketch."""
+        """Stages the events that may change a sketch."""
         if not len(batch):
             return
-        slot_by_code, codes = self._slots(batch)
-        entries = batch.entries
-        ranks = self._sampling.rank(entries.hashes, entries.equal_weight or entries.weights)
-        rows = np.flatnonzero(ranks <= self._table.ranks[slot_by_code].take(codes))
-        if len(rows):
-            self._keep(_Chunk(slot_by_code.take(codes[rows]), entries.take(rows)))
+        slots, periods, codes = self._slots(batch)
+        self._filters.make_room(len(self._table.panes))
+        sampled, left_out = self._filters.sift(batch.entries, slots, codes)
+        if len(sampled):
+            entries, found = batch.entries.take(sampled), codes[sampled]
+            if entries.times is not None:
+                past = (batch.seconds[sampled] - periods.take(found)).astype(np.uint32) * 1000
+                entries = replace(entries, times=(entries.times + past) * (entries.times > 0))
+            self._keep(_Chunk(slots.take(found), entries))
+        if len(left_out):
+            hashes = Entries(batch.entries.hashes[left_out], repeated(1.0, len(left_out)), None, {})
+            self._left_out.append(_Chunk(slots.take(codes[left_out]), hashes))
 
     def add_sketch(self, pane: Pane, sketch: Sketch) -> None:
         """Stages a sketch of part of a pane."""
         self._sketches.append((self._table.find(pane) or self._new_slot(pane), sketch))
-        self._other_bytes += sketch.entries.nbytes + _SKETCH_BYTES
+        self._other_bytes += sketch.nbytes + _SKETCH_BYTES
 
     def peek(self) -> Backlog:
         """Returns all staged events, and keeps them staged."""
         new_slots = range(self._first_new, len(self._table.panes))
-        chunks, sketches = [*self._chunks, *self._small], [*self._sketches]
-        return Backlog(self._sampling, self.nbytes, self._table, new_slots, chunks, sketches)
+        staged = self._events.tolist(), self._left_out.tolist(), [*self._sketches]
+        return Backlog(self._sampling, self.nbytes, self._table, self._filters, new_slots, *staged)
 
     def take(self, *, forget: bool = False) -> Backlog:
         """Removes and returns all staged events.
@@ -193,33 +248,33 @@ class Stage:
         """
         backlog = self.peek()
         if forget or len(self._table.panes) * _SLOT_BYTES > self._capacity:
-            self._table = SlotTable()
+            self._table, self._filters = SlotTable(), Filters(self._sampling, self._filter_capacity)
         self._compacted_panes = 0
         self._clear()
         return backlog
 
     def tighten(self, backlog: Backlog, group: Sequence[Merged]) -> None:
-        """Caches the thresholds that compacting `backlog` produced."""
+        """Gives the filters the thresholds and registers that compacting `backlog` produced."""
         if backlog._table is self._table:
-            slots = [self._table.find(merged.pane) for merged in group]
-            self._table.ranks[slots] = [merged.after.threshold.rank * _SLACK for merged in group]
+            self._filters.make_room(len(self._table.panes))
+            for pane, sketch in group:
+                self._filters.update(self._table.find(pane), sketch)
             self._compacted_panes += len(group)
 
     def _clear(self) -> None:
-        self._chunks: list[_Chunk] = []
-        self._small: list[_Chunk] = []
+        self._events, self._left_out = _Chunks(), _Chunks()
         self._sketches: list[tuple[int, Sketch]] = []
         self._attribute_names: set[str] = set()
         self._first_new = len(self._table.panes)
-        self._rows = self._key_bytes = self._other_bytes = 0
+        self._key_bytes = self._time_bytes = self._other_bytes = 0
 
     def _new_slot(self, pane: Pane) -> int:
         self._on_set(pane.name)
         self._other_bytes += _SLOT_BYTES + len(pane.name)
         return self._table.add(pane)
 
-    def _slots(self, batch: Batch) -> tuple[Slots, NDArray[np.intp]]:
-        """A slot for each distinct pane of the batch, and each row's index among those."""
+    def _slots(self, batch: Batch) -> tuple[Slots, NDArray[np.int64], Indices]:
+        """The slot and period of each distinct pane of the batch, and each row's index in those."""
         names, codes = batch.names, batch.sets.astype(np.intp, copy=False)
         distinct, period_codes = self._grid.periods(batch.seconds)
         if period_codes is None:
@@ -233,11 +288,13 @@ class Stage:
             new = np.flatnonzero(used & (slots == NO_SLOT))
             panes = map(Pane, map(bytes.decode, names[new].tolist()), periods[new].tolist())
             slots[new] = [self._table.find(pane) or self._new_slot(pane) for pane in panes]
-        return slots, codes
+        return slots, periods, codes
 
     def _keep(self, chunk: _Chunk) -> None:
         entries = chunk.entries
-        self._rows += len(entries)
+        self._events.append(chunk)
+        if entries.times is not None:
+            self._time_bytes = entries.times.itemsize
         self._attribute_names.update(entries.attrs)
         long_keys = entries.keys is not None and entries.keys.dtype.kind == "O"
         if entries.keys is not None:
@@ -245,12 +302,6 @@ class Stage:
             self._key_bytes = max(self._key_bytes, width)
         if long_keys or entries.attrs:
             self._other_bytes += entries.nbytes
-        if len(entries) < _SMALL_CHUNK_ROWS:
-            self._small.append(chunk)
-            if len(self._small) < _SMALL_CHUNKS:
-                return
-            chunk, self._small = _join(self._small), []
-        (self._small if len(chunk.slots) < _SMALL_CHUNK_ROWS else self._chunks).append(chunk)
 
 
 def _join(chunks: Sequence[_Chunk]) -> _Chunk:

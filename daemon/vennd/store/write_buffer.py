@@ -38,11 +38,14 @@ class WriteBuffer:
     ) -> None:
         self._sampling, self._grid = config.sampling, config.grid
         self._database, self._admission, self._lock = database, admission, lock
-        # The cache takes 3/8 of the budget and unwritten panes 2/8. The rest is for the stage,
-        # the backlog that is being compacted, and compaction's copy of that backlog.
-        self._stage_capacity = min(config.store.memory_budget // 8, _MAX_STAGED_BYTES)
-        self._unwritten_capacity = config.store.memory_budget // 4
-        self.stage = Stage(self._sampling, self._grid, self._stage_capacity, admission.add_set)
+        # In sixteenths of the budget, the cache takes 6, unwritten panes 3 and the filters 1. The
+        # stage, the backlog that is being compacted, and compaction's copy of it take 2 each.
+        budget = config.store.memory_budget
+        self._stage_capacity = min(budget // 8, _MAX_STAGED_BYTES)
+        self._unwritten_capacity = budget * 3 // 16
+        self.stage = Stage(
+            self._sampling, self._grid, self._stage_capacity, budget // 16, admission.add_set
+        )
         self.backlogs: list[Backlog] = []
         self.unwritten: dict[Pane, bytes] = {}
         self.unwritten_bytes = 0
@@ -50,12 +53,13 @@ class WriteBuffer:
 
     @property
     def staged_bytes(self) -> int:
-        return self.stage.nbytes + sum(backlog.nbytes for backlog in [*self.backlogs])
+        staged = self.stage.nbytes + sum(backlog.nbytes for backlog in [*self.backlogs])
+        return staged + self.stage.filter_bytes
 
     @property
     def full(self) -> bool:
         """Whether sources must wait for compaction before they add more."""
-        return self.staged_bytes >= 2 * self._stage_capacity
+        return self.staged_bytes - self.stage.filter_bytes >= 2 * self._stage_capacity
 
     def panes(self, *, staged: bool = True) -> Iterator[Pane]:
         """The panes that the file may not have yet. Hold the lock if `staged` is true."""
@@ -114,7 +118,7 @@ class WriteBuffer:
         def load(pane: Pane) -> Sketch | None:
             data = self.unwritten.get(pane) or self._read_or_quarantine(pane)
             if data is None:
-                return None
+                return backlog.stand_in(pane)
             loaded[pane] = data
             return decode(data, self._sampling)
 

@@ -2,14 +2,16 @@
 
 from collections import OrderedDict
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 from vennd.config import Config
 from vennd.events import Batch
 from vennd.grid import Pane
-from vennd.sketch import Sketch, decode, encode
+from vennd.sketch import Sketch, decode, encode, registers
 from vennd.sources.kafka.client.producer import OutgoingRecord
 from vennd.sources.kafka.scaleout.deltas import Codec, difference
-from vennd.store.staging import Stage
+from vennd.store.staging import Backlog, Stage
 
 _MAX_STAGED = 64 * 2**20
 _PANE_BYTES = 300  # of memory for each pane, in addition to its sketch and name
@@ -20,20 +22,23 @@ class Sampler:
     """Events go from the stage to `_changed` (by `compact`) to `_published` (by `acknowledge`).
 
     Only published panes are evicted to stay within `budget`, and the only cost is that their keys
-    may be sent again. The stage keeps an evicted pane's threshold. That is safe, because every
-    query daemon has been sent that threshold too. Only one thread may use a sampler at a time.
+    may be sent again. The stage keeps an evicted pane's filter. That is safe, because every query
+    daemon has been sent its thresholds and registers. Only one thread may use a sampler at a time.
     """
 
     def __init__(self, config: Config, budget: int) -> None:
         self._sampling, self._codec, self._budget = config.sampling, Codec(config), budget
-        self._stage = Stage(config.sampling, config.grid, min(budget // 8, _MAX_STAGED))
+        self._stage = Stage(
+            config.sampling, config.grid, min(budget // 8, _MAX_STAGED), budget // 8
+        )
         self._published: OrderedDict[Pane, bytes] = OrderedDict()
         self._changed: dict[Pane, bytes] = {}
         self._published_bytes = self._changed_bytes = 0
 
     @property
     def nbytes(self) -> int:
-        return self._stage.nbytes + self._published_bytes + self._changed_bytes
+        staged = self._stage.nbytes + self._stage.filter_bytes
+        return staged + self._published_bytes + self._changed_bytes
 
     @property
     def needs_compaction(self) -> bool:
@@ -50,8 +55,8 @@ class Sampler:
 
     def compact(self) -> None:
         backlog = self._stage.take()
-        for group in backlog.compact(self._load):
-            for pane, _, after in group:
+        for group in backlog.compact(partial(self._load, backlog)):
+            for pane, after in group:
                 data, held = encode(after), self._changed.get(pane)
                 if data != (held or self._published.get(pane)):
                     self._changed[pane] = data
@@ -91,8 +96,13 @@ class Sampler:
             self._published_bytes -= _cost(*self._published.popitem(last=False))
         return held - len(self._published)
 
-    def _load(self, pane: Pane) -> Sketch | None:
-        return self._decoded(self._changed.get(pane) or self._published.get(pane))
+    def _load(self, backlog: Backlog, pane: Pane) -> Sketch | None:
+        if data := self._changed.get(pane) or self._published.get(pane):
+            return decode(data, self._sampling)
+        if (empty := backlog.stand_in(pane)) is None or not self._sampling.registers:
+            return empty
+        # The evicted registers were published, so the next delta needs only those that rise.
+        return replace(empty, registers=registers.unite([], [], self._sampling.register_bits))
 
     def _decoded(self, data: bytes | None) -> Sketch | None:
         return None if data is None else decode(data, self._sampling)

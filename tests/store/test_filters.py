@@ -1,0 +1,111 @@
+"""The stage drops only events that change nothing, and drops nearly all of those."""
+
+import random
+
+import pytest
+
+from tests.support.reference import as_reference, entries_of, reference_sketch, sketch_of
+from tests.support.stores import DAY, NOW, opened
+from tests.support.streams import as_event
+from vennd.grid import Pane
+from vennd.sketch import Sampling, encode, merge
+from vennd.store.disk.schema import DamagedPaneError
+
+PANE = Pane("a", NOW // DAY * DAY - DAY)
+
+
+def sightings(seed, count, keys=3000):
+    draw = random.Random(seed)
+    weights = [0.01, 1.0, 1.0, 300.0]
+    return [
+        (f"k{draw.randrange(keys)}", draw.choice(weights), {}, draw.randrange(DAY * 1000))
+        for _ in range(count)
+    ]
+
+
+def feed(store, seen, pane=PANE):
+    store.feed([as_event(*pane, sighting) for sighting in seen])
+
+
+@pytest.mark.parametrize("pool", [0, 2, 5], ids="room for the registers of {} panes".format)
+@pytest.mark.parametrize("ranks", ["priority", "exponential"])
+def test_views_and_compaction_give_the_reference_however_small_the_pool(tmp_path, pool, ranks):
+    with opened(tmp_path, sketch={"k": 8, "ranks": ranks}) as store:
+        store.buffer.stage._filters._most_rows = pool
+        sent = {PANE._replace(name=name): [] for name in "abcde"}
+        for step in range(4):
+            store.compact()
+            events = []
+            for pane, seen in sent.items():
+                seen += (more := sightings(f"{step}{pane}", 40 * 2**step))
+                events += [as_event(*pane, sighting) for sighting in more]
+            store.feed(events)
+        expected = {pane: reference_sketch(store.sampling, seen) for pane, seen in sent.items()}
+        for _ in ("staged", "compacted"):
+            assert {pane: as_reference(s) for pane, s in store.sketches().items()} == expected
+            store.compact()
+        assert store.buffer.stage.filter_bytes == pool * 64
+
+
+def test_a_key_outside_the_samples_is_staged_once_at_most_and_only_as_a_hash(tmp_path):
+    with opened(tmp_path, sketch={"k": 8}) as store:
+        store.feed({"set": "a", "key": [*range(5000)]})
+        store.compact()
+        [before] = store.sketches().values()
+        later = sketch_of(store.sampling, map(str, range(10_000)))
+        keys = sketch_of(Sampling(k=10_000), map(str, range(10_000))).entries
+        outside = [key.decode() for key in keys.keys[keys.hashes > before.plain.hash + 2**40]]
+        store.feed({"set": "a", "key": outside})
+        staged = store.buffer.stage.nbytes
+        assert 0 < staged < 12 * 200
+        store.feed({"set": "a", "key": outside})
+        assert store.buffer.stage.nbytes < 1.3 * staged
+        store.feed({"set": "a", "key": [*range(10_000)]})
+        assert encode(*store.sketches().values()) == encode(later)
+
+
+def test_a_pane_that_began_at_a_smaller_k_keeps_its_fewer_registers_right(tmp_path):
+    seen = sightings(1, 3000)
+    with opened(tmp_path, sketch={"k": 4}) as store:
+        feed(store, seen[:50])
+        store.checkpoint()
+        expected = reference_sketch(store.sampling, seen).registers
+    with opened(tmp_path, sketch={"k": 32}) as store:
+        for at in range(50, 3000, 590):
+            feed(store, seen[at : at + 590])
+            store.compact()
+        assert store.sketches()[PANE].registers.tolist() == expected
+
+
+def test_a_pane_of_format_1_is_filtered_by_rank_alone(tmp_path):
+    seen = sightings(2, 2000)
+    with opened(tmp_path, sketch={"k": 8}) as store:
+        old, whole = (
+            merge(store.sampling, [], entries_of(store.sampling, part)).weighted_sample()
+            for part in (seen[:500], seen)
+        )
+        store.merge(PANE, old)
+        store.compact()
+        feed(store, seen[500:])
+        assert store.buffer.stage.nbytes < 100 * 40
+        assert encode(store.sketches()[PANE]) == encode(whole)
+
+
+def test_events_filtered_for_a_quarantined_pane_do_not_pass_for_all_of_them(tmp_path, monkeypatch):
+    def damaged(pane, cached):
+        raise DamagedPaneError(pane, "today")
+
+    with opened(tmp_path, sketch={"k": 64}) as store:
+        store.feed({"set": "a", "key": [*range(2000)]})
+        store.checkpoint()
+        [lost] = store.sketches().values()
+        store.feed({"set": "a", "key": [*range(2000, 3000)]})
+        with monkeypatch.context() as patch:
+            patch.setattr(store._database.writer, "read", damaged)
+            store.compact()
+        store.drop_damaged(NOW)
+        [found] = store.sketches().values()
+        newer = entries_of(store.sampling, [(str(key), 1.0, {}) for key in range(2000, 3000)])
+        assert (found.threshold, found.plain) == (lost.threshold, lost.plain)
+        assert set(found.entries.hashes) == {h for h in newer.hashes if h < lost.plain.hash}
+        assert found.registers is None
