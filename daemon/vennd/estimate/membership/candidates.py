@@ -19,7 +19,7 @@ from vennd.sketch import (
     is_kept,
     repeated,
 )
-from vennd.sketch.sorting import order_by_hash
+from vennd.sketch.sorting import distinct_with_last_run, order_by_hash
 
 Floats: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
@@ -224,13 +224,10 @@ def shared_weight(parts: Sequence[Candidates]) -> float | None:
 
 
 def join_last(parts: Sequence[Candidates], weight: float) -> tuple[Candidates, Indices]:
-    """`join` for parts of one weight, but with just the last row of each candidate."""
-    order, hashes = _ordered([part.hashes for part in parts])
-    last = np.ones(len(hashes), np.bool_)
-    np.not_equal(hashes[1:], hashes[:-1], out=last[:-1])
-    (places,) = last.nonzero()
-    entries = Entries(hashes.take(places), repeated(weight, len(places)), None, {})
-    return Candidates(entries, parts=parts), order.take(places)
+    """`join` for parts of one weight, but with just the last part that holds each candidate."""
+    hashes, numbers = distinct_with_last_run([part.hashes for part in parts])
+    entries = Entries(hashes, repeated(weight, len(hashes)), None, {})
+    return Candidates(entries, parts=parts), numbers
 
 
 def greatest(slots: Indices, values: Floats, size: int, start: float = 0.0) -> Floats:

@@ -1,7 +1,7 @@
 """How an expression is evaluated: from which samples, and for what use of its keys."""
 
 from collections.abc import Callable, Collection
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import NamedTuple, TypeAlias
 
 from vennd.sketch import Sampling
@@ -9,7 +9,7 @@ from vennd.sketch import Sampling
 Check: TypeAlias = Callable[[], object]
 
 
-class Mode(Enum):
+class Mode(IntEnum):
     """Which samples show that a key is in a pane, and which that it is not.
 
     Absence from a weighted sample is evidence only if the key would weigh as much in that pane
@@ -24,7 +24,7 @@ class Mode(Enum):
     @property
     def plain(self) -> bool:
         """Whether levels are probabilities, as if every key weighed 1 under priority ranks."""
-        return self in (Mode.COUNTS, Mode.PROOF)
+        return self >= Mode.COUNTS
 
 
 class Needs(NamedTuple):

@@ -330,8 +330,8 @@ def _united_sketches(items: Sequence[Evidence]) -> tuple[Candidates, Floats] | N
     if not weight or not all(i.levels.strides == (0,) and i.levels[0] > 0 for i in items):
         return None
     items.sort(key=lambda item: item.levels[0])
-    candidates, rows = join_last([item.candidates for item in items], weight)
-    return candidates, np.concatenate([item.levels for item in items]).take(rows)
+    candidates, parts = join_last([item.candidates for item in items], weight)
+    return candidates, np.array([item.levels[0] for item in items]).take(parts)
 
 
 def _bisect(
