@@ -61,6 +61,7 @@ groups:
 
       - alert: VenndDataGap
         expr: vennd_data_gaps > 0
+        for: 1h  # An import is recorded as a gap until it is finished.
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has lost events, so some answers are too low"

@@ -17,8 +17,9 @@ tests:
       # b has just restarted, and has made no checkpoint yet.
       - series: 'vennd_checkpoint_last_success_timestamp_seconds{instance="b"}'
         values: 0+60x19 0
-      - {series: 'vennd_data_gaps{instance="a"}', values: 0x19 1}
-      - {series: 'vennd_data_gaps{instance="b"}', values: 1x10 0x10}
+      - {series: 'vennd_data_gaps{instance="a"}', values: 1x70}
+      # b is 50 minutes into an import.
+      - {series: 'vennd_data_gaps{instance="b"}', values: 0x14 1x55}
       - {series: 'vennd_damaged_panes{instance="a"}', values: 0x19 2}
       - {series: 'vennd_damaged_panes{instance="b"}', values: 0x30}
       - {series: 'vennd_held_panes{instance="a"}', values: 0x19 90}
@@ -42,7 +43,7 @@ tests:
       - {eval_time: 20m, alertname: VenndCheckpointStale, exp_alerts: [{
           exp_labels: {severity: critical, instance: a},
           exp_annotations: {summary: a is not making checkpoints}}]}
-      - {eval_time: 20m, alertname: VenndDataGap, exp_alerts: [{
+      - {eval_time: 65m, alertname: VenndDataGap, exp_alerts: [{
           exp_labels: {severity: warning, instance: a},
           exp_annotations: {summary: "a has lost events, so some answers are too low"}}]}
       - {eval_time: 20m, alertname: VenndDamagedPanes, exp_alerts: [{

@@ -234,3 +234,16 @@ def test_a_store_that_cannot_have_a_write_ahead_log_is_refused(new_daemon, tmp_p
     path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
     status, log = new_daemon(start=False, env={"PYTHONPATH": path}).refusal()
     assert status == 1 and "not on a network file system" in log
+
+
+def test_drop_says_when_another_program_keeps_the_keys_from_being_erased(new_daemon):
+    daemon = new_daemon('[store]\ncheckpoint_interval = "100ms"')
+    daemon.client.ingest({"set": ["a", "b"], "key": ["MARKED-KEY", "other"]})
+    with closing(sqlite3.connect(daemon.data_dir / "store.sqlite")) as other:
+        other.executescript("BEGIN; SELECT count(*) FROM panes;")
+        done = daemon.run("drop", "a")
+        assert done.returncode == 0 and "may still hold their keys" in done.stderr
+        assert "another program" in daemon.client.call("expire")["warnings"][0]
+    files = [daemon.data_dir / name for name in ("store.sqlite", "store.sqlite-wal")]
+    until(lambda: not any(b"MARKED-KEY" in file.read_bytes() for file in files), "the erasure")
+    assert "warnings" not in daemon.client.drop("b")

@@ -83,9 +83,9 @@ def test_a_truncated_store_is_refused_and_left_alone(path, keep):
 
 
 def test_a_newer_format_is_refused_and_left_alone(path):
-    edit(path, "PRAGMA user_version = 2")
+    edit(path, "PRAGMA user_version = 3")
     before = path.read_bytes()
-    with pytest.raises(StoreError, match="has format 2, and this vennd reads format 1"):
+    with pytest.raises(StoreError, match="has format 3, and this vennd reads formats up to 2"):
         FedStore(path.parent)
     assert path.read_bytes() == before
 

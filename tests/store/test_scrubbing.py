@@ -140,3 +140,21 @@ def test_a_page_that_moves_behind_the_scrub_is_scrubbed_too(tmp_path):
             grow(store, 30)
         reclaim(store)
     assert store.path.read_bytes().count(b"STRAY") == 0
+
+
+def test_a_scrub_that_is_pending_at_a_stop_is_done_once_at_the_next_start(tmp_path):
+    with opened(tmp_path) as store:
+        churn([store], random.Random(1))
+        reclaim(store)
+        store.drop([min(store.sketches())])
+        assert not store.reclaim()  # the next scrub is not due for an hour
+        store.feed({"set": "later", "key": 1})
+        store.checkpoint()
+    for scrubbed in (True, False):
+        plant_strays(store.path)
+        with opened(tmp_path) as store:
+            while store.reclaim():
+                pass
+            store.set_bookmarks({"topic": scrubbed})
+            store.checkpoint()
+        assert (b"STRAY" not in store.path.read_bytes()) == scrubbed

@@ -51,6 +51,15 @@ def whole(tmp_path):
 
 
 @pytest.fixture
+def in_format_1(tmp_path, whole):
+    """The digest that format 1 gave for the same events."""
+    with opened(tmp_path / "format 1", **SETTINGS) as store:
+        sketches = [(pane, sketch.weighted_sample()) for pane, sketch in whole.sketches().items()]
+        store.absorb(sketches, whole.ledger)
+        return store.digest()
+
+
+@pytest.fixture
 def empty(tmp_path):
     with opened(tmp_path / "empty", **SETTINGS) as store:
         yield store
@@ -110,8 +119,8 @@ def test_a_daemon_that_keeps_no_keys_imports_none(tmp_path, whole):
 
 def test_a_newer_format_is_refused(whole, empty):
     data = bytearray(export(whole))
-    data[15] = 2
-    with pytest.raises(FormatError, match="has format 2, and this vennd reads format 1"):
+    data[15] = 3
+    with pytest.raises(FormatError, match="has format 3, and this vennd reads formats up to 2"):
         absorb(empty, bytes(data))
 
 
@@ -136,24 +145,24 @@ def test_forgeries_with_a_valid_checksum_are_refused_or_readable(whole, empty):
     absorb(whole, export(empty))
 
 
-def test_a_store_too_large_to_rebuild_opens_as_it_is(tmp_path, whole, monkeypatch, caplog):
+def test_a_store_too_large_to_rebuild_opens_as_it_is(tmp_path, in_format_1, monkeypatch, caplog):
     monkeypatch.setattr("vennd.store.disk.schema._LARGEST_REBUILT", 1000)
     with opened(shutil.copytree(FORMATS / "1", tmp_path / "old"), **SETTINGS) as old:
-        assert old.digest() == whole.digest()
+        assert old.digest() == in_format_1
     assert "will reuse freed space, but not give it back" in caplog.text
     assert not [*(tmp_path / "old").glob("*.new*")]
 
 
-@pytest.mark.parametrize("version", sorted(path.name for path in FORMATS.iterdir()))
-def test_every_released_format_opens_whole(tmp_path, whole, empty, version):
+@pytest.mark.parametrize("version", [path.name for path in FORMATS.glob("[0-9]")])
+def test_every_released_format_opens_whole(tmp_path, in_format_1, empty, version):
     """The files in formats/ are never regenerated: a new format gets a new folder."""
     absorb(empty, (FORMATS / version / "snapshot.msgpack").read_bytes())
     with opened(shutil.copytree(FORMATS / version, tmp_path / "old"), **SETTINGS) as old:
         assert old.durable_bookmarks == {"example": {"offset": 206}}
         for store in (old, empty):
-            assert store.digest() == whole.digest()
+            assert store.digest() == in_format_1
             assert store.ledger.gaps == [Gap("example", "lost", NOW)]
             assert [*store.ledger.attributes] == ["v"]
         old.feed({"set": "plain", "key": "0000"})
         old.checkpoint()
-        assert old.digest() == whole.digest()
+        assert old.digest() == in_format_1

@@ -148,20 +148,25 @@ class Scheduler:
             self._upkeep_jobs -= 1
             _wake(self._progress)
 
-    async def drop(self, panes: Collection[Pane]) -> None:
-        """Deletes these panes for good, in batches between which checkpoints go on."""
+    async def drop(self, panes: Collection[Pane]) -> list[str]:
+        """Deletes these panes for good, between checkpoints. Returns the warnings of `reclaim`."""
         # Otherwise a crash would make Kafka replay events from before the drop.
         await self.try_checkpoint()
         await self.upkeep(lambda: self.store.drop(panes))
-        await self.reclaim()
+        return await self.reclaim()
 
-    async def reclaim(self) -> None:
-        """Waits until no file holds the panes that were dropped."""
-        while await self.upkeep(lambda: self.store.reclaim(scrub_now=True)):
+    async def reclaim(self) -> list[str]:
+        """Waits until no file holds the panes that were dropped, or else returns why one may."""
+
+        def step() -> list[str] | None:
+            return None if self.store.reclaim(scrub_now=True) else self.store.erasure_warnings()
+
+        while (warnings := await self.upkeep(step)) is None:
             await asyncio.sleep(_DELETION_PAUSE)
+        return warnings
 
-    async def expire(self) -> int:
-        """Deletes every pane past retention, held or not, and returns their count."""
+    async def expire(self) -> tuple[int, list[str]]:
+        """Deletes every pane past retention, held or not. Returns their count, and warnings."""
 
         def release() -> int:
             self.store.retention.release()
@@ -175,9 +180,9 @@ class Scheduler:
         count = await self.upkeep(release)
         while await self.upkeep(expire_some):
             await asyncio.sleep(_DELETION_PAUSE)
-        await self.reclaim()
+        warnings = await self.reclaim()
         await self.try_checkpoint()
-        return count
+        return count, warnings
 
     async def try_checkpoint(self) -> None:
         """Checkpoints if it can. A deletion must go ahead even when a full disk fails this."""

@@ -11,8 +11,9 @@ lays the three over one another for a query or a `snapshot`. `retention` decides
 `Store` ties the parts together, and its module states the invariants and the locking rules.
 """
 
+from vennd.store.disk.schema import explained
 from vennd.store.ledger import Gap, Ledger
 from vennd.store.store import Store
 from vennd.store.view import StoreView
 
-__all__ = ["Gap", "Ledger", "Store", "StoreView"]
+__all__ = ["Gap", "Ledger", "Store", "StoreView", "explained"]

@@ -15,7 +15,7 @@ from vennd.store.ledger import Gap, Ledger
 from vennd.store.shape import require_shape, shape_of
 from vennd.store.view import StoreView
 
-VERSION = 1
+VERSION = 2
 
 _MAGIC = msgpack.packb("vennd snapshot")
 _TRAILER_SIZE = len(msgpack.packb(bytes(32)))
@@ -108,9 +108,9 @@ def _check(file: BinaryIO, end: int) -> bytes:
     opening = file.read(len(_MAGIC) + 1)
     if opening[:-1] != _MAGIC:
         raise FormatError("this is not a vennd snapshot; for a Theta sketch, use --theta")
-    if opening[-1] != VERSION:
+    if not 1 <= opening[-1] <= VERSION:
         raise FormatError(
-            f"the snapshot has format {opening[-1]}, and this vennd reads format {VERSION}: "
+            f"the snapshot has format {opening[-1]}, and this vennd reads formats up to {VERSION}: "
             "import it with the newer vennd that wrote it",
             code="newer_format",
         )

@@ -221,6 +221,10 @@ class Store:
         """
         return self._deletion.step(scrub_now=scrub_now)
 
+    def erasure_warnings(self) -> list[str]:
+        """Why the files may still hold dropped keys, once `reclaim` has no more to do."""
+        return self._database.erasure_warnings()
+
     def drop_damaged(self, now: float) -> list[Pane]:
         """Gives up on damaged panes, and records the loss. Their newer events stay.
 

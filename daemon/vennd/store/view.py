@@ -13,7 +13,7 @@ import msgpack
 
 from vennd.config.settings import TimeConfig
 from vennd.grid import Grid, Pane
-from vennd.sketch import Sampling, Sketch, decode, encode
+from vennd.sketch import Sampling, Sketch, decode, decode_core, encode
 from vennd.store.disk.reader import PaneReader
 from vennd.store.disk.schema import DamagedPaneError
 from vennd.store.ledger import Ledger
@@ -85,15 +85,21 @@ class StoreView:
     def sketches(
         self, panes: Sequence[Pane], *, details: bool = True, cached: bool = True
     ) -> Iterator[Sketch]:
+        merged: dict[Pane, Sketch] = {}
+
+        def load(pane: Pane, details: bool = True) -> Sketch | None:
+            return merged[pane] if pane in merged else self._load(pane, details, cached)
+
         step = max(1, _READ_AHEAD // self.sampling.k)
         for at in range(0, len(panes), step):
             part = panes[at : at + step]
-            found = {pane: self._load(pane, cached) for pane in part}
+            merged.clear()
+            # A pane with staged events is loaded whole, since a core alone cannot be merged.
             for backlog in self._backlogs:
-                for group in backlog.compact(found.get, part):
-                    found.update((merged.pane, merged.after) for merged in group)
+                for group in backlog.compact(load, part):
+                    merged.update((each.pane, each.after) for each in group)
             for pane in part:
-                sketch = found[pane]
+                sketch = load(pane, details)
                 if sketch is None:
                     raise self._reader.missing(pane)
                 yield sketch
@@ -164,12 +170,14 @@ class StoreView:
         for at in range(0, len(names), _NAMES_AT_ONCE):
             yield self.panes(names[at : at + _NAMES_AT_ONCE], None, None)
 
-    def _load(self, pane: Pane, cached: bool) -> Sketch | None:
+    def _load(self, pane: Pane, details: bool, cached: bool) -> Sketch | None:
         if pane in self._damaged:
             raise DamagedPaneError(pane, self.grid.label(pane.period))
         try:
-            data = self._unwritten.get(pane) or self._reader.read(pane, cached=cached)
+            data = self._unwritten.get(pane) or self._reader.read(
+                pane, details=details, cached=cached
+            )
         except DamagedPaneError:
             self._on_damage(pane)
             raise
-        return None if data is None else decode(data, self.sampling)
+        return None if data is None else (decode if details else decode_core)(data, self.sampling)

@@ -188,3 +188,10 @@ def test_nothing_slow_is_imported(town, flags):
     imported = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
     assert done.returncode == 0 and "msgpack" in imported
     assert not imported & {"numpy", "scipy", "rich", "asyncio", "lark", "prompt_toolkit", "msgspec"}
+
+
+def test_csv_keeps_its_columns_in_their_places_and_adds_new_ones_last(town):
+    header = town.run("query", "count(north)", "--csv").stdout.splitlines()[0]
+    assert header == (
+        "estimate,lower,upper,confidence,exact,estimator,samples,panes,warnings,calibrated"
+    )

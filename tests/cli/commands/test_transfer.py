@@ -152,8 +152,8 @@ def test_a_sketch_goes_into_one_pane(spare):
     assert done.returncode == 2 and b"one pane" in done.stderr
 
 
-def test_unequal_weights_are_not_exported(spare, tmp_path):
+def test_a_theta_export_says_that_weights_are_left_behind(spare, tmp_path):
     spare.client.ingest({"set": "heavy", "key": ["a", "b"], "weight": [1, 2]})
     done = spare.run("export", "--theta", "heavy", tmp_path / "out")
-    assert done.returncode == 1 and "unequal weights" in done.stderr
-    assert not list(tmp_path.iterdir())
+    assert done.returncode == 0 and "the weights are left behind" in done.stderr
+    assert len((tmp_path / "out").read_bytes()) == 16 + 2 * 8

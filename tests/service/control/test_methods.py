@@ -87,7 +87,12 @@ def test_theta_sketches_both_ways(new_daemon):
         data = client.call("export_theta", set=name)["data"]
         read = datasketches.compact_theta_sketch.deserialize(data)
         assert read.serialize() == union.get_result().serialize()
-    assert client.query("count(imported)") == client.query("count(sent)")
+    imported, sent = (client.query(f"count({name}) using union") for name in ("imported", "sent"))
+    assert imported == sent
+    # Without registers, the default estimator has the same samples to go on too.
+    bare = new_daemon("[sketch]\nk = 64\nregisters = false")
+    bare.client.call("import", data=client.call("export")["data"])
+    assert bare.client.query("count(sent)") == client.query("count(imported)")
     assert daemon.estimate("jaccard(imported, sent)") == 1
     with pytest.raises(QueryError):
         client.query("count(imported where n = 1)")
@@ -96,6 +101,17 @@ def test_theta_sketches_both_ways(new_daemon):
 
     client.ingest({"set": "mixed", "key": [1, 2], "weight": [1, 2]})
     client.ingest({"set": "sent", "key": 1, "weight": 1e-9})
-    for name in ("mixed", "sent"):
-        with pytest.raises(VenndError, match="unequal weights"):
-            client.call("export_theta", set=name)
+    exported = client.call("export_theta", set="mixed")
+    assert datasketches.compact_theta_sketch.deserialize(exported["data"]).get_estimate() == 2
+    assert "the weights are left behind" in exported["warnings"][0]
+
+
+def test_weights_change_nothing_in_a_theta_export(new_daemon):
+    client, keys = new_daemon("[sketch]\nk = 64").client, [*range(3000)]
+    for day, part in (("2020-01-01", keys[:2000]), ("2020-01-02", keys[1500:])):
+        client.ingest({"set": "equal", "key": part, "time": day})
+        weights = [1000 ** (key % 3) for key in part]
+        client.ingest({"set": "weighted", "key": part, "weight": weights, "time": day})
+    equal, weighted = (client.call("export_theta", set=name) for name in ("equal", "weighted"))
+    assert weighted["data"] == equal["data"]
+    assert (len(equal["warnings"]), len(weighted["warnings"])) == (0, 1)

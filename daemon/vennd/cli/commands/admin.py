@@ -11,7 +11,16 @@ import click
 
 from vennd.cli.commands.options import json_option, socket_option
 from vennd.cli.render.status import status_lines
-from vennd.cli.render.terminal import counted, note, pointing_into, say, say_json, say_result, table
+from vennd.cli.render.terminal import (
+    counted,
+    note,
+    pointing_into,
+    say,
+    say_json,
+    say_result,
+    table,
+    warn,
+)
 from vennd.client import Client
 from vennd.client.calls import Result
 
@@ -146,6 +155,7 @@ def drop(
             )
         result = call(dry_run=dry_run)
     say_result(result, as_json, f"{'would drop' if dry_run else 'dropped'} {described(result)}")
+    warn(result.get("warnings", ()))
 
 
 @click.command()
@@ -172,6 +182,7 @@ def expire(dry_run: bool, yes: bool, as_json: bool, socket: str | None) -> None:
         result = call(dry_run=dry_run)
     verb = "would delete" if dry_run else "deleted"
     say_result(result, as_json, f"{verb} {counted(result['panes'], 'pane')} past retention")
+    warn(result.get("warnings", ()))
 
 
 def _extent(result: Result) -> str:

@@ -31,10 +31,15 @@ def _rows(result: Result) -> Sequence[Sequence[object]]:
         return sampled(rows)
     headings = [heading for heading, _ in labels(rows[0])] if rows else []
     body = (
-        [*(value for _, value in labels(row)), *map(row.get, _ANSWER), " | ".join(row["warnings"])]
+        [
+            *(value for _, value in labels(row)),
+            *map(row.get, _ANSWER),
+            " | ".join(row["warnings"]),
+            row.get("calibrated", False),
+        ]
         for row in rows
     )
-    return [[*headings, *_ANSWER, "warnings"], *body]
+    return [[*headings, *_ANSWER, "warnings", "calibrated"], *body]
 
 
 def _cell(value: object) -> str:

@@ -90,12 +90,12 @@ class Session:
         scheduler, store = storage.scheduler, storage.store
         if [params.set is not None, params.damaged, params.gaps].count(True) != 1:
             raise VenndError("drop takes one of set, damaged and gaps", code="bad_params")
-        panes, gaps = [], 0
+        panes, gaps, warnings = [], 0, []
         if params.set is not None:
             chosen = select(params.set, store.grid, now, self.service.config.limits)
             panes = await storage.queries.run(lambda view, _: chosen.panes(view), expired=True)
             if not params.dry_run:
-                await scheduler.drop(panes)
+                warnings = await scheduler.drop(panes)
                 with suppress(StoreError):  # a damaged pane may have any attribute
                     await storage.queries.in_thread(partial(store.free_attributes, now))
                 await scheduler.try_checkpoint()
@@ -104,21 +104,22 @@ class Session:
             gaps = len(store.ledger.gaps) if params.gaps else 0
         elif params.damaged:
             panes = await scheduler.upkeep(lambda: store.drop_damaged(now))
-            await scheduler.reclaim()
+            warnings = await scheduler.reclaim()
         else:
             gaps = store.clear_gaps()
             await scheduler.checkpoint()
         if not params.dry_run:
             log.info("dropped %d panes and %d gaps, as asked by %s", len(panes), gaps, params)
-        return {"sets": len({pane.name for pane in panes}), "panes": len(panes), "gaps": gaps}
+        result = {"sets": len({pane.name for pane in panes}), "panes": len(panes), "gaps": gaps}
+        return {**result, "warnings": warnings} if warnings else result
 
     async def expire(self, params: ExpireParams) -> dict[str, Any]:
         scheduler, retention = self.storage.scheduler, self.storage.store.retention
         if params.dry_run:
             return {"panes": await scheduler.upkeep(lambda: retention.count_expired(time.time()))}
-        panes = await scheduler.expire()
+        panes, warnings = await scheduler.expire()
         log.info("deleted %d panes past retention, as asked", panes)
-        return {"panes": panes}
+        return {"panes": panes, "warnings": warnings} if warnings else {"panes": panes}
 
 
 _METHODS: dict[str, tuple[type[msgspec.Struct], Callable[[Session, Any], Awaitable[Any]]]] = {

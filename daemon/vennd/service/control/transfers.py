@@ -17,15 +17,17 @@ from vennd.query.plan.selection import select
 from vennd.service.query_pool import Check
 from vennd.service.state import Service
 from vennd.sketch import merge
-from vennd.sketch.formats.theta import from_theta, to_theta
-from vennd.store import Ledger, Store, StoreView, snapshot
-from vennd.store.disk.schema import explained
+from vennd.sketch.formats.theta import drops_weights, from_theta, to_theta
+from vennd.store import Ledger, Store, StoreView, explained, snapshot
 
 _PART = 2**20
 # An export is abandoned after this many idle seconds, since its view keeps copies of the panes
 # that change meanwhile.
 _IDLE = 120.0
 _UNLIMITED_K = 2**24  # With this k, a union of sketches keeps every entry.
+_WEIGHTS_LEFT = (
+    "the weights are left behind: a Theta sketch counts keys, so every key in it weighs 1"
+)
 
 
 class ExportParams(msgspec.Struct):
@@ -100,16 +102,15 @@ class Transfers:
         def unite(view: StoreView, check: Check) -> dict[str, Any]:
             chosen = select(params.set, view.grid, time.time(), self._limits)
             sampling = replace(view.sampling, k=_UNLIMITED_K, keep_keys=False, threshold=None)
-            panes, union, weights = chosen.panes(view), merge(sampling, []), set()
-            for sketch in view.sketches(panes):
+            panes, union, weighted = chosen.panes(view), merge(sampling, []), False
+            for sketch in view.sketches(panes, details=False):
                 check()
-                to_theta(sketch)  # refuses a pane of unequal weights, which a union may hide
-                weights |= {sketch.entries.equal_weight} if len(sketch) else set()
-                union = merge(sampling, [union, sketch])
-            if len(weights) > 1:
-                message = "its panes have unequal weights, which a Theta sketch cannot express"
-                raise VenndError(message, code="not_applicable")
+                weighted |= bool(len(sketch)) and drops_weights(sketch)
+                # Each pane becomes a Theta sketch first, so that weights play no part in the union.
+                union = merge(sampling, [union, from_theta(to_theta(sketch), sampling)])
             warnings = view.caveats(*chosen.window or (None, None))
+            if weighted:
+                warnings.append(_WEIGHTS_LEFT)
             return {"data": to_theta(union), "panes": len(panes), "warnings": warnings}
 
         return await self._storage().queries.run(unite, self._limits.query_time)

@@ -4,6 +4,7 @@
 since it holds old versions of pages, deleted keys included.
 """
 
+import logging
 import os
 import sqlite3
 import threading
@@ -17,12 +18,15 @@ from typing import TypeVar
 from vennd.errors import StoreError
 from vennd.grid import Grid, Pane
 from vennd.store.disk import schema
-from vennd.store.disk.reader import Cache, PaneReader, Shared
+from vennd.store.disk.reader import Cache, Cached, PaneReader, Shared
 from vennd.store.disk.reserve import Reserve
+from vennd.store.disk.rows import Row
 from vennd.store.disk.schema import Catalogue, checksum, damage, explained
 from vennd.store.disk.scrubbing import Scrubber
 from vennd.store.ledger import Ledger
 from vennd.store.shape import Shape, require_shape
+
+log = logging.getLogger(__name__)
 
 _LOG_LIMIT = 32 * 2**20
 # Empty the log once readers have this many changed panes to copy, so that no pause is long.
@@ -30,6 +34,11 @@ _MOST_CHANGES = 20_000
 # All readers' copies together may take this many bytes, plus twice the file's largest size.
 _COPY_ALLOWANCE = 256 * 2**20
 _BUSY_MILLISECONDS = 100  # Only another program can make the writer wait.
+
+_UPDATE = """
+UPDATE panes SET checksum = ?, data = ?, details_checksum = ?, details = ?
+WHERE set_id = ? AND period = ?
+"""
 
 _Result = TypeVar("_Result")
 
@@ -66,7 +75,7 @@ class Database:
                 schema.create(self.path, shape)
             connection = schema.connect(self.path, writable=True)
             stack.callback(connection.close)
-            schema.require_format(connection, self.path)
+            version = schema.read_format(connection, self.path)
             stored = schema.read_record(connection, self.path, "shape", dict)
             remedy = "restore those settings, or use a new data folder"
             require_shape(shape, stored, f"the store in {folder}", remedy)
@@ -76,15 +85,18 @@ class Database:
                 connection = schema.connect(self.path, writable=True)
                 stack.callback(connection.close)
             schema.require_wal(connection, self.path)
+            connection.executescript("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;")
+            if version < schema.FORMAT:
+                schema.upgrade(connection, version)
+                log.info("upgraded %s from format %d to %d", self.path, version, schema.FORMAT)
             connection.executescript(
-                "PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;"
                 f"PRAGMA journal_size_limit = {_LOG_LIMIT};"
                 f"PRAGMA busy_timeout = {_BUSY_MILLISECONDS}; SELECT count(*) FROM meta;"
             )
             self.writer = PaneReader(self._shared, connection, frozenset())
             # A crash may have come between a deletion and the emptying of the log.
             self._log_has_deleted = _size(self._log) > 0
-            self.needs_scrubbing = self._log_has_deleted
+            self.needs_scrubbing = self._log_has_deleted or self.catalogue.unscrubbed
             self.scrubber = Scrubber(self.path)
             self._resources = stack.pop_all()
 
@@ -120,6 +132,25 @@ class Database:
     def disk_bytes(self) -> int:
         return _size(self.path) + _size(self._log)
 
+    @property
+    def unscrubbed(self) -> bool:
+        """Whether a scrub is due or under way."""
+        return self.needs_scrubbing or self.scrubber.groups_left > 0
+
+    def erasure_warnings(self) -> list[str]:
+        """Why the files may still hold deleted keys, after a deletion has done all that it can."""
+        if not self.scrubber.possible:
+            return [
+                f"the panes are deleted, but {self.path} cannot be scrubbed and may keep stray "
+                "copies of their keys: export it, and import into a new data folder"
+            ]
+        if self._log_has_deleted or self.unscrubbed:
+            return [
+                "the panes are deleted, but the store's files may still hold their keys, since "
+                f"another program is reading {self.path}: close it, so that they can be erased"
+            ]
+        return []
+
     def older_than(self, period: int, limit: int) -> list[Pane]:
         with explained(self.path):
             rows = self.writer.connection.execute(
@@ -148,6 +179,7 @@ class Database:
             with explained(self.path):
                 connection.execute("BEGIN IMMEDIATE")
                 yield change
+                change.catalogue.unscrubbed = deleting or self.unscrubbed
                 change.finish()
                 first_period = _first_period(connection)
                 if not deleting:
@@ -307,18 +339,20 @@ class Transaction:
     def write(self, panes: Mapping[Pane, bytes]) -> None:
         execute = self._connection.execute
         for pane, data in panes.items():
-            set_id, mark = self._id(pane.name), checksum(*pane, data)
-            update = "UPDATE panes SET checksum = ?, data = ? WHERE set_id = ? AND period = ?"
-            if not set_id or not execute(update, (mark, data, set_id, pane.period)).rowcount:
-                row = (set_id or self._new_id(pane.name), pane.period, mark, data)
-                execute("INSERT INTO panes VALUES (?, ?, ?, ?)", row)
+            set_id, row = self._id(pane.name), Row.of(pane, data)
+            if not set_id or not execute(_UPDATE, (*row, set_id, pane.period)).rowcount:
+                place = (set_id or self._new_id(pane.name), pane.period)
+                execute("INSERT INTO panes VALUES (?, ?, ?, ?, ?, ?)", (*place, *row))
                 self._count(pane, 1)
-            self._database.cache.put(pane, mark, data)
+            self._database.cache.put(pane, Cached(row.checksum, data, whole=True))
             self.written.append(pane)
 
     def size(self, pane: Pane) -> int:
         """The bytes that a pane's row holds; 0 if there is none."""
-        select = "SELECT length(data) FROM panes WHERE set_id = ? AND period = ?"
+        select = (
+            "SELECT length(data) + coalesce(length(details), 0) FROM panes "
+            "WHERE set_id = ? AND period = ?"
+        )
         row = self._connection.execute(select, (self._id(pane.name), pane.period)).fetchone()
         return (row and row[0]) or 0
 
@@ -333,8 +367,8 @@ class Transaction:
     def quarantine(self, pane: Pane) -> None:
         """Moves a damaged pane's bytes aside, to make way for its new events."""
         self.catalogue.damaged += self._connection.execute(
-            "INSERT INTO damaged SELECT ?, period, checksum, data FROM panes "
-            "WHERE set_id = ? AND period = ?",
+            "INSERT INTO damaged SELECT ?, period, checksum, data, details_checksum, details "
+            "FROM panes WHERE set_id = ? AND period = ?",
             (pane.name, self._id(pane.name), pane.period),
         ).rowcount
         self.delete([pane])

@@ -19,17 +19,22 @@ from typing import NamedTuple
 
 from vennd.errors import StoreError
 from vennd.grid import EARLIEST, LATEST, Grid, Pane
-from vennd.store.disk.schema import DamagedPaneError, checksum, damage, explained
+from vennd.store.disk.rows import Row
+from vennd.store.disk.schema import DamagedPaneError, damage, explained
 
 # A set with more panes than this is recounted only when its totals change, not by every query.
 _MANY_PANES = 1000
 _COPIES_IN_MEMORY = 2**20
 ENTRY_BYTES = 320  # Python's overhead for each pane that is held in memory.
 
+# If the first checksum is the cached one, nothing after it is read.
 _READ = """
-SELECT checksum, CASE WHEN checksum = ? THEN NULL ELSE data END
-FROM panes WHERE set_id = ? AND period = ?
+SELECT checksum, CASE WHEN checksum = ?1 THEN NULL ELSE data END,
+       CASE WHEN checksum = ?1 THEN NULL ELSE details_checksum END, {details}
+FROM panes WHERE set_id = ?2 AND period = ?3
 """
+_READ_CORE = _READ.format(details="NULL")
+_READ_WHOLE = _READ.format(details="CASE WHEN checksum = ?1 THEN NULL ELSE details END")
 _PERIODS = """
 SELECT (SELECT panes FROM sets WHERE id = :id), (SELECT period_sum FROM sets WHERE id = :id),
        group_concat(period)
@@ -38,31 +43,38 @@ FROM panes WHERE set_id = :id AND period >= :start AND period < :end
 _RECOUNT = "SELECT count(*), coalesce(sum(period), 0) FROM panes WHERE set_id = ?"
 
 
+class Cached(NamedTuple):
+    checksum: int
+    data: bytes
+    whole: bool  # otherwise it is only the pane's core
+
+
 class Cache:
     """An LRU cache for any thread.
 
     Each pane is kept with its checksum. A reader compares that with the checksum in its own view
-    of the file, so readers of different moments can share the cache.
+    of the file, so readers of different moments can share the cache. A pane's details take up
+    room only once something has needed them.
     """
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
-        self._panes: OrderedDict[Pane, tuple[int, bytes]] = OrderedDict()
+        self._panes: OrderedDict[Pane, Cached] = OrderedDict()
         self._lock = threading.Lock()
         self.nbytes = 0
 
-    def get(self, pane: Pane) -> tuple[int, bytes] | None:
+    def get(self, pane: Pane) -> Cached | None:
         with self._lock:
             found = self._panes.get(pane)
             if found:
                 self._panes.move_to_end(pane)
             return found
 
-    def put(self, pane: Pane, checksum: int, data: bytes) -> None:
+    def put(self, pane: Pane, entry: Cached) -> None:
         with self._lock:
             self._remove(pane)
-            self._panes[pane] = checksum, data
-            self.nbytes += len(data) + ENTRY_BYTES
+            self._panes[pane] = entry
+            self.nbytes += len(entry.data) + ENTRY_BYTES
             while self.nbytes > self._capacity:
                 self._remove(next(iter(self._panes)))
 
@@ -72,7 +84,7 @@ class Cache:
 
     def _remove(self, pane: Pane) -> None:
         if found := self._panes.pop(pane, None):
-            self.nbytes -= len(found[1]) + ENTRY_BYTES
+            self.nbytes -= len(found.data) + ENTRY_BYTES
 
 
 @dataclass
@@ -91,8 +103,10 @@ class Shared:
 
 class _Copy(NamedTuple):
     checksum: int
+    details_checksum: int | None
     offset: int
     size: int
+    details_size: int
 
 
 class PaneReader:
@@ -131,28 +145,37 @@ class PaneReader:
             return [period for period in periods if (name, period) not in self.dropped]
         return periods
 
-    def read(self, pane: Pane, *, cached: bool = True, set_id: int | None = None) -> bytes | None:
-        """A pane's bytes. Raises DamagedPaneError if their checksum fails."""
+    def read(
+        self, pane: Pane, *, details: bool = True, cached: bool = True, set_id: int | None = None
+    ) -> bytes | None:
+        """A pane's bytes. Raises DamagedPaneError if their checksum fails.
+
+        Without `details`, they may end after the pane's core.
+        """
         if pane in self.dropped:
             return None
         shared = self._shared
         hit = shared.cache.get(pane) if cached else None
+        if hit and details and not hit.whole:
+            hit = None
         with self._lock, explained(shared.path):
             self._require_open()
             if pane.period in self._copies.get(pane.name, ()):
-                row, cached = self._read_copy(pane), False
+                found, cached = self._read_copy(pane, details), False
             else:
-                key = (hit and hit[0], set_id or self._id(pane.name), pane.period)
-                row = self.connection.execute(_READ, key).fetchone()
-        if row is None:
+                key = (hit and hit.checksum, set_id or self._id(pane.name), pane.period)
+                select = _READ_WHOLE if details else _READ_CORE
+                found = self.connection.execute(select, key).fetchone()
+        if found is None:
             return None
-        expected, data = row
-        if hit and hit[0] == expected:
-            return hit[1]
-        if not isinstance(data, bytes) or checksum(*pane, data) != expected:
+        if hit and hit.checksum == found[0]:
+            return hit.data
+        row = Row(*found)
+        if (data := row.verified(pane, details=details)) is None:
             raise DamagedPaneError(pane, shared.grid.label(pane.period))
         if cached:
-            shared.cache.put(pane, expected, data)
+            whole = details or row.details_checksum is None
+            shared.cache.put(pane, Cached(row.checksum, data, whole))
         return data
 
     def missing(self, pane: Pane) -> StoreError:
@@ -215,20 +238,26 @@ class PaneReader:
         return self._former_ids.get(name, current)
 
     def _copy(self, pane: Pane) -> _Copy | None:
-        row = self.connection.execute(_READ, (None, self._id(pane.name), pane.period)).fetchone()
-        if row is None:
+        key = (None, self._id(pane.name), pane.period)
+        if (found := self.connection.execute(_READ_WHOLE, key).fetchone()) is None:
             return None
-        data = row[1] if isinstance(row[1], bytes) else b""  # which will fail its checksum
-        offset = self._file.seek(self.copied_bytes)
-        self.copied_bytes += self._file.write(data)
-        return _Copy(row[0], offset, len(data))
+        row, offset = Row(*found), self._file.seek(self.copied_bytes)
+        # A part that is not bytes is copied as empty, which will fail its checksum.
+        size, details_size = (
+            self._file.write(part if isinstance(part, bytes) else b"")
+            for part in (row.data, row.details)
+        )
+        self.copied_bytes += size + details_size
+        return _Copy(row.checksum, row.details_checksum, offset, size, details_size)
 
-    def _read_copy(self, pane: Pane) -> tuple[int, bytes] | None:
+    def _read_copy(self, pane: Pane, details: bool) -> Row | None:
         copy = self._copies[pane.name][pane.period]
         if copy is None:
             return None
         self._file.seek(copy.offset)
-        return copy.checksum, self._file.read(copy.size)
+        data = self._file.read(copy.size)
+        rest = self._file.read(copy.details_size) if details else None
+        return Row(copy.checksum, data, copy.details_checksum, rest)
 
     def _require_open(self) -> None:
         if self._ended:

@@ -19,17 +19,17 @@ from vennd.store.shape import Shape
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
 FILE_NAME = "store.sqlite"
 RESTORE = "move the data folder aside, start afresh, and `vennd import` a snapshot"
 
 _LARGEST_REBUILT = 4 * 2**30  # Rebuilding a larger file could outlast a start-up timeout.
 _APPLICATION_ID = int.from_bytes(b"venn")
-_SCHEMA = f"""
+_FORMAT_1 = f"""
 PRAGMA page_size = 8192;
 PRAGMA auto_vacuum = FULL;
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT};
+PRAGMA user_version = 1;
 CREATE TABLE meta (name TEXT PRIMARY KEY, checksum INTEGER NOT NULL, data BLOB NOT NULL);
 CREATE TABLE sets (
     id INTEGER PRIMARY KEY, name TEXT NOT NULL, panes INTEGER NOT NULL, period_sum INTEGER NOT NULL
@@ -41,22 +41,40 @@ CREATE TABLE panes (
 CREATE INDEX panes_by_period ON panes (period, set_id);
 CREATE TABLE damaged (name TEXT NOT NULL, period INTEGER NOT NULL, checksum INTEGER, data BLOB);
 """
+# What each later format adds. A new file takes the same steps as an old one, so the two cannot
+# differ. No step may read or rewrite the panes, or a large store would be slow to start.
+_UPGRADES = {
+    2: """
+    ALTER TABLE panes ADD COLUMN details_checksum INTEGER;
+    ALTER TABLE panes ADD COLUMN details BLOB;
+    ALTER TABLE damaged ADD COLUMN details_checksum INTEGER;
+    ALTER TABLE damaged ADD COLUMN details BLOB;
+    """,
+}
 
 _Record = TypeVar("_Record")
 
 
 class Catalogue(msgspec.Struct):
-    """What the `sets` and `damaged` tables must add up to. Ids are never used twice."""
+    """What the `sets` and `damaged` tables must add up to. Ids are never used twice.
+
+    `unscrubbed` says that the file may hold stray copies of deleted rows. Format 1 did not
+    record that, so it is assumed.
+    """
 
     last_id: int = 0
     sets_checksum: int = 0
     damaged: int = 0
+    unscrubbed: bool = True
 
 
 def checksum(name: str, number: int, data: bytes = b"") -> int:
     """Covers both the bytes and the row that they belong to, so that misplaced bytes fail too."""
-    place = mmh3.mmh3_x64_128_stupledigest(f"{number} {name}".encode())[0]
-    return place ^ mmh3.mmh3_x64_128_stupledigest(data)[0]
+    return hash_of(f"{number} {name}".encode()) ^ hash_of(data)
+
+
+def hash_of(data: bytes) -> int:
+    return mmh3.mmh3_x64_128_stupledigest(data)[0]
 
 
 class DamagedPaneError(StoreError):
@@ -116,8 +134,10 @@ def create(path: Path, shape: Shape) -> None:
         raise damage(path, "it is missing, but its write-ahead log is there")
     draft = _new_draft(path)
     with closing(connect(draft, writable=True)) as connection:
-        connection.executescript(f"PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; {_SCHEMA}")
-        for name, record in (("shape", shape), ("catalogue", Catalogue()), ("ledger", Ledger())):
+        connection.executescript(f"PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;{_FORMAT_1}")
+        upgrade(connection, 1)
+        catalogue = Catalogue(unscrubbed=False)
+        for name, record in (("shape", shape), ("catalogue", catalogue), ("ledger", Ledger())):
             write_record(connection, name, record)
     _sync(draft)
     draft.rename(path)
@@ -161,16 +181,26 @@ def require_wal(connection: sqlite3.Connection, path: Path) -> None:
         )
 
 
-def require_format(connection: sqlite3.Connection, path: Path) -> None:
+def read_format(connection: sqlite3.Connection, path: Path) -> int:
+    """The file's format. Raises StoreError unless it is this one or an earlier one."""
     if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise damage(path, "it is empty, or not a vennd store")
-    version = connection.execute("PRAGMA user_version").fetchone()[0]
-    if version != FORMAT:
+    version: int = connection.execute("PRAGMA user_version").fetchone()[0]
+    if version < 1:
+        raise damage(path, f"it claims format {version}")
+    if version > FORMAT:
         raise StoreError(
-            f"{path} has format {version}, and this vennd reads format {FORMAT}: "
+            f"{path} has format {version}, and this vennd reads formats up to {FORMAT}: "
             "run the newer vennd that wrote it",
             code="newer_format",
         )
+    return version
+
+
+def upgrade(connection: sqlite3.Connection, version: int) -> None:
+    """Brings a file of this earlier format up to date, in one transaction."""
+    steps = "".join(_UPGRADES[later] for later in range(version + 1, FORMAT + 1))
+    connection.executescript(f"BEGIN IMMEDIATE; {steps} PRAGMA user_version = {FORMAT}; COMMIT;")
 
 
 def write_record(connection: sqlite3.Connection, name: str, record: object) -> None:

@@ -41,7 +41,7 @@ class Scrubber:
         header = os.pread(self._file, 100, 0)
         self._page_size = int.from_bytes(header[16:18])
         has_map, reserved_bytes = any(header[52:56]), header[20]
-        self._possible = has_map and not reserved_bytes and self._page_size >= 512
+        self.possible = has_map and not reserved_bytes and self._page_size >= 512
         self._group_pages = self._page_size // _MAP_ENTRY + 1
         self._written: set[int] = set()
         self.groups_left = 0
@@ -50,7 +50,7 @@ class Scrubber:
         os.close(self._file)
 
     def restart(self) -> None:
-        if self._possible:
+        if self.possible:
             self.groups_left = (self._page_count() - 2) // self._group_pages + 1
 
     def note_commit(self, log: Path) -> None:
