@@ -166,3 +166,11 @@ def test_every_released_format_opens_whole(tmp_path, in_format_1, empty, version
         old.feed({"set": "plain", "key": "0000"})
         old.checkpoint()
         assert old.digest() == in_format_1
+
+
+def test_a_daemon_that_keeps_no_sightings_imports_no_times(tmp_path, whole):
+    whole.feed({"set": "car", "key": [1, 1], "time": [NOW - 60, NOW - 30]})
+    assert any(s.entries.times is not None and s.rows > len(s) for s in whole.sketches().values())
+    with opened(tmp_path / "bare", **SETTINGS | {"sketch": {"sightings": 0}}) as bare:
+        absorb(bare, export(whole))
+        assert all(s.entries.times is None and s.rows == len(s) for s in bare.sketches().values())
