@@ -154,7 +154,7 @@ def test_timestamps_agree_one_at_a_time_and_together():
     stamps = [msgpack.Timestamp(NOW - n, ns) for n in range(99) for ns in (0, 5, 999_999_999)]
     events = [{"set": "a", "key": n, "time": stamp} for n, stamp in enumerate(stamps)]
     expected = plain_decode(events)
-    assert {row[3] for row in expected[0]} == set(range(NOW - 98, NOW + 1))
+    assert {row[3] for row in expected[0]} == {(NOW - n, ms) for n in range(99) for ms in (0, 999)}
     for messages in (events, events[::3], events[:5]):
         for shape in (messages, [messages], [columns_of(messages)]):
             assert outcome(DEFAULTS, list(map(as_msgpack, shape))) == plain_decode(messages)

@@ -157,3 +157,22 @@ def test_a_row_that_a_template_cannot_name_is_rejected_alone(ingest):
 )
 def test_likely_mistakes_are_warned_of(ingest, contents, warning):
     assert warning in ingest(contents).notes
+
+
+@pytest.mark.parametrize(
+    ("pattern", "written", "time"),
+    [
+        ("%d/%m/%Y", "04/07/2026", "2026-07-04"),
+        ("%d/%m/%Y%z", "04/07/2026+0200", "2026-07-04+02:00"),
+        ("%d/%m/%Y_%H", "04/07/2026_00", "2026-07-04T00:00"),
+        ("%d/%m/%Y_%H:%M:%S.%f", "04/07/2026_09:30:00.1239", "2026-07-04T09:30:00.123"),
+        ("spreadsheet", "46207", "2026-07-04"),
+        ("spreadsheet", "46207.39583", "2026-07-04T09:30"),
+        ("spreadsheet", "46207.39583476", "2026-07-04T09:30:00.123"),
+    ],
+)
+def test_a_time_format_keeps_milliseconds_and_invents_no_time_of_day(
+    ingest, pattern, written, time
+):
+    found = ingest(f"set,key,time\ns,k,{written}\n", f"--time-format {pattern}")
+    assert found.digest == digest_of(events("k", time=time))

@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.reference import as_reference, reference_sketch, sketch_of
-from tests.support.strategies import samplings, sightings
+from tests.support.strategies import samplings, timed_sightings
+from tests.support.streams import as_event, sketch_settings
 from vennd.config import parse
 from vennd.errors import FormatError, MismatchError
 from vennd.events import Decoder
@@ -28,12 +29,17 @@ def delta_of(config=DEFAULTS, keys="abc"):
     return record.value
 
 
-@given(samplings, sightings, st.sampled_from([0, 10**6]), st.sampled_from([300, 10**6]), st.data())
+@given(
+    samplings,
+    timed_sightings,
+    st.sampled_from([0, 10**6]),
+    st.sampled_from([300, 10**6]),
+    st.data(),
+)
 def test_any_sharing_forgetting_and_resending_gives_the_reference(
     sampling, seen, budget, room, data
 ):
-    names = ("k", "ranks", "seed", "threshold")
-    config = parse({"sketch": {name: getattr(sampling, name) for name in names}})
+    config = parse({"sketch": sketch_settings(sampling)})
     workers, published = [Sampler(config, budget) for _ in range(3)], []
 
     def publish(worker, acknowledged):
@@ -44,7 +50,7 @@ def test_any_sharing_forgetting_and_resending_gives_the_reference(
                 worker.acknowledge(panes)
 
     for at in range(0, len(seen), 4):
-        events = [{"set": "A", "key": k, "weight": w, "attrs": a} for k, w, a in seen[at : at + 4]]
+        events = [as_event(*PANE, sighting) for sighting in seen[at : at + 4]]
         worker = data.draw(st.sampled_from(workers))
         worker.add(Decoder(config).decode([json.dumps(events).encode()], PANE.period).batch)
         if data.draw(st.booleans()):
@@ -57,14 +63,30 @@ def test_any_sharing_forgetting_and_resending_gives_the_reference(
     assert as_reference(merged) == reference_sketch(sampling, seen)
 
 
-def test_only_the_last_part_of_a_split_delta_has_its_threshold():
+def test_no_part_of_a_split_delta_has_its_threshold_until_every_key_is_sent():
     codec, whole = Codec(DEFAULTS), sketch_of(DEFAULTS.sampling, range(10_000))
     records = list(codec.records(PANE, whole, 5000))
-    *early, last = parts = [codec.read(record.value)[1] for record in records]
+    parts = [codec.read(record.value)[1] for record in records]
+    first_full = [part.exact for part in parts].index(False)
     assert max(record.size for record in records) <= 5000
     assert len({record.route for record in records}) == 1
-    assert all(part.exact for part in early) and not last.exact
+    assert sum(map(len, parts[: first_full + 1])) == len(whole)
     assert encode(merge(DEFAULTS.sampling, parts)) == encode(whole)
+
+
+@pytest.mark.parametrize("budget", [0, 2000, 10**6])
+def test_a_worker_that_forgot_a_full_pane_still_publishes_its_registers(budget):
+    config = parse({"sketch": {"k": 8}})
+    worker, codec, parts = Sampler(config, budget), Codec(config), []
+    for start in range(0, 2000, 100):
+        events = [{"set": name, "key": key} for name in "ABC" for key in range(start, start + 100)]
+        worker.add(Decoder(config).decode([json.dumps(events).encode()], PANE.period).batch)
+        worker.compact()
+        for panes, records in worker.unpublished(10**6):
+            parts += [codec.read(record.value) for record in records]
+            assert bool(worker.acknowledge(panes)) == (budget < 10**6)
+    merged = merge(config.sampling, [sketch for pane, sketch in parts if pane == PANE])
+    assert encode(merged) == encode(sketch_of(config.sampling, map(str, range(2000))))
 
 
 @pytest.mark.parametrize(
@@ -83,10 +105,10 @@ def test_a_mismatch_is_refused_by_name(section, name, value):
         Codec(DEFAULTS).read(foreign)
 
 
-def test_version_1_is_as_documented():
+def test_version_2_is_as_documented():
     shape = {"seed": 9001, "ranks": "priority", "key_type": "text", "pane": "1d", "timezone": "UTC"}
     assert msgpack.unpackb(delta_of()) == {
-        "vennd": 1,
+        "vennd": 2,
         "kind": "delta",
         "shape": shape,
         "set": "A",
@@ -97,7 +119,15 @@ def test_version_1_is_as_documented():
 
 @pytest.mark.parametrize(
     "change",
-    [{"set": ""}, {"set": " A"}, {"period": 1}, {"period": 2**62}, {"sketch": b""}, {"kind": "x"}],
+    [
+        {"set": ""},
+        {"set": " A"},
+        {"period": 1},
+        {"period": 2**62},
+        {"sketch": b""},
+        {"kind": "x"},
+        {"vennd": 1},
+    ],
     ids=str,
 )
 def test_a_malformed_delta_is_refused(change):

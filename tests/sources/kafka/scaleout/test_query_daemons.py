@@ -1,12 +1,18 @@
 """What a query daemon does with a sketch topic that is incomplete, foreign or stale."""
 
+import asyncio
 import re
 import time
+from pathlib import Path
 
 import msgpack
+from aiokafka import AIOKafkaProducer
 
+from tests.support.broker import unique
 from tests.support.daemon import until
 from tests.support.streams import SMALL, digest_of, gaps, reaches, read_to, reading
+
+OLD_TOPIC = Path(__file__).parents[3] / "store/formats/1-topic/topic.msgpack"
 
 
 def warnings(daemon):
@@ -69,7 +75,7 @@ def test_stray_records_cost_only_themselves_and_a_newer_format_is_a_gap(fleet):
     replica = fleet.query_daemon()
     reaches(replica, digest_of(fleet.sent))
     assert (replica.client.status()["rejected"], gaps(replica)) == ({"bad_message": 3}, [])
-    fleet.broker.produce(fleet.sketches, [msgpack.packb({"vennd": 2})])
+    fleet.broker.produce(fleet.sketches, [msgpack.packb({"vennd": 3})])
     [gap] = until(lambda: gaps(replica))
     assert "upgrade query daemons before workers" in gap
 
@@ -97,3 +103,39 @@ def test_freshness_is_the_age_of_the_workers_last_word(fleet):
     fleet.worker()  # with no events to publish
     until(lambda: replica.metric("vennd_sketch_freshness_seconds") < 60)
     until(lambda: not warnings(replica))
+
+
+def test_a_topic_of_version_1_is_read_whole_and_its_panes_stay_in_format_1(fleet):
+    """The records are those of a worker of the release that wrote version 1. Never remake them.
+
+    The digests are that release's too: of its query daemon, before and after the `later` events.
+    """
+    frozen = msgpack.unpackb(OLD_TOPIC.read_bytes())
+    assert {msgpack.unpackb(value)["vennd"] for value in frozen["records"]} == {1}
+    fleet.broker.create_topic(fleet.sketches)
+    fleet.broker.produce(fleet.sketches, frozen["records"])
+    replica = fleet.query_daemon()
+    reaches(replica, frozen["digest"])
+    fleet.worker()
+    fleet.broker.produce(fleet.topic, frozen["later"])
+    reaches(replica, frozen["later_digest"])
+    assert (gaps(replica), replica.client.status()["rejected"]) == ([], {})
+
+
+def test_answers_warn_while_an_open_transaction_holds_back_a_worker(fleet):
+    def while_it_is_open():
+        fleet.send(100)
+        fleet.worker()
+        replica = fleet.query_daemon()
+        replica.client.ingest({"set": "A", "key": "a"})
+        until(lambda: "an open transaction holds back" in warnings(replica))
+        return replica
+
+    async def transact():
+        options = {"bootstrap_servers": fleet.broker.address, "transactional_id": unique("t")}
+        async with AIOKafkaProducer(**options) as producer, producer.transaction():
+            await producer.send_and_wait(fleet.topic, b'{"set": "A", "key": "x"}', partition=0)
+            return await asyncio.to_thread(while_it_is_open)
+
+    replica = asyncio.run(transact())
+    until(lambda: replica.estimate("count(A)") == 2 and "may be missing" not in warnings(replica))

@@ -1,11 +1,17 @@
 """What workers do with their topics, their memory and their offsets."""
 
+import random
+import tomllib
+
 import pytest
 
 from tests.support.broker import unique
 from tests.support.daemon import until
-from tests.support.streams import SMALL, digest_of, gaps, reaches, reading, source
+from tests.support.reference import as_reference, reference_sketch
+from tests.support.stores import opened
+from tests.support.streams import SMALL, as_event, digest_of, gaps, reaches, reading, source
 from vennd import VenndError
+from vennd.grid import Pane
 
 DAY_MS = 86_400_000
 
@@ -31,6 +37,43 @@ def test_a_worker_keeps_nothing_answers_nothing_and_sends_no_key_twice(fleet):
     stored = sum(segment.stat().st_size for segment in segments)
     assert worker.metric("vennd_worker_published_bytes_total") == pytest.approx(stored, abs=300)
     assert worker.metric("vennd_kafka_lag_records") == 0
+
+
+def test_shared_repeated_and_interrupted_work_gives_the_reference(fleet, tmp_path):
+    settings = '[sketch]\nk = 8\nsightings = 3\n[store]\ncheckpoint_interval = "100ms"\n'
+    draw = random.Random(1)
+    seen = {
+        Pane(name, day * 86400): [
+            (
+                f"k{draw.randrange(keys)}",
+                draw.choice([0.5, 1.0, 1.0, 40.0]),
+                {"class": draw.choice(["taxi", "bus", None]), "axles": draw.randrange(2, 5)},
+                draw.choice([0, 1, draw.randrange(DAY_MS)]),
+            )
+            for _ in range(600)
+        ]
+        for name, keys in (("exact", 6), ("capped", 40), ("sparse", 2000))
+        for day in (18262, 18263)
+    }
+    events = [as_event(*pane, sighting) for pane in seen for sighting in seen[pane]]
+    stream = events + draw.sample(events, len(events) // 2)
+    draw.shuffle(stream)
+
+    first, second = fleet.worker(settings), fleet.worker(settings)
+    replica = fleet.query_daemon(settings)
+    fleet.shared_by(first, second)
+    for turn in range(6):
+        fleet.broker.produce(fleet.topic, stream[turn::6], per_batch=draw.randrange(5, 80))
+        if turn == 2:
+            first.kill()
+        elif turn < 2:
+            fleet.drained()
+    fleet.drained()
+    with opened(tmp_path, **tomllib.loads(settings)) as store:
+        store.feed(events)
+        reaches(replica, store.digest())
+        found = {pane: as_reference(sketch) for pane, sketch in store.sketches().items()}
+        assert found == {pane: reference_sketch(store.sampling, seen[pane]) for pane in seen}
 
 
 def test_deltas_are_split_to_fit_and_panes_forgotten_to_fit(fleet):

@@ -11,11 +11,13 @@ import numpy as np
 from vennd.config import Config
 from vennd.errors import FormatError, MismatchError
 from vennd.grid import EARLIEST, LATEST, Pane
-from vennd.sketch import EXACT, Entries, Sketch, decode_checked, encode, normal_text
+from vennd.sketch import Sketch, decode_checked, encode, normal_text
+from vennd.sketch.formats.deltas import halves
 from vennd.sources.kafka.client.producer import OutgoingRecord
 from vennd.store.shape import require_shape, shape_of
 
-VERSION = 1
+VERSION = 2
+_READABLE = (1, 2)  # The deltas of version 1 hold sketches of format 1.
 
 _LARGEST_DELTA = 10**6
 
@@ -25,7 +27,7 @@ class _Envelope(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind"):
 
 
 class Delta(_Envelope, frozen=True, tag="delta"):
-    """The entries that have newly entered a worker's sketch of one pane, and its threshold."""
+    """What is new in a worker's sketch of one pane, under that sketch's thresholds."""
 
     shape: dict[str, int | str]
     set: str
@@ -51,7 +53,14 @@ class StartNotice(_Envelope, frozen=True, tag="start"):
 
 
 class AliveNotice(_Envelope, frozen=True, tag="alive"):
-    """A heartbeat, by which query daemons tell a quiet stream from stopped workers."""
+    """A heartbeat, by which query daemons tell a quiet stream from stopped workers.
+
+    `held_back` counts the records behind open transactions, if they keep the worker from being
+    current. It stands until the next heartbeat that has the same `worker`.
+    """
+
+    worker: str = ""
+    held_back: int = 0
 
 
 Notice = GapNotice | StartNotice | AliveNotice
@@ -66,16 +75,13 @@ _MESSAGE = msgspec.msgpack.Decoder(Delta | Notice)
 _UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
 
 
-def difference(before: Sketch | None, after: Sketch) -> Sketch:
-    """The entries of `after` that are new or changed, under its threshold."""
-    if before is None or not len(before):
-        return after
-    both = Entries.concatenate([before.entries, after.entries])
-    old = before.entries.hashes.searchsorted(after.entries.hashes).clip(max=len(before) - 1)
-    changed = np.zeros(len(after), np.bool_)
-    for column in (both.hashes, both.weights, *(each.codes for each in both.attrs.values())):
-        changed |= column[old] != column[len(before) :]
-    return replace(after, entries=after.entries.take(np.flatnonzero(changed)))
+def _register_halves(delta: Sketch) -> tuple[Sketch, Sketch] | None:
+    """Divides a delta that has nothing left but registers. Its keys were sent before it."""
+    if len(delta) or delta.registers is None or len(raised := delta.registers.nonzero()[0]) < 2:
+        return None
+    early = np.arange(len(delta.registers)) < raised[len(raised) // 2]
+    head, tail = (replace(delta, registers=delta.registers * half) for half in (early, ~early))
+    return head, tail
 
 
 def notice_record(notice: Notice, route: int = 0) -> OutgoingRecord:
@@ -90,10 +96,7 @@ class Codec:
         self._shape = dict(shape_of(self._sampling, self._grid))
 
     def records(self, pane: Pane, delta: Sketch, room: int) -> Iterator[OutgoingRecord]:
-        """A delta in records of at most `room` bytes, unless a single entry is larger.
-
-        A threshold promises that every key below it has been sent, so only the last carries it.
-        """
+        """A delta in records of at most `room` bytes, unless a single sighting is larger."""
         key = f"{pane.name}@{pane.period}".encode()
         message = Delta(
             vennd=VERSION,
@@ -103,12 +106,12 @@ class Codec:
             sketch=encode(delta),
         )
         record = OutgoingRecord(zlib.crc32(key), key, msgspec.msgpack.encode(message))
-        if record.size <= min(room, _LARGEST_DELTA) or len(delta) <= 1:
+        fits = record.size <= min(room, _LARGEST_DELTA)
+        if fits or not (parts := halves(delta) or _register_halves(delta)):
             yield record
             return
-        head, tail = slice(len(delta) // 2), slice(len(delta) // 2, None)
-        yield from self.records(pane, Sketch(delta.sampling, delta.entries.take(head), EXACT), room)
-        yield from self.records(pane, replace(delta, entries=delta.entries.take(tail)), room)
+        for part in parts:
+            yield from self.records(pane, part, room)
 
     def read(self, value: bytes | None) -> tuple[Pane, Sketch] | Notice | None:
         """Decodes a delta or a notice. Returns None for a record that no worker wrote.
@@ -119,9 +122,9 @@ class Codec:
             version = _VERSIONED.decode(value or b"").vennd
         except _UNREADABLE:
             return None
-        if version != VERSION:
+        if version not in _READABLE:
             raise MismatchError(
-                f"a delta has format version {version!r:.20}, but this daemon reads {VERSION}: "
+                f"a delta has format version {version!r:.20}, but this daemon reads 1 and 2: "
                 "upgrade query daemons before workers"
             )
         try:
@@ -141,6 +144,8 @@ class Codec:
         if not EARLIEST <= period < LATEST or self._grid.floor(period) != period:
             raise FormatError("not a valid delta: its period is not the start of a pane")
         sketch = decode_checked(delta.sketch, self._sampling)
+        if sketch.format > delta.vennd:
+            raise FormatError("not a valid delta: its sketch's format is newer than its version")
         if not self._sampling.keep_keys:
             sketch = replace(sketch, entries=replace(sketch.entries, keys=None))
         return Pane(name, period), sketch

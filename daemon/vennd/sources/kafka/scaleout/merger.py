@@ -16,7 +16,7 @@ from vennd.sources.kafka.client.fetcher import Fetcher
 from vennd.sources.kafka.client.records.chunk import Chunk, FreshStart, Record, Refusal
 from vennd.sources.kafka.client.topics import topic_settings
 from vennd.sources.kafka.consumer import Claims, Consumer
-from vennd.sources.kafka.scaleout.deltas import Codec, GapNotice, StartNotice
+from vennd.sources.kafka.scaleout.deltas import AliveNotice, Codec, GapNotice, StartNotice
 from vennd.sources.kafka.scaleout.publisher import check_sketch_topic
 from vennd.store import Gap
 
@@ -35,6 +35,7 @@ class Merger(Consumer):
         self._codec = Codec(config)
         self._advice: dict[tuple[str, str], str | None] = {}  # by topic name and topic id
         self._published: dict[Partition, float] = {}  # the time of the last record merged
+        self._held_back: dict[str, tuple[float, int]] = {}  # by worker: when it last said, and what
         self._started = time.time()
 
     def freshness(self) -> float:
@@ -48,9 +49,17 @@ class Merger(Consumer):
         return max(time.time() - reached, 0.0)
 
     def caveat(self) -> str | None:
-        if (behind := super().caveat()) or (age := self.freshness()) < _STALE_SECONDS:
+        if behind := super().caveat():
             return behind
-        return f"newer events may be missing, as workers last published {age // 60:.0f} minutes ago"
+        if (age := self.freshness()) >= _STALE_SECONDS:
+            ago = f"{age // 60:.0f} minutes ago"
+            return f"newer events may be missing, as workers last published {ago}"
+        if held := sum(records for _, records in self._recently_held_back().values()):
+            return (
+                f"events may be missing, as an open transaction holds back {held} records from "
+                "the workers; see `vennd status` on them"
+            )
+        return None
 
     def status(self) -> dict[str, Any]:
         advice = [text for text in self._advice.values() if text]
@@ -108,7 +117,21 @@ class Merger(Consumer):
             self._report_if_retained(Gap(message.source[:300], message.detail[:500], message.until))
         elif isinstance(message, StartNotice):
             self._check_worker_start(message, published)
+        else:
+            self._note_heartbeat(message, published)
         return None
+
+    def _note_heartbeat(self, notice: AliveNotice, published: float) -> None:
+        """Heartbeats go to different partitions, so an older one may be read after a newer."""
+        recent = self._recently_held_back()
+        if published >= recent.get(notice.worker, (0.0, 0))[0]:
+            recent[notice.worker] = published, max(notice.held_back, 0)
+        self._held_back = recent
+
+    def _recently_held_back(self) -> dict[str, tuple[float, int]]:
+        """Leaves out the workers that have fallen silent, whose partitions have gone to others."""
+        oldest = time.time() - _STALE_SECONDS
+        return {worker: said for worker, said in self._held_back.items() if said[0] > oldest}
 
     def _merge_delta(self, pane: Pane, delta: Sketch, record: Record, published: float) -> None:
         if self._scheduler.merge(pane, delta, record.location):
@@ -127,7 +150,7 @@ class Merger(Consumer):
             self._report_gap(gap)
 
     def _retained(self, instant: float) -> bool:
-        oldest = self._scheduler.store.oldest_period(time.time())
+        oldest = self._scheduler.store.retention.oldest_period(time.time())
         return oldest is None or instant >= oldest
 
     def _check_worker_start(self, notice: StartNotice, published: float) -> None:

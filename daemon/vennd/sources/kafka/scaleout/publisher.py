@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import time
+import uuid
 from collections.abc import Mapping
 
 from vennd.config import Config
@@ -38,6 +39,7 @@ class Publisher:
         self.deltas = self.bytes = self.forgotten = 0
         self._producer = Producer(cluster, topic, {})
         self._alive_due, self._alive_count = 0.0, 0
+        self._id, self._held_back = uuid.uuid4().hex, False
 
     async def open(self) -> None:
         """Creates the topic if it is missing. If it is new to this worker, sampling starts anew."""
@@ -48,10 +50,11 @@ class Publisher:
             self.advice = check_sketch_topic(self.topic, settings, self._config)
             self.sampler, self.destination = Sampler(self._config, self._budget), found
 
-    async def publish(self, reading: bool) -> None:
+    async def publish(self, reading: bool, held_back: int = 0) -> None:
         """Returns once Kafka has acknowledged every notice and delta.
 
         After a failure, the next call sends what is left. Heartbeats are sent only while `reading`.
+        One is sent early when the worker begins or ceases to be held back by an open transaction.
         """
         if self._current_destination() != self.destination:
             raise ReplacedError(f"the sketch topic {self.topic!r} was deleted")
@@ -65,12 +68,13 @@ class Publisher:
             self.bytes += await self._producer.write(records)
             self.deltas += len(records)
             self.forgotten += self.sampler.acknowledge(panes)
-        if reading and time.monotonic() >= self._alive_due:
+        if reading and (time.monotonic() >= self._alive_due or bool(held_back) != self._held_back):
             # Heartbeats go to each partition in turn. The time of a partition's oldest record then
             # shows how far back its retention reaches, even if it gets few deltas.
-            record = notice_record(AliveNotice(), self._alive_count)
+            record = notice_record(AliveNotice(self._id, held_back), self._alive_count)
             self.bytes += await self._producer.write([record])
             self._alive_count += 1
+            self._held_back = bool(held_back)
             self._alive_due = time.monotonic() + _ALIVE_INTERVAL
 
     def _current_destination(self) -> str:

@@ -9,8 +9,9 @@ from vennd.config import Config
 from vennd.events import Batch
 from vennd.grid import Pane
 from vennd.sketch import Sketch, decode, encode, registers
+from vennd.sketch.formats.deltas import difference
 from vennd.sources.kafka.client.producer import OutgoingRecord
-from vennd.sources.kafka.scaleout.deltas import Codec, difference
+from vennd.sources.kafka.scaleout.deltas import Codec
 from vennd.store.staging import Backlog, Stage
 
 _MAX_STAGED = 64 * 2**20

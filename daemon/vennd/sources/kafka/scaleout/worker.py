@@ -146,7 +146,8 @@ class Worker(Source):
         self, assignment: Assignment, committed: dict[Partition, Committed]
     ) -> None:
         """Publishes every change, and only then commits the positions that have moved."""
-        await self.publisher.publish(reading=self.progress.up and bool(assignment.partitions))
+        held_back = 0 if self.progress.current else sum(self.progress.held_back().values())
+        await self.publisher.publish(self.progress.up and bool(assignment.partitions), held_back)
         offsets = {}
         for partition, position in self.progress.positions.items():
             self._topic_ids[partition.topic], offset = position.topic_id, position.offset
