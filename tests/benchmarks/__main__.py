@@ -6,7 +6,7 @@ import platform
 import time
 from contextlib import ExitStack
 
-from tests.benchmarks import footprint, growth, ingestion, queries, workers
+from tests.benchmarks import footprint, growth, ingestion, queries, release, workers
 from tests.benchmarks.bench import Bench
 
 GROUPS = {
@@ -16,6 +16,7 @@ GROUPS = {
     "parquet": ingestion.parquet,
     "kept": ingestion.kept,
     "filling": ingestion.filling,
+    "release": release.compare,
     "month": queries.month,
     "latency": queries.latency,
     "command": queries.command,

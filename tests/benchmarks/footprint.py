@@ -8,7 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from tests.benchmarks.bench import MB, folder_bytes, peak_resident, report, resident, timed
-from tests.benchmarks.workloads import Workload, arrow_message, pane_table, send, set_name
+from tests.benchmarks.workloads import (
+    DAY,
+    NEW_YEAR,
+    Workload,
+    arrow_message,
+    pane_table,
+    send,
+    set_name,
+)
 from tests.support.daemon import Daemon
 
 K = 4096
@@ -22,9 +30,9 @@ def keys(bench):
     sets = 40
     sampled = sets * _DAYS * K
 
-    def run(settings, described):
+    def run(settings, described=False, with_times=False):
         with Daemon(settings + '[store]\nmemory_budget = "2GiB"') as daemon:
-            send(daemon.start(), _full_panes(range(sets), described))
+            send(daemon.start(), _full_panes(range(sets), described, with_times))
             daemon.stop()
             disk = folder_bytes(daemon.data_dir)
             # Each query reads one pane, so that what grows is the cache.
@@ -36,17 +44,23 @@ def keys(bench):
             assert daemon.client.status()["memory_bytes"] > 8 * sampled
             return {"memory": (resident(daemon) - before) / sampled, "disk": disk / sampled}
 
+    no_registers = "[sketch]\nregisters = false\n"
     sizes = bench.medians(
-        bare=partial(run, "[sketch]\nkeep_keys = false\n", False),
-        keyed=partial(run, "", False),
-        full=partial(run, "", True),
+        bare=partial(run, no_registers + "keep_keys = false\n"),
+        keyed=partial(run, no_registers),
+        timed=partial(run, no_registers, with_times=True),
+        full=partial(run, no_registers, described=True),
+        registers=partial(run, ""),
     )
     for place in ("memory", "disk"):
-        report(f"{place}, hash alone", sizes["bare"][place], "bytes", most=10)
-        report(f"{place}, with key", sizes["keyed"][place], "bytes")
+        size = {name: each[place] for name, each in sizes.items()}
+        report(f"{place}, hash alone", size["bare"], "bytes", most=10)
+        report(f"{place}, with key", size["keyed"], "bytes")
         report(
-            f"{place}, with key, weight and an attribute", sizes["full"][place], "bytes", most=32
+            f"{place}, more for a timed sighting", size["timed"] - size["keyed"], "bytes", most=5
         )
+        report(f"{place}, more for the registers", size["registers"] - size["keyed"], "bytes")
+        report(f"{place}, with key, weight and an attribute", size["full"], "bytes", most=32)
 
 
 def sets(bench):
@@ -104,7 +118,7 @@ def large(bench):
     report("that against a store a hundredth the size", results["big"] / results["small"], "times")
 
 
-def _full_panes(sets, described=False):
+def _full_panes(sets, described=False, with_times=False):
     draw, classes = np.random.default_rng(3), pa.array(["bus", "car", "taxi", "truck"])
     for number in sets:
         tables = []
@@ -113,5 +127,8 @@ def _full_panes(sets, described=False):
             if described:
                 kinds = pa.StructArray.from_arrays([classes.take(numbers % 4)], ["class"])
                 columns = {"weight": 1 + numbers % 997 / 100, "attrs": kinds}
+            if with_times:
+                start = (NEW_YEAR + day * DAY) * 1000
+                columns["time"] = start + draw.integers(DAY * 1000, size=_PANE_KEYS)
             tables.append(pane_table(set_name(number), day, numbers, **columns))
         yield arrow_message(pa.concat_tables(tables).combine_chunks())

@@ -70,10 +70,10 @@ def parquet(bench):
     report("speed against the script", times["script"] / times["vennd"], "times", least=5)
 
 
-def read_backlog(bench, workload, shape, settings=""):
+def read_backlog(bench, workload, shape, settings="", env=None):
     """A new daemon's seconds, from before it connects, and its peak memory."""
     settings += INTEGER_KEYS if shape == "arrow" else ""
-    with Daemon(settings + source(bench.broker, bench.topic(workload, shape))) as daemon:
+    with Daemon(settings + source(bench.broker, bench.topic(workload, shape)), env) as daemon:
         client = daemon.start().client
         until(lambda: client.status()["accepted"] == workload.events, "the backlog", 600)
         client.checkpoint()

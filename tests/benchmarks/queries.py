@@ -5,6 +5,7 @@ import statistics
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -81,6 +82,19 @@ def month(bench):
     report("speed against Theta", times["theta"] / times["vennd"], "times", least=1)
     report("speed against DuckDB", times["duckdb"] / times["vennd"], "times", least=20)
     report("speed of the union against Redis", times["redis_union"] / times["vennd_union"], "times")
+
+
+@contextmanager
+def month_query(env=None):
+    """Starts a daemon with the data of `month`. Gives a function that times `count(A & B)` there."""
+    tables = list(days_of_two_sets(_DAYS))
+    with duckdb.connect() as database:
+        database.from_arrow(pa.concat_tables(tables)).create("events")
+        [both] = database.execute(_BOTH).fetchone()
+    with Daemon(env=env) as daemon:
+        send(daemon.start(), map(arrow_message, tables))
+        daemon.client.checkpoint()
+        yield _checked(partial(daemon.estimate, "count(A & B)"), both)
 
 
 def latency(bench):

@@ -55,7 +55,7 @@ class Workload:
     def _numbers(self, rows):
         order = np.random.default_rng(1).permutation(self.events)
         for at in range(0, self.events, rows):
-            keys, sets = np.divmod(order[at : at + rows], self.sets)
+            keys, sets = np.divmod(order[at : at + rows] % (self.sets * self.keys), self.sets)
             yield sets, keys + 1000 * sets
 
     def _text_columns(self):
@@ -64,7 +64,26 @@ class Workload:
             yield names[sets].tolist(), text_keys(keys).astype("U8").tolist()
 
 
+@dataclass(frozen=True)
+class Recurring(Workload):
+    """The same, but each key is seen `visits` times, and every record has a time of its own."""
+
+    visits: int
+
+    @property
+    def events(self):
+        return self.sets * self.keys * self.visits
+
+    def records(self):
+        apart = DAY * 1000 // self.events  # milliseconds, so that all are in one pane
+        rows = (row for columns in self._text_columns() for row in zip(*columns, strict=True))
+        for number, (name, key) in enumerate(rows):
+            time = NEW_YEAR * 1000 + number * apart
+            yield msgspec.msgpack.encode({"set": name, "key": key, "time": time})
+
+
 STEADY = Workload(100, 200_000)
+RECURRING = Recurring(100, 20_000, 10)
 KEPT = Workload(10_000, 500)
 
 
@@ -85,13 +104,13 @@ def arrow_message(table):
 
 
 def pane_table(name, day, numbers, **columns):
-    """One pane's events, with text keys."""
+    """One pane's events, with text keys. They have a bare date, unless `time` is given."""
     rows = len(numbers)
     return pa.table(
         {
             "set": pa.DictionaryArray.from_arrays(np.zeros(rows, np.int8), [name]),
             "key": pa.array(text_keys(numbers)).cast(pa.string()),
-            "time": np.full(rows, NEW_YEAR + day * DAY),
+            "time": np.full(rows, NEW_YEAR // DAY + day).astype("M8[D]"),
             **columns,
         }
     )
