@@ -82,19 +82,6 @@ def test_deltas_in_any_number_of_pieces_rebuild_the_sketch(sampling, batches, de
         assert not len(unchanged) and not unchanged.sightings
 
 
-def test_hashes_that_were_left_out_still_reach_the_registers():
-    sampling = Sampling(k=8)
-    full, more = (
-        sketch_of(sampling, range(100)),
-        entries_of(sampling, [(k, 1, {}) for k in range(900)]),
-    )
-    inside = more.hashes <= full.plain.hash
-    passed = more.take(np.flatnonzero(inside))
-    groups, left_out = np.zeros(len(passed), int), [more.hashes[~inside]]
-    (merged,) = merge_groups(sampling, [[full]], passed, groups, left_out)
-    assert encode(merged) == encode(sketch_of(sampling, range(900)))
-
-
 @pytest.mark.parametrize("ranks", ["priority", "exponential"])
 @pytest.mark.parametrize("key_type", ["text", "integer"])
 @pytest.mark.parametrize("count", [1, 64, 65, 20_000])

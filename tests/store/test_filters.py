@@ -47,7 +47,7 @@ def test_views_and_compaction_give_the_reference_however_small_the_pool(tmp_path
         assert store.buffer.stage.filter_bytes == pool * 64
 
 
-def test_a_key_outside_the_samples_is_staged_once_at_most_and_only_as_a_hash(tmp_path):
+def test_a_key_outside_the_samples_is_staged_once_at_most_and_only_as_a_word(tmp_path):
     with opened(tmp_path, sketch={"k": 8}) as store:
         store.feed({"set": "a", "key": [*range(5000)]})
         store.compact()
@@ -57,7 +57,7 @@ def test_a_key_outside_the_samples_is_staged_once_at_most_and_only_as_a_hash(tmp
         outside = [key.decode() for key in keys.keys[keys.hashes > before.plain.hash + 2**40]]
         store.feed({"set": "a", "key": outside})
         staged = store.buffer.stage.nbytes
-        assert 0 < staged < 12 * 200
+        assert 0 < staged < 8 * 200
         store.feed({"set": "a", "key": outside})
         assert store.buffer.stage.nbytes < 1.3 * staged
         store.feed({"set": "a", "key": [*range(10_000)]})

@@ -70,13 +70,8 @@ def merge_groups(
     sketches: Sequence[Sequence[Sketch]],
     events: Entries,
     event_groups: NDArray[np.integer[Any]],
-    left_out: Sequence[Words] = (),
 ) -> list[Sketch]:
-    """For each g, the sketch of `sketches[g]` and of the events whose group is g.
-
-    `left_out[g]`, if given, are the hashes of more events, which are only added to the registers.
-    They must be past both thresholds of one of `sketches[g]`.
-    """
+    """For each g, the sketch of `sketches[g]` and of the events whose group is g."""
     parts = [sketch for group in sketches for sketch in group]
     table = Entries.concatenate([*(part.entries for part in parts), events])
     table = replace(
@@ -104,8 +99,7 @@ def merge_groups(
         found = None
         if cut.plain is not None and cut.threshold != EXACT and sampling.registers:
             fresh = has_events[number] or any(part.exact for part in group)
-            hashes = [keys.hashes[span]] if fresh else []
-            found = _registers(sampling, group, [*hashes, *left_out[number : number + 1]])
+            found = _registers(sampling, group, [keys.hashes[span]] if fresh else [])
         imported = any(part.imported for part in group)
         merged.append(
             Sketch(sampling, entries, cut.threshold, imported, cut.plain, sightings, found)

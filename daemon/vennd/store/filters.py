@@ -3,18 +3,29 @@
 An event can enter a sample if it is below either of the pane's thresholds. Any other can only raise
 a register. Thresholds only fall and registers only rise, so a copy that is stale or missing lets
 more events through and changes no result.
+
+An event that may raise a register becomes a *raise*, which is one word: from the top, the slot of
+its pane, the register's index and the new value. Sorting raises thus groups them by pane.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vennd.sketch import NO_ENTRIES, Entries, Sampling, Sketch, Threshold, registers
 from vennd.sketch.sightings import NOT_KEPT, ONE_EACH
-from vennd.sketch.sorting import Indices, Words
+from vennd.sketch.sorting import Indices
 from vennd.store.slots import Slots
 
+Raises: TypeAlias = NDArray[np.int64]
+
+_VALUE_BITS = 6
+SLOT_SHIFT = registers.MOST_BITS + _VALUE_BITS
+
+_BLOCK = 2**14  # the working arrays of this many events stay in the processor's cache
 # Copied thresholds are widened by this factor, as two ways to compute a rank may round apart.
 _SLACK = 1 + 1e-12
 # The pool's first two rows are shared. Every hash raises a register of the first, which is for
@@ -25,6 +36,17 @@ _UNKNOWN, _NO_REGISTERS, _SHARED_ROWS = 0, 1, 2
 class _Thresholds(NamedTuple):
     weighted: Threshold
     plain: Threshold | None
+
+
+def with_raises(sketch: Sketch, raises: Raises) -> Sketch:
+    """The sketch with these raises of its pane applied to its registers, if it has any."""
+    if sketch.registers is None or not len(raises):
+        return sketch
+    raised = sketch.registers.copy()
+    # An index is written as if there were the most registers, so it serves for any number.
+    cells = raises >> SLOT_SHIFT - (len(raised).bit_length() - 1) & len(raised) - 1
+    np.maximum.at(raised, cells, raises.astype(np.uint8) & 2**_VALUE_BITS - 1)
+    return replace(sketch, registers=raised)
 
 
 class Filters:
@@ -58,24 +80,37 @@ class Filters:
             self._plain = np.append(self._plain, np.full(more, math.inf))
             self._rows = np.append(self._rows, np.full(more, _NO_REGISTERS))
 
-    def sift(self, entries: Entries, slots: Slots, codes: Indices) -> tuple[Indices, Indices]:
-        """The rows that may enter a sample, and the other rows that may raise a register.
+    def sift(self, entries: Entries, slots: Slots, codes: Indices) -> tuple[Indices, Raises]:
+        """The rows that may enter a sample, and the raises that the other rows may make.
 
-        Row i is of the pane in `slots[codes[i]]`. The caller must stage both kinds, because the
-        copies of the registers are raised here, so that a key that recurs is staged only once.
+        Row i is of the pane in `slots[codes[i]]`. The caller must stage both, because the copies
+        of the registers are raised here, so that a key that recurs is staged only once.
         """
-        if len(slots) == 1:
-            codes = codes[:1]
         weighted, plain = self._weighted[slots], self._plain[slots]
         if weight := entries.equal_weight:
-            limits = np.maximum(weighted * weight, plain).take(codes)
+            limits = np.maximum(weighted * weight, plain).take(
+                codes[: 1 if len(slots) == 1 else None]
+            )
         else:
             limits = np.maximum(weighted.take(codes) * entries.weights, plain.take(codes))
         passed = self._sampling.rank(entries.hashes, 1.0) <= limits
         sampled, rows = np.flatnonzero(passed), self._rows[slots]
         if len(sampled) == len(entries) or (rows == _NO_REGISTERS).all():
-            return sampled, sampled[:0]
-        return sampled, self._raise(entries.hashes, (rows << self._bits).take(codes), sampled)
+            return sampled, np.empty(0, np.int64)
+
+        pool, starts, found = self._pool.reshape(-1), rows << self._bits, []
+        # Adding this to a shifted index in the pool puts the pane's slot in place of its row.
+        shift = SLOT_SHIFT - self._bits
+        to_slot = (slots - rows).astype(np.int64) << SLOT_SHIFT
+        for start in range(0, len(entries), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            cells, values = registers.locate(entries.hashes[block], self._bits)
+            cells += starts.take(codes[block])
+            raised = np.flatnonzero((values > pool.take(cells)) & ~passed[block])
+            cells, values = cells.take(raised), values.take(raised)
+            pool[cells] = values * (cells >> self._bits != _UNKNOWN)
+            found.append((cells << shift | values) + to_slot.take(codes[block].take(raised)))
+        return sampled, np.concatenate(found)
 
     def update(self, slot: int, sketch: Sketch) -> None:
         """Copies the thresholds and registers of the sketch of this slot's pane."""
@@ -100,17 +135,6 @@ class Filters:
             return None
         sightings = NOT_KEPT if known.plain is None else ONE_EACH
         return Sketch(self._sampling, NO_ENTRIES, known.weighted, False, known.plain, sightings)
-
-    def _raise(self, hashes: Words, starts: Indices, skipped: Indices) -> Indices:
-        """Raises the registers of the pool rows at these offsets. Returns which hashes did."""
-        cells, values = registers.locate(hashes, self._bits)
-        cells += starts
-        pool = self._pool.reshape(-1)
-        values[skipped] = 0
-        raised = np.flatnonzero(values > pool.take(cells))
-        copied = raised[cells[raised] >> self._bits != _UNKNOWN]
-        pool[cells[copied]] = values[copied]
-        return raised
 
     def _free_row(self, slot: int) -> int:
         if len(self._owners) < self._most_rows:

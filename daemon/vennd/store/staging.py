@@ -1,9 +1,8 @@
 """The stage: the events that passed their pane's filter.
 
 Most events change neither a sample nor a register, and end here at the cost of a few NumPy
-operations a batch (see `filters`). An event that may enter a sample is kept whole. Of one that is
-*left out* of the samples but may raise a register, only the hash is kept. Both are merged later,
-many panes at a time.
+operations a batch (see `filters`). An event that may enter a sample is kept whole, and one that may
+only raise a register is kept as one word. Both are merged later, many panes at a time.
 
 Nothing here knows where panes are kept, and nothing locks: one thread at a time uses a
 `Stage`, while a `Backlog` can be read by any.
@@ -12,23 +11,22 @@ Nothing here knows where panes are kept, and nothing locks: one thread at a time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vennd.events.batch import Batch
 from vennd.grid import Grid, Pane
-from vennd.sketch import Entries, Sampling, Sketch, merge_groups, repeated
+from vennd.sketch import Entries, Sampling, Sketch, merge_groups
 from vennd.sketch.sorting import Indices, order_by_group
-from vennd.store.filters import Filters
+from vennd.store.filters import SLOT_SHIFT, Filters, Raises, with_raises
 from vennd.store.slots import NO_SLOT, Slots, SlotTable
 
 # Estimates of the memory that Python takes for each of these.
 _SLOT_BYTES = 320
 _SKETCH_BYTES = 1024
 _LONG_KEY_BYTES = 128
-_LEFT_OUT_BYTES = 12  # a slot and a hash
 # Concatenate small chunks once there are this many. Queries scan every staged chunk, and each
 # costs a NumPy call.
 _SMALL_CHUNKS = 32
@@ -46,25 +44,33 @@ class _Chunk(NamedTuple):
     entries: Entries
 
 
-class _Chunks:
-    """A growing list of chunks, in which small ones are concatenated."""
+_Part = TypeVar("_Part", _Chunk, Raises)
 
-    def __init__(self) -> None:
-        self.rows = 0
-        self._large: list[_Chunk] = []
-        self._small: list[_Chunk] = []
 
-    def tolist(self) -> list[_Chunk]:
+class _Parts(Generic[_Part]):
+    """A growing list of chunks or of arrays of raises, in which small ones are concatenated."""
+
+    def __init__(self, join: Callable[[Sequence[_Part]], _Part]) -> None:
+        self.rows = self._small_rows = 0
+        self._join: Callable[[Sequence[_Part]], _Part] = join
+        self._large: list[_Part] = []
+        self._small: list[_Part] = []
+
+    def tolist(self) -> list[_Part]:
         return [*self._large, *self._small]
 
-    def append(self, chunk: _Chunk) -> None:
-        self.rows += len(chunk.slots)
-        if len(chunk.slots) < _SMALL_CHUNK_ROWS:
-            self._small.append(chunk)
-            if len(self._small) < _SMALL_CHUNKS:
-                return
-            chunk, self._small = _join(self._small), []
-        (self._small if len(chunk.slots) < _SMALL_CHUNK_ROWS else self._large).append(chunk)
+    def append(self, part: _Part, rows: int) -> None:
+        self.rows += rows
+        if rows >= _SMALL_CHUNK_ROWS:
+            self._large.append(part)
+            return
+        self._small.append(part)
+        self._small_rows += rows
+        if len(self._small) >= _SMALL_CHUNKS:
+            self._small = [self._join(self._small)]
+            if self._small_rows >= _SMALL_CHUNK_ROWS:
+                self._large.append(self._small.pop())
+                self._small_rows = 0
 
 
 class Merged(NamedTuple):
@@ -84,12 +90,12 @@ class Backlog:
     _filters: Filters
     _new_slots: range
     _chunks: Sequence[_Chunk]
-    _left_out: Sequence[_Chunk]
+    _raises: Sequence[Raises]
     _sketches: Sequence[tuple[int, Sketch]]
     _removed: frozenset[Pane] = frozenset()
 
     def __bool__(self) -> bool:
-        return bool(self._chunks or self._left_out or self._sketches)
+        return bool(self._chunks or self._raises or self._sketches)
 
     def new_panes(self) -> list[Pane]:
         """The panes that got their slots in this backlog. Its others were in an earlier one."""
@@ -133,42 +139,38 @@ class Backlog:
             sketches[slot].append(sketch)
         sizes = np.bincount(slots, minlength=self._new_slots.stop)
         order = order_by_group(slots)
-        left_slots, left = _join(chosen._left_out)
-        left_sizes = np.bincount(left_slots, minlength=self._new_slots.stop)
-        left_hashes, left_ends = left.hashes[order_by_group(left_slots)], np.cumsum(left_sizes)
-        touched = np.union1d(np.flatnonzero(sizes + left_sizes), np.fromiter(sketches, np.intp))
-        columns = touched, sizes[touched], (left_ends - left_sizes)[touched], left_ends[touched]
+        raises = _join_raises(chosen._raises)
+        raises.sort()
+        edges = raises.searchsorted(np.arange(len(sizes) + 1) << SLOT_SHIFT)
+        touched = np.union1d(np.flatnonzero(sizes + np.diff(edges)), np.fromiter(sketches, np.intp))
+        columns = touched, sizes[touched], edges[touched], edges[touched + 1]
         pending = np.stack(columns, axis=1).tolist()[::-1]
         done = 0
         while pending:
             panes: list[Pane] = []
-            inputs, counts, left_out = [], [], []
+            inputs, counts = [], []
             rows = 0
             while pending and rows < _GROUP_ROWS and len(panes) < _GROUP_PANES:
                 slot, count, start, end = pending.pop()
                 panes.append(self._table.panes[slot])
                 base = load(panes[-1])
-                inputs.append([*([] if base is None else [base]), *sketches.get(slot, ())])
+                known = [] if base is None else [with_raises(base, raises[start:end])]
+                inputs.append([*known, *sketches.get(slot, ())])
                 counts.append(count)
-                left_out.append(left_hashes[start:end])
-                rows += count + end - start + sum(sketch.rows for sketch in inputs[-1])
+                rows += count + sum(sketch.rows for sketch in inputs[-1])
             groups = np.repeat(np.arange(len(panes)), counts)
             part = events.take(order[done : done + len(groups)])
             done += len(groups)
-            after = merge_groups(self.sampling, inputs, part, groups, left_out)
+            after = merge_groups(self.sampling, inputs, part, groups)
             yield list(map(Merged, panes, after))
 
     def _keeping(self, kept: NDArray[np.bool_]) -> "Backlog":
         """This backlog, with only the slots that are true in `kept`."""
-
-        def picked(chunks: Sequence[_Chunk]) -> list[_Chunk]:
-            picks = ((chunk, np.flatnonzero(kept.take(chunk.slots))) for chunk in chunks)
-            return [_Chunk(c.slots[rows], c.entries.take(rows)) for c, rows in picks if len(rows)]
-
+        picks = ((chunk, np.flatnonzero(kept.take(chunk.slots))) for chunk in self._chunks)
+        chunks = [_Chunk(c.slots[rows], c.entries.take(rows)) for c, rows in picks if len(rows)]
+        raises = (part[kept.take(part >> SLOT_SHIFT)] for part in self._raises)
         sketches = [(slot, sketch) for slot, sketch in self._sketches if kept[slot]]
-        return replace(
-            self, _chunks=picked(self._chunks), _left_out=picked(self._left_out), _sketches=sketches
-        )
+        return replace(self, _chunks=chunks, _raises=[*filter(len, raises)], _sketches=sketches)
 
 
 class Stage:
@@ -200,7 +202,7 @@ class Stage:
     def nbytes(self) -> int:
         """The memory that the staged events will take once they are joined into one table."""
         row = 20 + self._key_bytes + self._time_bytes + 2 * len(self._attribute_names)
-        return self._events.rows * row + self._left_out.rows * _LEFT_OUT_BYTES + self._other_bytes
+        return self._events.rows * row + self._raises.rows * 8 + self._other_bytes
 
     @property
     def needs_compaction(self) -> bool:
@@ -218,16 +220,14 @@ class Stage:
             return
         slots, periods, codes = self._slots(batch)
         self._filters.make_room(len(self._table.panes))
-        sampled, left_out = self._filters.sift(batch.entries, slots, codes)
+        sampled, raises = self._filters.sift(batch.entries, slots, codes)
         if len(sampled):
-            entries, found = batch.entries.take(sampled), codes[sampled]
-            if entries.times is not None:
-                past = (batch.seconds[sampled] - periods.take(found)).astype(np.uint32) * 1000
-                entries = replace(entries, times=(entries.times + past) * (entries.times > 0))
-            self._keep(_Chunk(slots.take(found), entries))
-        if len(left_out):
-            hashes = Entries(batch.entries.hashes[left_out], repeated(1.0, len(left_out)), None, {})
-            self._left_out.append(_Chunk(slots.take(codes[left_out]), hashes))
+            found = codes.take(sampled)
+            times = _times_in_panes(batch, sampled, periods, found)
+            entries = replace(batch.entries, times=None).take(sampled)
+            self._keep(_Chunk(slots.take(found), replace(entries, times=times)))
+        if len(raises):
+            self._raises.append(raises, len(raises))
 
     def add_sketch(self, pane: Pane, sketch: Sketch) -> None:
         """Stages a sketch of part of a pane."""
@@ -237,7 +237,7 @@ class Stage:
     def peek(self) -> Backlog:
         """Returns all staged events, and keeps them staged."""
         new_slots = range(self._first_new, len(self._table.panes))
-        staged = self._events.tolist(), self._left_out.tolist(), [*self._sketches]
+        staged = self._events.tolist(), self._raises.tolist(), [*self._sketches]
         return Backlog(self._sampling, self.nbytes, self._table, self._filters, new_slots, *staged)
 
     def take(self, *, forget: bool = False) -> Backlog:
@@ -262,7 +262,7 @@ class Stage:
             self._compacted_panes += len(group)
 
     def _clear(self) -> None:
-        self._events, self._left_out = _Chunks(), _Chunks()
+        self._events, self._raises = _Parts(_join), _Parts(_join_raises)
         self._sketches: list[tuple[int, Sketch]] = []
         self._attribute_names: set[str] = set()
         self._first_new = len(self._table.panes)
@@ -292,7 +292,7 @@ class Stage:
 
     def _keep(self, chunk: _Chunk) -> None:
         entries = chunk.entries
-        self._events.append(chunk)
+        self._events.append(chunk, len(entries))
         if entries.times is not None:
             self._time_bytes = entries.times.itemsize
         self._attribute_names.update(entries.attrs)
@@ -302,6 +302,23 @@ class Stage:
             self._key_bytes = max(self._key_bytes, width)
         if long_keys or entries.attrs:
             self._other_bytes += entries.nbytes
+
+
+def _times_in_panes(
+    batch: Batch, rows: Indices, periods: NDArray[np.int64], codes: Indices
+) -> NDArray[np.uint32] | None:
+    """The times of these rows, counted from the start of their panes, which is `periods[codes]`."""
+    if (times := batch.entries.times) is None:
+        return None
+    count = len(rows)
+    if times.strides == batch.seconds.strides == (0,):
+        rows, codes = rows[:1], codes[:1]
+    times, past = times[rows], (batch.seconds[rows] - periods.take(codes)).astype(np.uint32)
+    return np.broadcast_to((times + past * np.uint32(1000)) * (times > 0), count)
+
+
+def _join_raises(parts: Sequence[Raises]) -> Raises:
+    return np.concatenate([np.empty(0, np.int64), *parts])
 
 
 def _join(chunks: Sequence[_Chunk]) -> _Chunk:
