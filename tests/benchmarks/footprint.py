@@ -127,6 +127,7 @@ def _full_panes(sets, described=False, with_times=False):
             if described:
                 kinds = pa.StructArray.from_arrays([classes.take(numbers % 4)], ["class"])
                 columns = {"weight": 1 + numbers % 997 / 100, "attrs": kinds}
+            columns["time"] = np.full(_PANE_KEYS, NEW_YEAR // DAY + day).astype("M8[D]")
             if with_times:
                 start = (NEW_YEAR + day * DAY) * 1000
                 columns["time"] = start + draw.integers(DAY * 1000, size=_PANE_KEYS)

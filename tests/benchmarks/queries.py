@@ -86,7 +86,7 @@ def month(bench):
 
 @contextmanager
 def month_query(env=None):
-    """Starts a daemon with the data of `month`. Gives a function that times `count(A & B)` there."""
+    """Starts a daemon with the data of `month`. Gives a function that times `count(A & B)`."""
     tables = list(days_of_two_sets(_DAYS))
     with duckdb.connect() as database:
         database.from_arrow(pa.concat_tables(tables)).create("events")

@@ -104,13 +104,13 @@ def arrow_message(table):
 
 
 def pane_table(name, day, numbers, **columns):
-    """One pane's events, with text keys. They have a bare date, unless `time` is given."""
+    """One pane's events, with text keys."""
     rows = len(numbers)
     return pa.table(
         {
             "set": pa.DictionaryArray.from_arrays(np.zeros(rows, np.int8), [name]),
             "key": pa.array(text_keys(numbers)).cast(pa.string()),
-            "time": np.full(rows, NEW_YEAR // DAY + day).astype("M8[D]"),
+            "time": np.full(rows, NEW_YEAR + day * DAY),
             **columns,
         }
     )

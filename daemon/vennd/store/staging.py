@@ -44,7 +44,7 @@ class _Chunk(NamedTuple):
     entries: Entries
 
 
-_Part = TypeVar("_Part", _Chunk, Raises)
+_Part = TypeVar("_Part")
 
 
 class _Parts(Generic[_Part]):
@@ -52,7 +52,7 @@ class _Parts(Generic[_Part]):
 
     def __init__(self, join: Callable[[Sequence[_Part]], _Part]) -> None:
         self.rows = self._small_rows = 0
-        self._join: Callable[[Sequence[_Part]], _Part] = join
+        self._join = join
         self._large: list[_Part] = []
         self._small: list[_Part] = []
 

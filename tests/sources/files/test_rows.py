@@ -172,7 +172,7 @@ def test_likely_mistakes_are_warned_of(ingest, contents, warning):
     ],
 )
 def test_a_time_format_keeps_milliseconds_and_invents_no_time_of_day(
-    ingest, pattern, written, time
+    ingest, digest_of, pattern, written, time
 ):
     found = ingest(f"set,key,time\ns,k,{written}\n", f"--time-format {pattern}")
     assert found.digest == digest_of(events("k", time=time))
