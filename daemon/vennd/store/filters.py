@@ -88,12 +88,12 @@ class Filters:
         """
         weighted, plain = self._weighted[slots], self._plain[slots]
         if weight := entries.equal_weight:
-            limits = np.maximum(weighted * weight, plain).take(
-                codes[: 1 if len(slots) == 1 else None]
-            )
+            chances = self._sampling.chance(1.0, np.maximum(weighted * weight, plain))
+            limits = (chances * (2.0**63 * _SLACK)).astype(np.uint64)
+            passed = entries.hashes <= (limits if len(slots) == 1 else limits.take(codes))
         else:
-            limits = np.maximum(weighted.take(codes) * entries.weights, plain.take(codes))
-        passed = self._sampling.rank(entries.hashes, 1.0) <= limits
+            ranks = np.maximum(weighted.take(codes) * entries.weights, plain.take(codes))
+            passed = self._sampling.rank(entries.hashes, 1.0) <= ranks
         sampled, rows = np.flatnonzero(passed), self._rows[slots]
         if len(sampled) == len(entries) or (rows == _NO_REGISTERS).all():
             return sampled, np.empty(0, np.int64)
@@ -106,7 +106,7 @@ class Filters:
             block = slice(start, start + _BLOCK)
             cells, values = registers.locate(entries.hashes[block], self._bits)
             cells += starts.take(codes[block])
-            raised = np.flatnonzero((values > pool.take(cells)) & ~passed[block])
+            raised = np.flatnonzero((values > pool.take(cells, mode="clip")) & ~passed[block])
             cells, values = cells.take(raised), values.take(raised)
             pool[cells] = values * (cells >> self._bits != _UNKNOWN)
             found.append((cells << shift | values) + to_slot.take(codes[block].take(raised)))
@@ -118,7 +118,7 @@ class Filters:
             return
         self._thresholds[slot] = _Thresholds(sketch.threshold, sketch.plain)
         self._weighted[slot] = sketch.threshold.rank * _SLACK
-        self._plain[slot] = -1.0 if sketch.plain is None else sketch.plain.rank * _SLACK
+        self._plain[slot] = 0.0 if sketch.plain is None else sketch.plain.rank * _SLACK
         if sketch.registers is None:
             self._rows[slot] = _NO_REGISTERS
             return

@@ -191,7 +191,7 @@ class Stage:
         self._sampling, self._grid, self._capacity, self._on_set = sampling, grid, capacity, on_set
         self._filter_capacity = filter_capacity
         self._table, self._filters = SlotTable(), Filters(sampling, filter_capacity)
-        self._compacted_panes = 0
+        self._compacted_rows = 0
         self._clear()
 
     @property
@@ -208,10 +208,11 @@ class Stage:
     def needs_compaction(self) -> bool:
         """Whether to compact now: it is full, or fresher thresholds would repay the work.
 
-        Compaction reads up to k entries a pane, so it waits for as many new ones.
+        Compaction reads every sighting that its panes hold, so it waits for as many new ones. A
+        pane counts as at least k.
         """
-        panes = self._compacted_panes + len(self._table.panes) - self._first_new
-        worthwhile = self._events.rows >= max(_MIN_COMPACTION_ROWS, panes * self._sampling.k)
+        held = self._compacted_rows + (len(self._table.panes) - self._first_new) * self._sampling.k
+        worthwhile = self._events.rows >= max(_MIN_COMPACTION_ROWS, held)
         return worthwhile or self.nbytes >= self._capacity
 
     def add(self, batch: Batch) -> None:
@@ -249,7 +250,7 @@ class Stage:
         backlog = self.peek()
         if forget or len(self._table.panes) * _SLOT_BYTES > self._capacity:
             self._table, self._filters = SlotTable(), Filters(self._sampling, self._filter_capacity)
-        self._compacted_panes = 0
+        self._compacted_rows = 0
         self._clear()
         return backlog
 
@@ -259,7 +260,7 @@ class Stage:
             self._filters.make_room(len(self._table.panes))
             for pane, sketch in group:
                 self._filters.update(self._table.find(pane), sketch)
-            self._compacted_panes += len(group)
+                self._compacted_rows += max(sketch.rows, self._sampling.k)
 
     def _clear(self) -> None:
         self._events, self._raises = _Parts(_join), _Parts(_join_raises)
