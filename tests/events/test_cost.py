@@ -142,7 +142,8 @@ def test_steps_hold_each_event_once_and_few_panes_each(monkeypatch, sets):
     assert all(part.accepted == (~part.batch.continuations()).sum() for part in parts)
     assert [step.last for step in found] == [False] * (len(found) - 1) + [True]
     panes = [
-        {(row[0], row[3] // DAY) for part in step.parts for row in rows_of(part)} for step in found
+        {(row[0], row[3][0] // DAY) for part in step.parts for row in rows_of(part)}
+        for step in found
     ]
     assert max(map(len, panes)) <= 100
     assert sum(map(len, panes)) < 1.3 * len(set().union(*panes))

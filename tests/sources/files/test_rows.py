@@ -35,8 +35,9 @@ def test_attributes_are_numbers_where_they_are_numbers(ingest, digest_of, files_
     assert files_daemon.estimate("count(s where a > 3)") == 2
 
 
-def test_a_plain_date_is_local_midnight(ingest, digest_of):
-    expected = digest_of(events("k", time=f"{DAY}T04:00Z"))
+def test_a_plain_date_is_the_pane_of_local_midnight_and_no_time(ingest, digest_of):
+    expected = digest_of(events("k", time=f"{DAY}-04:00"))
+    assert expected != digest_of(events("k", time=f"{DAY}T04:00Z"))
     assert ingest(table([["s", "k", DAY]], NAMES)).digest == expected
     assert (
         ingest(as_parquet({"set": ["s"], "key": ["k"], "time": [date(2026, 7, 4)]})).digest
