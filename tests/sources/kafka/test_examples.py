@@ -19,7 +19,8 @@ SOURCE = '[[kafka]]\nbootstrap_servers = "127.0.0.1:1"\ntopics = ["t"]\n'
 def test_the_examples_work_together(broker, new_daemon):
     topic, sketches = broker.create_topic(), unique("sketches")
     broker.produce(topic, [{"set": "hudson/holland", "key": "ABC1234"}])
-    changes = {"localhost:9092": broker.address, "sightings": topic, "vennd.sketches": sketches}
+    changes = {"localhost:9092": broker.address, "vennd.sketches": sketches}
+    changes['"sightings"'] = f'"{topic}"'  # in quotes, as a setting has the same name
 
     def started(name):
         text = (ROOT / "config" / name).read_text().replace('l = "10s"', 'l = "100ms"')
