@@ -1,0 +1,152 @@
+"""Which events can change a pane, judged by a copy of its thresholds and registers.
+
+An event can enter a sample if it is below either of the pane's thresholds. Any other can only raise
+a register. Thresholds only fall and registers only rise, so a copy that is stale or missing lets
+more events through and changes no result.
+
+An event that may raise a register becomes a *raise*, which is one word: from the top, the slot of
+its pane, the register's index and the new value. Sorting raises thus groups them by pane.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vennd.sketch import NO_ENTRIES, Entries, Sampling, Sketch, Threshold, registers
+from vennd.sketch.sightings import NOT_KEPT, ONE_EACH
+from vennd.sketch.sorting import Indices
+from vennd.store.slots import Slots
+
+Raises: TypeAlias = NDArray[np.int64]
+
+_VALUE_BITS = 6
+SLOT_SHIFT = registers.MOST_BITS + _VALUE_BITS
+
+_BLOCK = 2**14  # the working arrays of this many events stay in the processor's cache
+# Copied thresholds are widened by this factor, as two ways to compute a rank may round apart.
+_SLACK = 1 + 1e-12
+# The pool's first two rows are shared. Every hash raises a register of the first, which is for
+# panes whose registers are not in the pool. None raises the second, for panes that have none.
+_UNKNOWN, _NO_REGISTERS, _SHARED_ROWS = 0, 1, 2
+
+
+class _Thresholds(NamedTuple):
+    weighted: Threshold
+    plain: Threshold | None
+
+
+def with_raises(sketch: Sketch, raises: Raises) -> Sketch:
+    """The sketch with these raises of its pane applied to its registers, if it has any."""
+    if sketch.registers is None or not len(raises):
+        return sketch
+    raised = sketch.registers.copy()
+    # An index is written as if there were the most registers, so it serves for any number.
+    cells = raises >> SLOT_SHIFT - (len(raised).bit_length() - 1) & len(raised) - 1
+    np.maximum.at(raised, cells, raises.astype(np.uint8) & 2**_VALUE_BITS - 1)
+    return replace(sketch, registers=raised)
+
+
+class Filters:
+    """The filter of each slot's pane. The copies of registers take at most `capacity` bytes.
+
+    They are the rows of one array, so that one NumPy call tests the events of many panes. When it
+    is full, the row that was given out longest ago is taken for the next pane.
+    """
+
+    def __init__(self, sampling: Sampling, capacity: int) -> None:
+        self._sampling, self._bits = sampling, sampling.register_bits
+        self._thresholds: dict[int, _Thresholds] = {}  # of full panes only
+        # These three are indexed by slot. The plain threshold is a rank at weight 1.
+        self._weighted, self._plain = np.empty(0), np.empty(0)
+        self._rows = np.empty(0, np.intp)
+        self._pool = np.zeros((_SHARED_ROWS, 2**self._bits), np.uint8)
+        self._pool[_NO_REGISTERS] = registers.GREATEST
+        self._most_rows = capacity >> self._bits
+        self._owners: list[int] = []  # the slot of each row after the shared ones
+        self._next_evicted = 0
+
+    @property
+    def nbytes(self) -> int:
+        return len(self._owners) << self._bits
+
+    def make_room(self, slots: int) -> None:
+        """Makes sure that this many slots have a filter. A new one lets every event through."""
+        if slots > len(self._rows):
+            more = max(slots, 2 * len(self._rows)) - len(self._rows)
+            self._weighted = np.append(self._weighted, np.full(more, math.inf))
+            self._plain = np.append(self._plain, np.full(more, math.inf))
+            self._rows = np.append(self._rows, np.full(more, _NO_REGISTERS))
+
+    def sift(self, entries: Entries, slots: Slots, codes: Indices) -> tuple[Indices, Raises]:
+        """The rows that may enter a sample, and the raises that the other rows may make.
+
+        Row i is of the pane in `slots[codes[i]]`. The caller must stage both, because the copies
+        of the registers are raised here, so that a key that recurs is staged only once.
+        """
+        weighted, plain = self._weighted[slots], self._plain[slots]
+        if weight := entries.equal_weight:
+            chances = self._sampling.chance(1.0, np.maximum(weighted * weight, plain))
+            limits = (chances * (2.0**63 * _SLACK)).astype(np.uint64)
+            passed = entries.hashes <= (limits if len(slots) == 1 else limits.take(codes))
+        else:
+            ranks = np.maximum(weighted.take(codes) * entries.weights, plain.take(codes))
+            passed = self._sampling.rank(entries.hashes, 1.0) <= ranks
+        sampled, rows = np.flatnonzero(passed), self._rows[slots]
+        if len(sampled) == len(entries) or (rows == _NO_REGISTERS).all():
+            return sampled, np.empty(0, np.int64)
+
+        pool, starts, found = self._pool.reshape(-1), rows << self._bits, []
+        # Adding this to a shifted index in the pool puts the pane's slot in place of its row.
+        shift = SLOT_SHIFT - self._bits
+        to_slot = (slots - rows).astype(np.int64) << SLOT_SHIFT
+        for start in range(0, len(entries), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            cells, values = registers.locate(entries.hashes[block], self._bits)
+            cells += starts.take(codes[block])
+            raised = np.flatnonzero((values > pool.take(cells, mode="clip")) & ~passed[block])
+            cells, values = cells.take(raised), values.take(raised)
+            pool[cells] = values * (cells >> self._bits != _UNKNOWN)
+            found.append((cells << shift | values) + to_slot.take(codes[block].take(raised)))
+        return sampled, np.concatenate(found)
+
+    def update(self, slot: int, sketch: Sketch) -> None:
+        """Copies the thresholds and registers of the sketch of this slot's pane."""
+        if sketch.exact:
+            return
+        self._thresholds[slot] = _Thresholds(sketch.threshold, sketch.plain)
+        self._weighted[slot] = sketch.threshold.rank * _SLACK
+        self._plain[slot] = 0.0 if sketch.plain is None else sketch.plain.rank * _SLACK
+        if sketch.registers is None:
+            self._rows[slot] = _NO_REGISTERS
+            return
+        if self._rows[slot] < _SHARED_ROWS:
+            self._rows[slot] = self._free_row(slot)
+        if self._rows[slot] != _UNKNOWN:
+            # A pane that began at a smaller k has fewer registers, and each stands for several.
+            row = self._pool[self._rows[slot]].reshape(len(sketch.registers), -1)
+            row[:] = sketch.registers[:, None]
+
+    def empty_sketch(self, slot: int) -> Sketch | None:
+        """A sketch with no keys and no registers, under the slot's thresholds if it has any."""
+        if not (known := self._thresholds.get(slot)):
+            return None
+        sightings = NOT_KEPT if known.plain is None else ONE_EACH
+        return Sketch(self._sampling, NO_ENTRIES, known.weighted, False, known.plain, sightings)
+
+    def _free_row(self, slot: int) -> int:
+        if len(self._owners) < self._most_rows:
+            self._owners.append(slot)
+            if _SHARED_ROWS + len(self._owners) > len(self._pool):
+                rows = _SHARED_ROWS + min(2 * len(self._owners), self._most_rows)
+                self._pool.resize((rows, 2**self._bits), refcheck=False)  # No view outlives a call.
+            return _SHARED_ROWS + len(self._owners) - 1
+        if not self._owners:
+            return _UNKNOWN
+        index, self._next_evicted = self._next_evicted, (self._next_evicted + 1) % len(self._owners)
+        if self._rows[self._owners[index]] == _SHARED_ROWS + index:
+            self._rows[self._owners[index]] = _UNKNOWN
+        self._owners[index] = slot
+        return _SHARED_ROWS + index
