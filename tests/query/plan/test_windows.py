@@ -58,8 +58,24 @@ def test_spans_are_whole_panes_that_tile_the_window(zone, window, pane, span):
         assert len(parts) == (2 if zone == "Pacific/Apia" else 3)
 
 
+@pytest.mark.parametrize(("zone", "window"), CHANGES)
+@pytest.mark.parametrize("span", ["15m", "45m", "1h", "6h"])
+def test_spans_shorter_than_a_pane_tile_the_window_on_round_times(zone, window, span):
+    grid = Grid(DAY, zone)
+    whole, parts, warnings = split(grid, window, span)
+    assert (parts[0].start, parts[-1].end) == whole
+    assert all(earlier.end == later.start for earlier, later in pairwise(parts))
+    assert all(start < end for start, end in parts)
+    assert not warnings
+    minutes = int(span[:-1]) * (60 if span.endswith("h") else 1)
+    for start, _ in parts:
+        now, before = grid.local(start), grid.local(start - 1)
+        changed = now.utcoffset() != before.utcoffset()
+        assert changed or (now.hour * 60 + now.minute) % minutes == now.second == 0
+
+
 @pytest.mark.parametrize(("day", "hours"), [("2013-03-10", 23), ("2013-11-03", 25)])
-@pytest.mark.parametrize("pane", [900, 3600])
+@pytest.mark.parametrize("pane", [900, 3600, DAY])
 def test_a_day_has_the_hours_of_its_clock(day, hours, pane):
     _, parts, _ = split(Grid(pane, "America/New_York"), day, "1h")
     assert [end - start for start, end in parts] == [3600] * hours
