@@ -172,7 +172,9 @@ class SightingsMeasurement:
         pairs, terms = np.unique(2 * self._owners[rows] + (values[rows] < 0), return_inverse=True)
         order, _ = order_by_hash((1 / chances[rows]).view(np.uint64), terms)
         rows, terms = rows[order], terms[order]
-        unit = 2.0 ** math.frexp(abs(values[rows]).max(initial=1))[1]  # so that no square overflows
+        unit = 2.0 ** (
+            math.frexp(abs(values[rows]).max(initial=1))[1] - 1
+        )  # so that no square overflows
         kept, scale = abs(values[rows]) / unit / self._shares[rows], 1 / chances[rows]
         totals = np.bincount(terms, kept * scale, len(pairs))
         # Two sightings of a key covary by 1 / max(p, p') - 1, which is seen with min(p, p').

@@ -81,3 +81,13 @@ def test_what_a_folded_pane_did_not_keep_is_refused(condition, monkeypatch):
     with pytest.raises(QueryError) as failure:
         answer(f"count(a where {condition})", view, now=0)
     assert failure.value.code == "not_kept"
+
+
+def test_panes_that_a_window_cuts_are_folded_too(monkeypatch):
+    monkeypatch.setattr(Folded, "BATCH", 500)
+    view = MemoryView()
+    for camera in range(50):
+        view.see(f"cam/{camera}", [(key, 1.0, {}, 600 * key + camera) for key in range(100)])
+    text, limits = "count(cam/*) during 1970-01-01T05..1970-01-01T06", Limits(query_entries=1000)
+    result = answer(text, view, now=DAY, limits=limits)
+    assert (result["estimate"], result["exact"]) == (12, True)

@@ -26,7 +26,7 @@ SEEDS = [
     "sum(key, A) every 1y during 2012..2013-07-01T09:30+05:30",
     "hamming(each(A, 2h), B) using ml by weight",
     "travel(A then (B where hour(time) < 9) within 2h, 0.9) during 2013-W27 every 1d",
-    "total(weight, repeated(2, A) | B[trailing 7d]) during 2013-Q3 by cidr(key, 24), weekday(time)",
+    "total(x, repeated(2, A) | B[trailing 7d]) during 2013-Q3 by cidr(key, 24), weekday(time)",
     "share(A[after 1mo] given A - A[before]) during 2013-07-01.. every 1d unweighted",
     "sightings(each(A[..2013-07], 12h) & C[this week])",
     "count(B then C then B) during last 1d every 45m",

@@ -163,11 +163,15 @@ class Evidence(NamedTuple):
         return levels
 
     def as_plain(self, sampling: Sampling) -> "Evidence":
-        """A plain union's evidence in the mode WEIGHTS, as it would be in COUNTS or PROOF."""
+        """A union's evidence in the mode WEIGHTS, as it would be in COUNTS or PROOF."""
         basis = self.basis
         floor = basis.plain_floor if basis.old_floor == math.inf else _NEVER
         basis = basis._replace(floor=floor, plain=True, **_UNIT_WEIGHTS)
-        return Evidence(self.candidates, self.as_chances(self.levels, sampling), -floor, basis)
+        sides = [self.levels, *([] if self.possible is None else [self.possible])]
+        sides = [self.as_chances(side, sampling) for side in sides]
+        if basis.sifted:  # that a key has no sighting in a window is known from plain samples only
+            sides = [np.where(side > 0, side, np.maximum(side, -floor)) for side in sides]
+        return Evidence(self.candidates, sides[0], -floor, basis, *sides[1:])
 
 
 def is_within_level(ranks: Floats, level: Floats | float) -> Flags:

@@ -14,6 +14,7 @@ from vennd.estimate.membership.context import Context
 from vennd.estimate.membership.evidence import Evidence, at_least
 from vennd.estimate.membership.expression import Expression, Leaf, Union, limiting_leaf
 from vennd.estimate.membership.table import Table
+from vennd.estimate.membership.timing import During
 from vennd.sketch.registers import MOST_BITS, unite
 
 
@@ -21,12 +22,14 @@ class Folded(Expression):
     """The union of the leaves given to `add`, which it does not keep. Not for `ml`.
 
     It is folded in the mode PAPER or WEIGHTS. The other modes are derived from that one.
+    With a `window`, in milliseconds, it has only the sightings that `During` would leave.
     """
 
     BATCH = 2**19  # entries
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, window: tuple[int, int] | None = None) -> None:
         super().__init__((), True)
+        self._window, self.conditional = window, window is not None
         self._context, self.registers = context, None
         self._union = at_least(1, [], context.check)
         self._sightings: Table | None = None
@@ -64,9 +67,11 @@ class Folded(Expression):
             return
         context, needs, earlier = self._context, self._context.needs, self._union
         # Leaves alone unite faster than leaves with an earlier union.
-        fresh = Union(self._leaves)
+        fresh: Expression = Union(self._leaves)
+        if self._window:
+            fresh = During(fresh, *self._window)
         union = at_least(1, [earlier, fresh.evidence(context)], context.check)
-        if needs.attrs or needs.every_attribute or needs.weight_tested:
+        if self._window or needs.attrs or needs.every_attribute or needs.weight_tested:
             parts = [(fresh.evidence(context), fresh.table(context))]
             parts += [(earlier, self._sightings)] if self._sightings else []
             united = gathering.united(union, parts, context)

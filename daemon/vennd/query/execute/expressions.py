@@ -32,8 +32,7 @@ def combined(node: Node, parts: Sequence[Expression], conditions: Conditions) ->
     if node.condition:
         return estimate.Where(parts[0], conditions.clause(node.condition))
     if node.cut:
-        start, end = (round(edge * 1000) for edge in node.cut.range)
-        return estimate.During(parts[0], start, end)
+        return estimate.During(parts[0], *node.cut.milliseconds)
     match node.operator:
         case "atleast":
             return estimate.AtLeast(node.least, parts)

@@ -36,6 +36,7 @@ class _CutPanes(NamedTuple):
     any_timed: bool
     untimed: list[Expression]  # the panes that have no times, and so are taken whole
     grows: bool  # whether any sighting has no time
+    folded: bool  # whether the expression is already cut to the one window that reads it
 
 
 class Loader:
@@ -170,6 +171,9 @@ class Loader:
     def _cut_panes(self, node: Node, sketches: Iterator[Sketch]) -> Expression:
         """The union of those of a "cut" node's panes that have times. Notes the others."""
         folds, timed, lacking = self._folds(node), list[Expression](), set[bool]()
+        cut = None
+        if folds and (window := self._sole_windows.get(node)):
+            cut = Folded(self._estimator.context([], weighted=True), window)
 
         def without_times() -> Iterator[Leaf]:
             for leaf in self._read(node, sketches, hold=not folds):
@@ -177,14 +181,32 @@ class Loader:
                 if not times.has_times(leaf.sketch):
                     yield leaf
                     continue
+                if cut:
+                    cut.add(leaf)
+                    timed[:] = [cut]
+                    self._require_room(cut.entries)
+                    continue
                 timed.append(leaf)
                 if leaf.label not in self._leaves:
                     self._count_held(node, leaf.sketch.rows)
 
         whole: list[Expression]
         whole = [self._fold(node, without_times())] if folds else list(without_times())
-        self._cuts[node] = _CutPanes(bool(timed), whole, True in lacking)
+        if cut:
+            cut.fold()
+            self._count_held(node, cut.entries)
+        self._cuts[node] = _CutPanes(bool(timed), whole, True in lacking, cut is not None)
         return united(timed)
+
+    @cached_property
+    def _sole_windows(self) -> dict[Node, tuple[int, int] | None]:
+        """For each "cut" node, the window in which it is read, or None if there are several."""
+        windows: dict[Node, tuple[int, int] | None] = {}
+        for node in unseen((node for row in self._rows for node in row.arguments), set()):
+            if node.cut:
+                panes = node.parts[0]
+                windows[panes] = None if panes in windows else node.cut.milliseconds
+        return windows
 
     @cached_property
     def _hour_readers(self) -> dict[Node, Field]:
@@ -227,6 +249,7 @@ class Loader:
         expression = combined(node, parts, self._conditions)
         if node.cut and (panes := self._cuts.get(node.parts[0])):
             self._growth.note(node.cut, untimed=panes.grows)
+            expression = parts[0] if panes.folded else expression
             expression = united([expression, *panes.untimed] if panes.any_timed else panes.untimed)
         total = self._totals.get(node)
         return expression if total is None else estimate.WithTotal(expression, total)

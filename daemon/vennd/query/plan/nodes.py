@@ -23,6 +23,10 @@ class Cut(NamedTuple):
     source: Resolved
     fine: CalendarSpan | None
 
+    @property
+    def milliseconds(self) -> tuple[int, int]:
+        return round(self.range.start * 1000), round(self.range.end * 1000)
+
 
 @dataclass(eq=False)
 class Run:
