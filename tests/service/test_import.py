@@ -86,3 +86,16 @@ def test_a_limit_reached_during_an_import_stops_it_loudly(new_daemon, source):
             importing.result()
     status = daemon.client.status()
     assert status["sets"] <= 40 and len(status["gaps"]) == 1
+
+
+def test_an_attribute_that_only_a_lesser_sighting_has_is_imported(tmp_path):
+    events = [
+        {"set": "a", "key": "x", "weight": 2},
+        {"set": "a", "key": "x", "attrs": {"lane": 3}},
+    ]
+    with Daemon() as source, Daemon() as target:
+        source.start().client.ingest(events)
+        source.run("export", tmp_path / "snapshot", check=True)
+        target.start().run("import", tmp_path / "snapshot", check=True)
+        assert target.estimate("count(a where lane = 3)") == 1
+        assert target.client.query("sample(a, 1)")["rows"][0]["attrs"] == {"lane": 3}

@@ -60,7 +60,7 @@ class _Import:
                 continue
             self.panes, latest = self.panes + 1, max(latest, pane.period)
             sets.add(pane.name)
-            attributes.update(sketch.entries.attrs)
+            attributes.update(sketch.attribute_names)
         try:
             store.require_room(sets, attributes)
         except VenndError as error:

@@ -45,6 +45,11 @@ class Sketch:
         return 1 if self.plain is None else 2
 
     @property
+    def attribute_names(self) -> list[str]:
+        """Those of all its sightings, since a key's greatest need not have them all."""
+        return sorted({*self.entries.attrs, *self.sightings.others.attrs})
+
+    @property
     def rows(self) -> int:
         """How many sightings it holds."""
         return len(self.entries) + len(self.sightings.owners)

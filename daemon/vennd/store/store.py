@@ -95,10 +95,6 @@ class Store:
     def damaged(self) -> Collection[Pane]:
         return self.buffer.damaged
 
-    def oldest_period(self, now: float) -> int | None:
-        """The first period that retention keeps."""
-        return self.retention.oldest_period(now)
-
     def add(self, batch: Batch) -> dict[str, int]:
         """Stages events. Returns how many were refused for passing a limit, by reason."""
         with self._lock:
@@ -109,10 +105,10 @@ class Store:
     def merge(self, pane: Pane, sketch: Sketch) -> str | None:
         """Stages a sketch of part of a pane. Returns the reason if it is refused."""
         with self._lock:
-            if reason := self._admission.refusal([pane.name], sketch.entries.attrs):
+            if reason := self._admission.refusal([pane.name], sketch.attribute_names):
                 return reason
             self.buffer.stage.add_sketch(pane, sketch)
-            for name in sketch.entries.attrs:
+            for name in sketch.attribute_names:
                 self._admission.add_attribute(name, pane.period)
         return None
 
@@ -290,7 +286,7 @@ class Store:
                 known = [] if before is None else [decode(before, self.sampling)]
                 if (after := encode(merge(self.sampling, [*known, sketch]))) != before:
                     change.write({pane: after})
-                for name in sketch.entries.attrs:
+                for name in sketch.attribute_names:
                     history.saw_attribute(name, pane.period)
             history.take_history(ledger)
             self.require_room(change.new_ids, history.attributes)

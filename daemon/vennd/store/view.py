@@ -134,7 +134,7 @@ class StoreView:
         for panes in self._batches(self.names()):
             for sketch in self.sketches(panes, cached=False):
                 check()
-                unused.difference_update(sketch.entries.attrs)
+                unused.difference_update(sketch.attribute_names)
                 if not unused:
                     return unused
         return unused

@@ -80,8 +80,11 @@ def test_weighted_keys_give_their_plain_sample_unless_they_are_of_format_1(count
     read = datasketches.compact_theta_sketch.deserialize(to_theta(sketch))
     assert read.serialize() == theta_of(count).serialize()
     assert drops_weights(sketch) and not drops_weights(sketch_of(sampling, range(count)))
-    with pytest.raises(VenndError, match="unequal weights"):
-        to_theta(sketch.weighted_sample())
+    if sketch.exact:
+        assert to_theta(sketch.weighted_sample()) == to_theta(sketch)
+    else:
+        with pytest.raises(VenndError, match="unequal weights"):
+            to_theta(sketch.weighted_sample())
 
 
 @pytest.mark.parametrize("compress", [False, True])

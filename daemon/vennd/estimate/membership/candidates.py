@@ -85,7 +85,7 @@ class Candidates:
 
     def attribute_names(self) -> set[str]:
         if self._sketch is not None:
-            return set(self._sketch.entries.attrs)
+            return set(self._sketch.attribute_names)
         return set(self._columns).union(*(part.attribute_names() for part in self._parts))
 
     def detach(self, attrs: Collection[str], keys: bool, check: Check) -> None:

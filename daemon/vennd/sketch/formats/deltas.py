@@ -55,8 +55,17 @@ def halves(delta: Sketch) -> tuple[Sketch, Sketch] | None:
         middle = delta.sightings.owners.searchsorted(len(first))
         head, tail = _part(delta, first, others[:middle]), _part(delta, second, others[middle:])
     else:
-        return None
+        return None if len(keys) else _register_halves(delta)
     return replace(head, threshold=EXACT, plain=delta.plain and EXACT, registers=None), tail
+
+
+def _register_halves(delta: Sketch) -> tuple[Sketch, Sketch] | None:
+    """For a delta that has only registers. Its keys went before it, so both have thresholds."""
+    if delta.registers is None or len(raised := delta.registers.nonzero()[0]) < 2:
+        return None
+    early = np.arange(len(delta.registers)) < raised[len(raised) // 2]
+    head, tail = (replace(delta, registers=delta.registers * half) for half in (early, ~early))
+    return head, tail
 
 
 def _part(sketch: Sketch, keys: Indices, others: Indices) -> Sketch:

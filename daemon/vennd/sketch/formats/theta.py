@@ -38,11 +38,11 @@ def drops_weights(sketch: Sketch) -> bool:
 
 
 def to_theta(sketch: Sketch) -> bytes:
-    """Serial version 3. Raises VenndError for a sketch of format 1 whose weights differ."""
-    if sketch.plain is not None:
-        hashes = sketch.entries.hashes[: sketch.plain_size]
+    """Serial version 3. Raises VenndError for a full sketch of format 1 whose weights differ."""
+    if plain := EXACT if sketch.exact else sketch.plain:
+        hashes = sketch.entries.hashes[: None if sketch.exact else sketch.plain_size]
         sample = Entries(hashes, repeated(1.0, len(hashes)), None, {})
-        sketch = Sketch(sketch.sampling, sample, sketch.plain)
+        sketch = Sketch(sketch.sampling, sample, plain)
     hashes, theta = sketch.entries.hashes, _theta(sketch)
     words = 3 if theta != _EXACT_THETA else 2 if len(hashes) > 1 else 1
     flags = _READ_ONLY | _COMPACT | _ORDERED | (0 if len(hashes) or words == 3 else _EMPTY)

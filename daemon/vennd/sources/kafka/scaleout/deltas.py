@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from vennd.config import Config
 from vennd.errors import FormatError, MismatchError
@@ -75,15 +74,6 @@ _MESSAGE = msgspec.msgpack.Decoder(Delta | Notice)
 _UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
 
 
-def _register_halves(delta: Sketch) -> tuple[Sketch, Sketch] | None:
-    """Divides a delta that has nothing left but registers. Its keys were sent before it."""
-    if len(delta) or delta.registers is None or len(raised := delta.registers.nonzero()[0]) < 2:
-        return None
-    early = np.arange(len(delta.registers)) < raised[len(raised) // 2]
-    head, tail = (replace(delta, registers=delta.registers * half) for half in (early, ~early))
-    return head, tail
-
-
 def notice_record(notice: Notice, route: int = 0) -> OutgoingRecord:
     return OutgoingRecord(route, b"notice", msgspec.msgpack.encode(notice))
 
@@ -107,7 +97,7 @@ class Codec:
         )
         record = OutgoingRecord(zlib.crc32(key), key, msgspec.msgpack.encode(message))
         fits = record.size <= min(room, _LARGEST_DELTA)
-        if fits or not (parts := halves(delta) or _register_halves(delta)):
+        if fits or not (parts := halves(delta)):
             yield record
             return
         for part in parts:
