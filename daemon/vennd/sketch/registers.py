@@ -60,7 +60,7 @@ def encode(registers: Registers) -> bytes:
     return _HEAD.pack(half.bit_length(), base, dense, len(words)) + packed + words.tobytes()
 
 
-def end(data: bytes, at: int) -> int:
+def end(data: bytes | memoryview, at: int) -> int:
     """Where the registers that start at this offset end."""
     bits, _, dense, listed = _HEAD.unpack_from(data, at)
     if not FEWEST_BITS <= bits <= MOST_BITS:
@@ -68,7 +68,7 @@ def end(data: bytes, at: int) -> int:
     return at + _HEAD.size + (2**bits // 2 if dense else 0) + 4 * int(listed)
 
 
-def decode(data: bytes, at: int) -> Registers:
+def decode(data: bytes | memoryview, at: int) -> Registers:
     bits, base, dense, listed = _HEAD.unpack_from(data, at)
     stop, half = end(data, at), 2**bits // 2
     registers = np.zeros(2 * half, np.uint8)

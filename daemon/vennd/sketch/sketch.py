@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from vennd.sketch.entries import Entries
 from vennd.sketch.registers import Registers
+from vennd.sketch.registers import decode as decode_registers
 from vennd.sketch.sampling import EXACT, Sampling, Threshold
 from vennd.sketch.sightings import NOT_KEPT, Sightings
 
@@ -31,6 +32,8 @@ class Sketch:
     plain: Threshold | None = None
     sightings: Sightings = NOT_KEPT
     registers: Registers | None = None
+    # A core leaves its registers encoded, since many queries never look at them.
+    encoded_registers: memoryview | None = None
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -68,6 +71,11 @@ class Sketch:
         if self.plain is None:
             return 0
         return count_below(self.sampling, self.plain, self.entries.hashes, 1.0)
+
+    def read_registers(self) -> Registers | None:
+        """`registers`, also if this is a core."""
+        encoded = self.encoded_registers
+        return self.registers if encoded is None else decode_registers(encoded, 0)
 
     def weighted_sample(self) -> "Sketch":
         """The sketch of format 1 that the same events would give."""

@@ -4,7 +4,6 @@ NumPy sorts plain numbers several times faster than `argsort` sorts indices. So 
 one word, which holds the leading bits of its sort key and then its row number.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -43,31 +42,26 @@ def order_by_hash(hashes: Words, groups: Indices | None = None) -> tuple[Indices
     return rows, hashes
 
 
-def distinct_with_last_run(runs: Sequence[Words]) -> tuple[Words, Indices]:
-    """The distinct hashes of some sorted runs, none of them empty, and the last run that has each.
+def distinct_with_last_row(hashes: Words) -> tuple[Words, Indices]:
+    """The distinct hashes in order, and the last row that has each.
 
-    The hashes of a sample are small, so their words often have room for the number of their run.
-    One sort of those words then does it all, with no rows to look up afterwards.
+    Hashes are spread evenly, so most need no sorting: written into a table by their leading bits,
+    they land in order. Only those that lose their cell to another hash are sorted.
     """
-    bits = np.uint64((len(runs) - 1).bit_length())
-    if int(max(run[-1] for run in runs)).bit_length() + bits <= 64:
-        words, at = np.empty(sum(map(len, runs)), np.uint64), 0
-        for number, run in enumerate(runs):
-            part = words[at : (at := at + len(run))]
-            np.bitwise_or(np.left_shift(run, bits, out=part), np.uint64(number), out=part)
-        words.sort()
-        words = words.take(_last_of_each(words >> bits))
-        return words >> bits, (words & (np.uint64(1) << bits) - np.uint64(1)).view(np.intp)
-    rows, hashes = order_by_hash(np.concatenate(runs))
-    last = _last_of_each(hashes)
-    numbers = np.repeat(np.arange(len(runs), dtype=np.int32), list(map(len, runs)))
-    return hashes.take(last), numbers.take(rows.take(last)).astype(np.intp)
-
-
-def _last_of_each(ordered: Words) -> Indices:
-    last = np.ones(len(ordered), np.bool_)
-    np.not_equal(ordered[1:], ordered[:-1], out=last[:-1])
-    return last.nonzero()[0]
+    shift = max(int(hashes.max()).bit_length() - len(hashes).bit_length() - 1, 0)
+    cells = (hashes >> np.uint64(shift)).view(np.intp)
+    table = np.zeros(2 << len(hashes).bit_length(), np.int32)
+    table[cells] = np.arange(1, len(hashes) + 1, dtype=np.int32)  # of equal cells the last stays
+    placed = table.take((table != 0).nonzero()[0]).astype(np.intp) - 1
+    winners = hashes.take(table.take(cells).astype(np.intp) - 1)
+    displaced = (winners != hashes).nonzero()[0]
+    order, others = order_by_hash(hashes.take(displaced))
+    last = np.ones(len(others), np.bool_)
+    np.not_equal(others[1:], others[:-1], out=last[:-1])
+    rows = np.concatenate([placed, displaced.take(order[last])])
+    hashes = hashes.take(rows)
+    order = hashes.argsort(kind="stable")  # merges the two sorted runs
+    return hashes.take(order), rows.take(order)
 
 
 def _order(words: Words) -> Indices:

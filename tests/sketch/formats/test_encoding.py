@@ -34,7 +34,11 @@ def test_the_core_is_read_without_the_details():
     data = encode(sketch)
     core = decode_core(data[: core_size(data)], sampling)
     assert (core.threshold, core.plain) == (sketch.threshold, sketch.plain)
-    for part in (lambda s: s.entries.hashes, lambda s: s.entries.weights, lambda s: s.registers):
+    for part in (
+        lambda s: s.entries.hashes,
+        lambda s: s.entries.weights,
+        lambda s: s.read_registers(),
+    ):
         assert part(core).tolist() == part(sketch).tolist()
     assert core_size(data) == 32 + 16 + 16 * len(sketch) + 7 + 256
 

@@ -102,11 +102,15 @@ class Leaf(Expression):
     """The set that one sketch stands for. `label` is the caller's own, such as the pane."""
 
     def __init__(self, sketch: Sketch, label: object = None) -> None:
-        self.sketch, self.label, self.registers = sketch, label, sketch.registers
+        self.sketch, self.label = sketch, label
         self.items, self.limit, self.unites, self.conditional = (), None, True, False
         self.lacks_plain = sketch.format == 1 and not sketch.exact
         self.has_exact = sketch.exact
         self._evidence, self._tables = {}, {}
+
+    @cached_property
+    def registers(self) -> Registers | None:
+        return self.sketch.read_registers()
 
     def read(self, mode: Mode) -> Sketch:
         """The part of the sketch that a mode reads."""

@@ -93,14 +93,15 @@ def decode(data: bytes, sampling: Sampling) -> Sketch:
 
 def _decode(data: bytes, sampling: Sampling, *, details: bool) -> Sketch:
     count, imported, form, width, flags, *mark, weight = _HEADER.unpack_from(data)
-    at, plain, stored = _HEADER.size, None, None
+    at, plain, stored, threshold = _HEADER.size, None, None, _threshold(sampling, *mark)
     if flags & _OWN_PLAIN:
         plain, at = _threshold(sampling, *_THRESHOLD.unpack_from(data, at)), at + _THRESHOLD.size
     elif flags:
-        plain = _threshold(sampling, *_usual_plain(*mark))
+        plain = threshold if mark[1] == 1 else _threshold(sampling, *_usual_plain(*mark))
     hashes = np.frombuffer(data, "<u8", count, at)
     weights, at = _decode_weights(data, at + hashes.nbytes, count, weight)
-    if flags & _REGISTERS:
+    encoded = memoryview(data)[at:] if flags & _REGISTERS and not details else None
+    if flags & _REGISTERS and details:
         stored, at = registers.decode(data, at), registers.end(data, at)
     sightings = ONE_EACH if flags & _KEEPS_SIGHTINGS else NOT_KEPT
     if flags & _FURTHER and not sightings.kept:
@@ -114,8 +115,8 @@ def _decode(data: bytes, sampling: Sampling, *, details: bool) -> Sketch:
             start, at = _unsized(data, at)
             sightings = _decode_further(data, start, at, hashes)
         attrs = _decode_attributes(data, at, len(data), count)
-    entries, threshold = Entries(hashes, weights, keys, attrs, times), _threshold(sampling, *mark)
-    return Sketch(sampling, entries, threshold, bool(imported), plain, sightings, stored)
+    entries = Entries(hashes, weights, keys, attrs, times)
+    return Sketch(sampling, entries, threshold, bool(imported), plain, sightings, stored, encoded)
 
 
 def _bytes(column: NDArray[Any], kind: str | np.dtype[Any]) -> bytes:
