@@ -132,7 +132,11 @@ class Calibration(NamedTuple):
         `scale` is how much larger than the sample showed the errors are now thought to be.
         """
         explained = (correction.covariances * (self.precision @ correction.covariances)).sum(axis=0)
-        narrowing = np.sqrt(np.fmax(1 - explained / correction.variance, _LEAST_VARIANCE)) * scale
+        left = np.fmax(1 - explained / correction.variance, _LEAST_VARIANCE)
+        # As in any regression on d controls and n keys, the fit hides a share d / n of what is
+        # left, and the errors of its slopes add as much again.
+        left = np.fmin(left * (1 + 2 * len(self.slopes) / result.support), 1)
+        narrowing = np.sqrt(left) * scale
         trust = np.clip((result.support - _FEW) / (_ENOUGH - _FEW), 0, 1)
         trust[~(correction.variance > 0)] = 0
         before = result.interval.estimate
