@@ -9,9 +9,13 @@ x their per-key estimates, and y the answer's, the answer becomes
 S holds the covariances of x, c those of x with y, and R those of X. Two sums that count a key with
 probabilities p and q covary by (1 / max(p, q) - 1) on its account, which is seen with probability
 min(p, q). The correction is linear, so the rows of a `by` still add up.
+
+A control reads no deeper into a sample than the answer does. Keys beyond that say nothing of the
+answer's error. In `A - B` they are noise that grows as the answer falls short, which biases it.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +26,7 @@ from vennd.estimate.answer import Estimates
 from vennd.estimate.intervals import Groups, Interval
 from vennd.estimate.membership.candidates import Candidates, Floats
 from vennd.estimate.membership.context import Context
+from vennd.estimate.membership.evidence import is_within_level
 from vennd.estimate.membership.expression import AtLeast, Expression, WithTotal, limiting_leaf
 from vennd.sketch.registers import MOST_BITS, Registers, unite
 
@@ -168,6 +173,16 @@ def _controls(
         if 1 < len(union.items) <= _MOST_CONTROLS and len(chosen) + len(items) <= _MOST_CONTROLS:
             chosen += dict.fromkeys(items)
 
+    depth = _depth(arguments, context)
+
+    @cache
+    def chances_in(part: Expression) -> Floats:
+        evidence, sampling = part.evidence(context), context.sampling
+        found = evidence.chances(slice(None), np.minimum(evidence.levels, depth), sampling)
+        if evidence.levels.max(initial=0) > depth:
+            found[~is_within_level(evidence.ranks(sampling), depth)] = 0
+        return found
+
     def control(
         parts: Sequence[Expression], registers: Sequence[Registers]
     ) -> tuple[Floats, Registers]:
@@ -175,11 +190,10 @@ def _controls(
         for part in parts:
             context.check()
             evidence = part.evidence(context)
-            at, own = keys.places(evidence.candidates), evidence.levels
-            found = evidence.chances(slice(None), own, context.sampling)
+            at, found = keys.places(evidence.candidates), chances_in(part)
             chances[at] = found if part is parts[0] else np.maximum(chances[at], found)
             if part.has_exact:
-                exact.append(evidence.candidates.hashes[own == np.inf])
+                exact.append(evidence.candidates.hashes[evidence.levels == np.inf])
         adjusted = np.divide(1, chances, out=chances, where=chances > 0)
         return adjusted, unite(registers, exact, MOST_BITS)
 
@@ -187,6 +201,19 @@ def _controls(
         control([union], [union.registers]) for union in chosen if union.registers is not None
     ]
     return [*controls, control(unions, stored)] if len(unions) > 1 else controls
+
+
+def _depth(arguments: Sequence[Expression], context: Context) -> float:
+    """The greatest level at which the answer counts a key.
+
+    A measure of several sets counts a key only where it is known to be in or out of each.
+    """
+    depths = []
+    for argument in arguments:
+        evidence = argument.evidence(context)
+        absent = -evidence.default if len(arguments) > 1 else 0
+        depths.append(float(evidence.levels.max(initial=absent)) or np.inf)
+    return min(depths)
 
 
 def _unions(expressions: Sequence[Expression]) -> Iterator[Expression]:
