@@ -7,7 +7,7 @@ import pytest
 
 from tests.evaluation import coverage
 from tests.evaluation.coverage import LEAST_COVERAGE, MOST_WIDTH, measure
-from tests.evaluation.worlds import World
+from tests.evaluation.worlds import FORMAT_1, World
 
 OPERATORS = [
     *("count of a union", "count of an intersection"),
@@ -47,8 +47,12 @@ def test_pareto_weights_under_exponential_ranks():
     assert_covered(measure(bare(coverage.EXPONENTIAL), cases))
 
 
-def test_counts_allow_for_keys_lighter_than_any_seen():
-    assert_covered(findings(coverage.SKEWED["lognormal, sigma 2"], ["count of a union"]))
+def test_counts_in_format_1_allow_for_keys_lighter_than_any_seen():
+    assert_covered(measure(coverage.SKEWED["lognormal, sigma 2"], [("count of a union", FORMAT_1)]))
+
+
+def test_sets_just_above_k():
+    assert_covered(findings(coverage.JUST_FULL, OPERATORS[:2]))
 
 
 def test_a_fixed_threshold():

@@ -25,6 +25,8 @@ from vennd.sketch import Attribute
 
 LEAST_COVERAGE = 0.935  # of a 95% interval, over 1,000 seeds
 MOST_WIDTH = 1.15  # over that of 1.96 true standard deviations each way
+MOST_BIAS = 0.05  # in standard deviations, which adds about a thousandth to the error
+MOST_COST_OF_WEIGHTS = 1.2  # a count's error, over that with equal weights
 
 _SIZE = 6000
 _random = np.random.default_rng(0)
@@ -73,6 +75,7 @@ QUESTIONS = {
     "count of an intersection": lambda d: Count(_both(d)),
     "count of a difference": lambda d: Count(Difference(d["a"], d["b"])),
     "count of at least 2 of 3": lambda d: Count(AtLeast(2, d.values())),
+    "count of at least 4 of 6": lambda d: Count(AtLeast(4, d.values())),
     "count of a Venn region": lambda d: lambda e: dict(e.overlap(list(d.values())))[0, 1],
     "count of a value that 1% have": lambda d: Count(_rare(_any(d))),
     "count by a value that 1% have": lambda d: _rare_row(Count(_any(d))),
@@ -98,12 +101,15 @@ QUESTIONS = {
     "avg of a value that 1% have": lambda d: Avg("skewed", _rare(_any(d))),
 }
 
+USUAL_QUESTIONS = [each for each in QUESTIONS if "totals" not in each and "of 6" not in each]
+
 EQUAL = World(_SETS, attrs=_ATTRS)
 PARETO = replace(EQUAL, weights=pareto(_SIZE))
 EXPONENTIAL = replace(PARETO, ranks="exponential")
 POISSON = replace(PARETO, k=4096, threshold=0.005)
+UNSKEWED = World({"a": np.arange(_SIZE)})
 SKEWED = {
-    title: World({"a": np.arange(_SIZE)}, weights=weights)
+    title: replace(UNSKEWED, weights=weights)
     for title, weights in {
         "lognormal, sigma 2": _random.lognormal(0, 2, _SIZE),
         "lognormal, sigma 3": _random.lognormal(0, 3, _SIZE),
@@ -115,6 +121,17 @@ SKEWED = {
 NEARLY_DISJOINT = World({"a": np.arange(20_000), "b": np.arange(19_980, 39_980)}, k=256)
 TINY_AND_HUGE = World({"a": np.arange(50), "b": np.arange(10, 20_010)})
 NEARLY_EXACT = World({"a": np.arange(68), "b": np.arange(40, 110)})
+JUST_FULL = World({"a": np.arange(300), "b": np.arange(100, 420)}, k=256)
+NEARLY_EQUAL = World({"a": np.arange(10_000), "b": np.arange(200, 10_200)}, k=256)
+SIX = World({name: _random.choice(5000, 3000, False) for name in "abcdef"}, k=128)
+_PAIR = World({name: _SETS[name] for name in "ab"}, k=256, weights=pareto(_SIZE))
+UNLIKE = {
+    title: replace(_PAIR, own_weights={"b": weights})
+    for title, weights in {
+        "5% of noise": _PAIR.weights * _random.lognormal(0, 0.05, _SIZE),
+        "Unrelated weights": _random.permutation(_PAIR.weights),
+    }.items()
+}
 WIDE = replace(EQUAL, k=300)  # every question in WIDTH_QUESTIONS samples 100 keys or more
 WIDTH_QUESTIONS = [
     *("count of a union", "count of an intersection", "count of a difference"),
@@ -127,20 +144,35 @@ class Finding(NamedTuple):
     coverage: float
     width: float  # mean, over that of a normal interval on the true standard deviation
     samples: float  # mean
-    error: float  # relative RMSE
+    errors: np.ndarray  # relative, seed by seed
+    warned: float  # the share of answers with a warning other than that of few keys
+
+    @property
+    def error(self):
+        """Root mean square."""
+        return float(np.sqrt(np.nanmean(self.errors**2)))
+
+    @property
+    def bias(self):
+        return float(np.nanmean(self.errors))
+
+    @property
+    def is_biased(self):
+        """By more than MOST_BIAS, and three standard errors of the mean besides."""
+        return abs(self.bias) > np.nanstd(self.errors) * (MOST_BIAS + 3 / len(self.errors) ** 0.5)
 
 
-def measure(world, cases, seeds=1000, confidence=0.95):
+def measure(world, cases, seeds=1000, confidence=0.95, questions=QUESTIONS):
     """A Finding for each (question, estimator)."""
     answers = {case: [] for case in cases}
     for seed in range(seeds):
         draw = world.draw(seed)
         for question, estimator in cases:
             answers[question, estimator].append(
-                draw.answer(QUESTIONS[question], estimator, confidence)
+                draw.answer(questions[question], estimator, confidence)
             )
     return {
-        case: _finding(found, world.truth(QUESTIONS[case[0]]), confidence)
+        case: _finding(found, world.truth(questions[case[0]]), confidence)
         for case, found in answers.items()
     }
 
@@ -148,9 +180,11 @@ def measure(world, cases, seeds=1000, confidence=0.95):
 def _finding(answers, truth, confidence):
     estimates, lowers, uppers = np.array([(a.estimate, a.lower, a.upper) for a in answers], float).T
     normal = 2 * ndtri((1 + confidence) / 2) * np.nanstd(estimates)
+    warned = [any(not text.startswith("few keys") for text in a.warnings) for a in answers]
     return Finding(
         float(np.mean([holds(answer, truth) for answer in answers])),
         float(np.nanmean(uppers - lowers) / normal) if normal else np.nan,
         float(np.mean([answer.samples for answer in answers])),
-        float(np.sqrt(np.nanmean((estimates / truth - 1) ** 2))),
+        estimates / truth - 1,
+        float(np.mean(warned)),
     )

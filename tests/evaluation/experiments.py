@@ -10,19 +10,24 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from tests.evaluation import baselines
-from tests.evaluation.worlds import World
+from tests.evaluation.worlds import FORMAT_1, World, holds, worse_beyond_noise
 from tests.support import flights
-from vennd.estimate import AtLeast, Count, Jaccard, Union
+from vennd.estimate import AtLeast, Count, Difference, Jaccard, Union
+from vennd.sketch import encode
 
-K_MINS, HLL = "k-mins", "HyperLogLog"
+K_MINS, HLL, CPC = "k-mins", "HyperLogLog", "CPC"
 THETA, THETA_WHOLE = "Theta, default union", "Theta, dropping nothing"
-OWN = ("union", "scs", "perkey")
-METHODS = (K_MINS, *OWN, THETA, THETA_WHOLE, HLL)
+OWN = ("union", "scs", FORMAT_1, "perkey")
+METHODS = (K_MINS, *OWN, THETA, THETA_WHOLE, HLL, CPC)
+LEAST_GAINS = {"A": 2.5, "|": 2.5, "&": 2}  # over Theta at its best, on `two_panes(9000)`
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """`form` is "union" of one operand, "jaccard" of two, or "several": in two or more."""
+    """`form` is "union" of one operand, "jaccard" or "difference" of two, or "several".
+
+    "several" counts the keys that are in two operands or more.
+    """
 
     title: str
     world: World
@@ -33,6 +38,8 @@ class Experiment:
         operands = [Union(map(draw.get, names)) for names in self.operands]
         if self.form == "jaccard":
             return Jaccard(*operands)
+        if self.form == "difference":
+            return Count(Difference(*operands))
         return Count(operands[0] if self.form == "union" else AtLeast(2, operands))
 
     @cached_property
@@ -43,6 +50,8 @@ class Experiment:
             for name in names:
                 patterns[self.world.sets[name]] |= 1 << bit
         patterns, sizes = np.unique(patterns[patterns > 0], return_counts=True)
+        if self.form == "difference":
+            return sizes, patterns == 1
         return sizes, np.bitwise_count(patterns) >= (1 if self.form == "union" else 2)
 
     @property
@@ -56,6 +65,7 @@ class Outcome:
 
     def __init__(self):
         self.errors, self.samples = defaultdict(list), defaultdict(list)
+        self.held, self.bytes = defaultdict(list), {}
 
     def rmse(self, method):
         return float(np.sqrt(np.mean(np.square(self.errors[method]))))
@@ -64,47 +74,86 @@ class Outcome:
         return float(np.mean(np.abs(self.errors[method])))
 
     def worse_beyond_noise(self, method, rival):
-        """By three standard errors of the difference of squared errors under the same seeds."""
-        excess = np.square(self.errors[method]) - np.square(self.errors[rival])
-        return excess.mean() > 3 * excess.std() / np.sqrt(len(excess)) + 1e-12
+        return worse_beyond_noise(self.errors[method], self.errors[rival])
 
 
-def run(experiments, ks, seeds, hll_seeds=0):
-    """An Outcome for each (experiment, k). The experiments share a world, and so its sketches."""
-    world = replace(experiments[0].world, k=max(ks))
-    outcomes = {(experiment, k): Outcome() for experiment in experiments for k in ks}
+def run(experiments, k, seeds, register_seeds=0, methods=METHODS):
+    """An Outcome for each experiment. They share a world, and so its sketches.
+
+    HyperLogLog and CPC are fed a key at a time, which is slow, so they get only `register_seeds`.
+    """
+    world = replace(experiments[0].world, k=k)
+    outcomes = {experiment: Outcome() for experiment in experiments}
     for seed in range(1, seeds + 1):
-        largest = world.draw(seed)
-        for k in ks:
-            draw = largest.trimmed(k)
-            thetas = baselines.theta_sketches(draw)
-            hlls = baselines.hll_sketches(world, k, seed) if seed <= hll_seeds else None
-            for experiment in experiments:
-                _record(outcomes[experiment, k], experiment, draw, thetas, hlls)
+        draw = world.draw(seed)
+        rivals = {THETA: baselines.theta_sketches(draw)}
+        if seed <= register_seeds:
+            rivals[HLL] = baselines.hll_sketches(world, k, seed)
+            rivals[CPC] = baselines.cpc_sketches(world, k, seed)
+        sizes = _mean_bytes(draw, rivals) if seed == 1 else {}
+        for experiment, outcome in outcomes.items():
+            outcome.bytes |= sizes
+            _record(outcome, experiment, draw, rivals, methods)
     return outcomes
 
 
-def _record(outcome, experiment, draw, thetas, hlls):
-    k, seed, measure = draw.sampling.k, draw.sampling.seed, experiment.measure(draw)
-    estimates = {
-        K_MINS: baselines.k_mins(experiment, k, seed),
-        THETA: baselines.theta(experiment, thetas, k, seed),
-        THETA_WHOLE: baselines.theta(experiment, thetas, k * len(thetas), seed),
-    }
-    if hlls:
-        estimates[HLL] = baselines.hll(experiment, hlls)
-    for name in OWN:
-        answer = draw.answer(lambda _: measure, name)
-        estimates[name] = answer.estimate
-        outcome.samples[name].append(answer.samples)
-    for method, estimate in estimates.items():
+def _record(outcome, experiment, draw, rivals, methods):
+    k, seed, thetas = draw.sampling.k, draw.sampling.seed, rivals[THETA]
+    measure = experiment.measure(draw)  # estimators that share it share some of its work
+    for method in methods:
+        if method in OWN:
+            ask = experiment.measure if method == FORMAT_1 else lambda _: measure
+            answer = draw.answer(ask, method)
+            estimate = answer.estimate
+            outcome.samples[method].append(answer.samples)
+            outcome.held[method].append(holds(answer, experiment.truth))
+        elif method == K_MINS:
+            estimate = baselines.k_mins(experiment, k, seed)
+        elif method in (THETA, THETA_WHOLE):
+            room = k if method == THETA else k * len(thetas)
+            estimate = baselines.theta(experiment, thetas, room, seed)
+        elif method in rivals:
+            estimate = baselines.by_unions(experiment, rivals[method])
+        else:
+            continue
         outcome.errors[method].append(estimate / experiment.truth - 1)
+
+
+def _mean_bytes(draw, rivals):
+    """Of a set's sketch, in the smallest form that each method can store."""
+    thetas = [sketch.serialize(compress=True) for sketch in rivals[THETA].values()]
+    stored = {
+        "perkey": [encode(leaf.sketch) for leaf in draw.values()],
+        FORMAT_1: [encode(leaf.sketch) for leaf in draw.in_format_1.values()],
+        THETA: thetas,
+        THETA_WHOLE: thetas,
+        HLL: [sketch.serialize_compact() for sketch in rivals.get(HLL, {}).values()],
+        CPC: [sketch.serialize() for sketch in rivals.get(CPC, {}).values()],
+    }
+    return {method: np.mean(list(map(len, each))) for method, each in stored.items() if each}
 
 
 def sharing(count, common, own):
     """Sets that have `common` keys in common and `own` more each."""
     starts = common + own * np.arange(count)
     return World({i: np.r_[:common, start : start + own] for i, start in enumerate(starts)})
+
+
+def two_panes(both):
+    """Counts of two panes of 10,000 keys, by the operator between them."""
+    world = sharing(2, both, 10_000 - both)
+    forms = {
+        "|": ("union", ([0, 1],)),
+        "&": ("several", ([0], [1])),
+        "-": ("difference", ([0], [1])),
+    }
+    return {
+        "A": Experiment("one pane", world, "union", ([0],)),
+        **{
+            sign: Experiment(f"`A {sign} B`, {both:,} in both", world, *form)
+            for sign, form in forms.items()
+        },
+    }
 
 
 def figure_4():

@@ -8,7 +8,11 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 def table(header, rows):
     lines = [header, ["---", *["--:"] * (len(header) - 1)], *rows]
-    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    return "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
+
+
+def _cell(value):
+    return str(value).replace("|", r"\|")
 
 
 def replace_table(name, text):

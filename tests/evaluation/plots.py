@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from tests.evaluation.experiments import HLL, K_MINS, THETA, THETA_WHOLE
+from tests.evaluation.experiments import CPC, HLL, K_MINS, THETA, THETA_WHOLE
+from tests.evaluation.worlds import FORMAT_1
 
 # Theta's two forms fall on the union sketch and the SCS, so they are marks without lines.
 _STYLES = {
@@ -12,18 +13,20 @@ _STYLES = {
     THETA: {"color": "#8C5A00", "linestyle": "", "marker": "x"},
     "scs": {"color": "#56B4E9"},
     THETA_WHOLE: {"color": "#00456E", "linestyle": "", "marker": "+", "markersize": 8},
-    "perkey": {"color": "#000000", "marker": "o", "markersize": 3},
+    FORMAT_1: {"color": "#000000", "linewidth": 0.8},
+    "perkey": {"color": "#000000", "linewidth": 2, "marker": "o", "markersize": 4},
     HLL: {"color": "#CC79A7", "linestyle": "--"},
+    CPC: {"color": "#009E73", "linestyle": "--"},
 }
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")
 
 
-def improvement(outcome, method="perkey"):
+def improvement(outcome, method=FORMAT_1):
     """The paper's improvement factor."""
     return outcome.mean_error("union") / outcome.mean_error(method)
 
 
-def growth(outcome, method="perkey"):
+def growth(outcome, method=FORMAT_1):
     """The keys that a method reads, over the k of the union sketch."""
     return np.mean(outcome.samples[method]) / np.mean(outcome.samples["union"])
 
@@ -44,7 +47,7 @@ def draw(path, title, outcomes):
         axes.yaxis.set_major_formatter(lambda y, _: f"{100 * y:g}%")
         _k_axis(axes, by_k)
     panels[0].set_ylabel("mean relative error")
-    upper.legend(panels[0].lines, _STYLES, loc="outside lower center", ncols=7, fontsize=8.5)
+    upper.legend(panels[0].lines, _STYLES, loc="outside lower center", ncols=5, fontsize=8.5)
 
     sizes, gains = lower.subplots(1, 2)
     for colour, (name, by_k) in zip(_COLOURS, series.items(), strict=False):
@@ -53,8 +56,8 @@ def draw(path, title, outcomes):
         sizes.plot(ks, [growth(o, "scs") for o in found], "--", color=colour)
         gains.plot(ks, [improvement(o) for o in found], "o", color=colour)
         gains.plot(ks, [np.sqrt(growth(o)) for o in found], color=colour, linewidth=0.8)
-    sizes.set(title="Keys used: perkey (solid), scs (dashed)", ylabel="keys used / k")
-    gains.set(title="Improvement (dots), √(keys used / k) (lines)", ylabel="union / perkey error")
+    sizes.set(title="Keys used: format 1 (solid), scs (dashed)", ylabel="keys used / k")
+    gains.set(title="Improvement (dots), √(keys used / k) (lines)", ylabel="union / format 1 error")
     for axes in (sizes, gains):
         _k_axis(axes, ks)
     lower.legend(loc="outside lower center", ncols=4, fontsize=8.5)

@@ -10,10 +10,16 @@ from vennd.estimate import Estimator, Leaf, WithTotal
 from vennd.sketch import Attribute, Entries, Sampling, hash_keys, merge, repeated
 from vennd.sketch.registers import unite
 
+# Stands in for an estimator's name: `perkey` on the weighted sample alone, with no registers.
+FORMAT_1 = "format 1"
+
 
 @dataclass(frozen=True, eq=False)
 class World:
-    """Named sets of the integers from 0, which index `weights` and each of `attrs`."""
+    """Named sets of the integers from 0, which index `weights` and each of `attrs`.
+
+    A set that is named in `own_weights` takes its keys' weights from there instead.
+    """
 
     sets: dict
     k: int = 64
@@ -22,6 +28,7 @@ class World:
     attrs: dict = field(default_factory=dict)
     threshold: float | None = None
     registers: bool = True
+    own_weights: dict = field(default_factory=dict)
 
     @cached_property
     def size(self):
@@ -34,11 +41,10 @@ class World:
         )
         hashes = hash_keys(np.arange(self.size), seed)
         weights = repeated(1.0, self.size) if self.weights is None else self.weights[: self.size]
-        ranks = sampling.rank(hashes, weights)
-        table = Entries(hashes, weights, None, self.attrs)
         draw = Draw(self, sampling)
         for name, keys in self.sets.items():
-            draw[name] = Leaf(_sketch(sampling, table, ranks, keys), name)
+            table = Entries(hashes, self.own_weights.get(name, weights), None, self.attrs)
+            draw[name] = Leaf(_sketch(sampling, table, keys), name)
         return draw
 
     def truth(self, ask):
@@ -53,13 +59,16 @@ class World:
         return len(keys) if self.weights is None else self.weights[keys].sum()
 
 
-def _sketch(sampling, table, ranks, keys):
+def _sketch(sampling, table, keys):
     """Only the first k + 1 keys of either order can be sampled, and sorting the others is slow."""
     if len(keys) <= sampling.k + 1:
         return merge(sampling, [], table.take(keys))
     hashes = table.hashes[keys]
-    firsts = [order.argpartition(sampling.k)[: sampling.k + 1] for order in (ranks[keys], hashes)]
-    sketch = merge(sampling, [], table.take(keys[np.union1d(*firsts)]))
+    orders = [hashes]
+    if not table.equal_weight:
+        orders.append(sampling.rank(hashes, table.weights[keys]))
+    firsts = [order.argpartition(sampling.k)[: sampling.k + 1] for order in orders]
+    sketch = merge(sampling, [], table.take(keys[np.unique(firsts)]))
     if sketch.registers is None:
         return sketch
     return replace(sketch, registers=unite([], [hashes], sampling.register_bits))
@@ -71,12 +80,10 @@ class Draw(dict):
     def __init__(self, world, sampling):
         self.world, self.sampling = world, sampling
 
-    def trimmed(self, k):
-        """The same sets at a k that is no larger."""
-        if k == self.sampling.k:
-            return self
-        draw = Draw(self.world, replace(self.sampling, k=k))
-        draw.update({n: Leaf(merge(draw.sampling, [leaf.sketch]), n) for n, leaf in self.items()})
+    @cached_property
+    def in_format_1(self):
+        draw = Draw(self.world, self.sampling)
+        draw.update({n: Leaf(leaf.sketch.weighted_sample(), n) for n, leaf in self.items()})
         return draw
 
     def known(self, name):
@@ -85,6 +92,8 @@ class Draw(dict):
 
     def answer(self, ask, estimator="perkey", confidence=0.95):
         """`ask` gives a measure, or a function that takes an Estimator and gives an Answer."""
+        if estimator == FORMAT_1:
+            return self.in_format_1.answer(ask, "perkey", confidence)
         asked, estimator = ask(self), Estimator(self.sampling, estimator, confidence)
         return asked(estimator) if callable(asked) else estimator.answer(asked)
 
@@ -95,6 +104,12 @@ def pareto(size, shape=1.2):
 
 def numbers(values):
     return Attribute.of(np.round(values, 3).tolist())
+
+
+def worse_beyond_noise(errors, rivals):
+    """By three standard errors of the difference of squared errors under the same seeds."""
+    excess = np.square(errors) - np.square(rivals)
+    return excess.mean() > 3 * excess.std() / np.sqrt(len(excess)) + 1e-12
 
 
 def holds(answer, truth):
