@@ -57,6 +57,9 @@ class Calibration(NamedTuple):
     adjusted: Floats  # for each control and key, 1 / p, or 0 for a key that it does not count
     precision: Floats  # (S + R)^-1
     slopes: Floats  # (S + R)^-1 (X - x)
+    # Under a fixed threshold the registers far outdo the sample. What error they leave is then
+    # no longer skewed as a sum is, so the interval takes its longer side both ways.
+    symmetric: bool = False
 
     @classmethod
     def of(
@@ -81,7 +84,8 @@ class Calibration(NamedTuple):
         sizes = np.array([hyperloglog.size(registers) for _, registers in controls])
         sizes /= 1 + noise / estimates**2  # the bias of a reciprocal
         precision = np.linalg.pinv(sampled + counted, hermitian=True)
-        return cls(keys, adjusted, precision, precision @ (sizes - estimates))
+        symmetric = context.sampling.threshold is not None
+        return cls(keys, adjusted, precision, precision @ (sizes - estimates), symmetric)
 
     def correction(
         self, sample: Sample, values: Floats, groups: Groups, unit: float = 1.0
@@ -145,13 +149,17 @@ class Calibration(NamedTuple):
         trust = np.clip((result.support - _FEW) / (_ENOUGH - _FEW), 0, 1)
         trust[~(correction.variance > 0)] = 0
         before = result.interval.estimate
+        reaches = [end - before for end in result.interval[1:]]
+        if self.symmetric:
+            longer = np.where(np.isfinite(reaches[1]), reaches[1], 0)
+            reaches[0] = np.minimum(reaches[0], -longer)
         lower, upper = (
             np.where(
                 (trust > 0) & np.isfinite(end),
-                end + trust * (estimate + narrowing * (end - before) - end),
+                end + trust * (estimate + narrowing * reach - end),
                 end,
             )
-            for end in result.interval[1:]
+            for end, reach in zip(result.interval[1:], reaches, strict=True)
         )
         return result._replace(interval=Interval(estimate, lower, upper).around(estimate))
 
