@@ -27,6 +27,7 @@ from vennd.estimate import (
     Sum,
     Union,
     Weight,
+    calibration,
     limiting_leaf,
 )
 from vennd.sketch import Entries, Sampling, merge
@@ -243,3 +244,17 @@ def test_many_sets_whose_hashes_differ_only_in_their_last_bits(weights):
     sets = [Leaf(merge(SAMPLING, [], table.take(each))) for each in rows]
     assert exactly(ask(Count(Union(sets)))) == 40
     assert exactly(ask(Count(AtLeast(2, sets)))) == 8
+
+
+def test_an_intersection_of_sampled_sets_whose_weights_differ_warns_of_its_interval():
+    light, heavy = (described(range(999), lambda key, n=n: 1 + key * n % 7) for n in (1, 3))
+    assert (
+        "wrong by more than its interval" in ask(Weight(Intersection([light, heavy]))).warnings[0]
+    )
+    assert not ask(Count(Intersection([light, heavy]))).warnings
+
+
+def test_a_sample_as_precise_as_its_registers_is_not_calibrated(monkeypatch):
+    days = [leaf(range(1000 * day, 1000 * day + 999)) for day in range(12)]
+    monkeypatch.setattr(calibration, "_AMPLE_KEYS", 600)
+    assert [ask(Count(Union(days[:n]))).calibrated for n in (9, 12)] == [True, False]

@@ -10,6 +10,7 @@ from tests.support import strategies
 from tests.support.reference import as_reference, entries_of, reference_sketch, sketch_of
 from vennd.sketch import Entries, Sampling, decode_checked, encode, merge, merge_groups, repeated
 from vennd.sketch.formats.deltas import difference, halves
+from vennd.sketch.sorting import distinct_with_last_row
 
 
 @given(strategies.samplings, strategies.timed_sightings, st.randoms(use_true_random=True))
@@ -121,3 +122,10 @@ def test_a_kept_key_beats_a_bare_hash(key_type):
     keys = decode_checked(data, sampling).entries.keys.tolist()
     assert keys.count(None) == 2
     assert set(keys) - {None} == ({0, 3} if key_type == "integer" else {b"0", b"3"})
+
+
+@given(st.lists(st.sampled_from([0, 1, 2, 2**40, 2**40 + 1, 2**62, 2**63 - 1]), min_size=1))
+def test_the_last_row_of_each_hash_is_found_however_hashes_crowd(hashes):
+    distinct, rows = distinct_with_last_row(np.array(hashes, np.uint64))
+    expected = sorted({value: row for row, value in enumerate(hashes)}.items())
+    assert list(zip(distinct.tolist(), rows.tolist(), strict=True)) == expected

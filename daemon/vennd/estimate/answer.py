@@ -89,12 +89,12 @@ def weight_warnings(evidence: Evidence) -> list[str]:
     """For a measure of weight; and for a count, if a pane of format 1 makes it rest on weights."""
     disputed, basis = evidence.candidates.disputed, evidence.basis
     risk = (
-        "a difference or a ratio can be wrong by more than its interval, since a key can be "
-        "missing from a sample only because it is lighter there"
+        "the answer can be wrong by more than its interval, since a key can be missing from a "
+        "sample only because it is lighter there"
     )
     remedy = "count, and unweighted ratios, do not depend on weights; total(weight, E) adds them up"
     if disputed is not None:
-        effect = f", and {risk}" if basis.subtracts else ""
+        effect = f", and {risk}" if basis.floor < math.inf else ""
         keys = _keys(int(np.count_nonzero(disputed)))
         return [f"weights differ between panes for {keys}: the largest is used{effect}; {remedy}"]
     if basis.unlike_weights and basis.subtracts:

@@ -31,6 +31,9 @@ from vennd.estimate.membership.expression import AtLeast, Expression, WithTotal,
 from vennd.sketch.registers import MOST_BITS, Registers, unite
 
 _MOST_CONTROLS = 7  # besides the union of them all
+# A sample with more keys than there are registers is as precise as they are, so calibration gains
+# at most 30%. If it is also this large, that gain would make the query half as slow again.
+_AMPLE_KEYS = 2**15
 _LEAST_KEYS = 8  # in a control's sample, for its variance to mean anything
 # With this much support or less the uncalibrated interval stands, since a few sampled keys say
 # little of the covariances. It gives way gradually to the calibrated one.
@@ -65,7 +68,7 @@ class Calibration(NamedTuple):
     def of(
         cls, arguments: Sequence[Expression], keys: Candidates, context: Context
     ) -> "Calibration | None":
-        """`keys` are the candidates of all the arguments. None if no union has registers."""
+        """`keys` are the candidates of all the arguments. None if registers cannot help."""
         controls = _controls(arguments, keys, context)
         controls = [each for each in controls if np.count_nonzero(each[0] > 1) >= _LEAST_KEYS]
         if not controls:
@@ -73,7 +76,8 @@ class Calibration(NamedTuple):
         adjusted = np.array([row for row, _ in controls])
         count = min(len(registers) for _, registers in controls)
         overlaps = _overlaps(adjusted)
-        sampled = adjusted @ adjusted.T - overlaps
+        # `@` would hand such long rows to BLAS, whose threads cost more here than they save.
+        sampled = np.einsum("ik,jk->ij", adjusted, adjusted) - overlaps
         counted = hyperloglog.covariance(overlaps, count)
         estimates, noise = np.diag(overlaps), np.diag(counted)
         # Overlaps that were estimated apart need not fit together as real ones do.
@@ -169,6 +173,9 @@ def _controls(
 ) -> list[tuple[Floats, Registers]]:
     """Each control's 1 / p for every key, and its registers."""
     unions = list(dict.fromkeys(_unions(arguments)))
+    enough = max(_AMPLE_KEYS, 2**context.sampling.register_bits)
+    if all(len(union.evidence(context).levels) > enough for union in unions if _is_sampled(union)):
+        return []
     unions = [union for union in unions if union.registers is not None or not _is_sampled(union)]
     stored = [union.registers for union in unions if union.registers is not None]
     if not stored:
@@ -242,7 +249,6 @@ def _overlaps(adjusted: Floats) -> Floats:
     for first in range(len(adjusted)):
         for second in range(first):
             rarer = np.maximum(adjusted[first], adjusted[second])
-            overlaps[first, second] = overlaps[second, first] = rarer @ (
-                counted[first] & counted[second]
-            )
+            rarer *= counted[first] & counted[second]
+            overlaps[first, second] = overlaps[second, first] = rarer.sum()
     return overlaps
