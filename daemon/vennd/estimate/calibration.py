@@ -9,9 +9,13 @@ x their per-key estimates, and y the answer's, the answer becomes
 S holds the covariances of x, c those of x with y, and R those of X. Two sums that count a key with
 probabilities p and q covary by (1 / max(p, q) - 1) on its account, which is seen with probability
 min(p, q). The correction is linear, so the rows of a `by` still add up.
+
+A control reads no deeper into a sample than the answer does. Keys beyond that say nothing of the
+answer's error. In `A - B` they are noise that grows as the answer falls short, which biases it.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +26,14 @@ from vennd.estimate.answer import Estimates
 from vennd.estimate.intervals import Groups, Interval
 from vennd.estimate.membership.candidates import Candidates, Floats
 from vennd.estimate.membership.context import Context
+from vennd.estimate.membership.evidence import is_within_level
 from vennd.estimate.membership.expression import AtLeast, Expression, WithTotal, limiting_leaf
 from vennd.sketch.registers import MOST_BITS, Registers, unite
 
 _MOST_CONTROLS = 7  # besides the union of them all
+# A sample with more keys than there are registers is as precise as they are, so calibration gains
+# at most 30%. If it is also this large, that gain would make the query half as slow again.
+_AMPLE_KEYS = 2**15
 _LEAST_KEYS = 8  # in a control's sample, for its variance to mean anything
 # With this much support or less the uncalibrated interval stands, since a few sampled keys say
 # little of the covariances. It gives way gradually to the calibrated one.
@@ -52,12 +60,15 @@ class Calibration(NamedTuple):
     adjusted: Floats  # for each control and key, 1 / p, or 0 for a key that it does not count
     precision: Floats  # (S + R)^-1
     slopes: Floats  # (S + R)^-1 (X - x)
+    # Under a fixed threshold the registers far outdo the sample. What error they leave is then
+    # no longer skewed as a sum is, so the interval takes its longer side both ways.
+    symmetric: bool = False
 
     @classmethod
     def of(
         cls, arguments: Sequence[Expression], keys: Candidates, context: Context
     ) -> "Calibration | None":
-        """`keys` are the candidates of all the arguments. None if no union has registers."""
+        """`keys` are the candidates of all the arguments. None if registers cannot help."""
         controls = _controls(arguments, keys, context)
         controls = [each for each in controls if np.count_nonzero(each[0] > 1) >= _LEAST_KEYS]
         if not controls:
@@ -65,7 +76,8 @@ class Calibration(NamedTuple):
         adjusted = np.array([row for row, _ in controls])
         count = min(len(registers) for _, registers in controls)
         overlaps = _overlaps(adjusted)
-        sampled = adjusted @ adjusted.T - overlaps
+        # `@` would hand such long rows to BLAS, whose threads cost more here than they save.
+        sampled = np.einsum("ik,jk->ij", adjusted, adjusted) - overlaps
         counted = hyperloglog.covariance(overlaps, count)
         estimates, noise = np.diag(overlaps), np.diag(counted)
         # Overlaps that were estimated apart need not fit together as real ones do.
@@ -76,7 +88,8 @@ class Calibration(NamedTuple):
         sizes = np.array([hyperloglog.size(registers) for _, registers in controls])
         sizes /= 1 + noise / estimates**2  # the bias of a reciprocal
         precision = np.linalg.pinv(sampled + counted, hermitian=True)
-        return cls(keys, adjusted, precision, precision @ (sizes - estimates))
+        symmetric = context.sampling.threshold is not None
+        return cls(keys, adjusted, precision, precision @ (sizes - estimates), symmetric)
 
     def correction(
         self, sample: Sample, values: Floats, groups: Groups, unit: float = 1.0
@@ -132,17 +145,25 @@ class Calibration(NamedTuple):
         `scale` is how much larger than the sample showed the errors are now thought to be.
         """
         explained = (correction.covariances * (self.precision @ correction.covariances)).sum(axis=0)
-        narrowing = np.sqrt(np.fmax(1 - explained / correction.variance, _LEAST_VARIANCE)) * scale
+        left = np.fmax(1 - explained / correction.variance, _LEAST_VARIANCE)
+        # As in any regression on d controls and n keys, the fit hides a share d / n of what is
+        # left, and the errors of its slopes add as much again.
+        left = np.fmin(left * (1 + 2 * len(self.slopes) / result.support), 1)
+        narrowing = np.sqrt(left) * scale
         trust = np.clip((result.support - _FEW) / (_ENOUGH - _FEW), 0, 1)
         trust[~(correction.variance > 0)] = 0
         before = result.interval.estimate
+        reaches = [end - before for end in result.interval[1:]]
+        if self.symmetric:
+            longer = np.where(np.isfinite(reaches[1]), reaches[1], 0)
+            reaches[0] = np.minimum(reaches[0], -longer)
         lower, upper = (
             np.where(
                 (trust > 0) & np.isfinite(end),
-                end + trust * (estimate + narrowing * (end - before) - end),
+                end + trust * (estimate + narrowing * reach - end),
                 end,
             )
-            for end in result.interval[1:]
+            for end, reach in zip(result.interval[1:], reaches, strict=True)
         )
         return result._replace(interval=Interval(estimate, lower, upper).around(estimate))
 
@@ -152,6 +173,9 @@ def _controls(
 ) -> list[tuple[Floats, Registers]]:
     """Each control's 1 / p for every key, and its registers."""
     unions = list(dict.fromkeys(_unions(arguments)))
+    enough = max(_AMPLE_KEYS, 2**context.sampling.register_bits)
+    if all(len(union.evidence(context).levels) > enough for union in unions if _is_sampled(union)):
+        return []
     unions = [union for union in unions if union.registers is not None or not _is_sampled(union)]
     stored = [union.registers for union in unions if union.registers is not None]
     if not stored:
@@ -164,6 +188,16 @@ def _controls(
         if 1 < len(union.items) <= _MOST_CONTROLS and len(chosen) + len(items) <= _MOST_CONTROLS:
             chosen += dict.fromkeys(items)
 
+    depth = _depth(arguments, context)
+
+    @cache
+    def chances_in(part: Expression) -> Floats:
+        evidence, sampling = part.evidence(context), context.sampling
+        found = evidence.chances(slice(None), np.minimum(evidence.levels, depth), sampling)
+        if evidence.levels.max(initial=0) > depth:
+            found[~is_within_level(evidence.ranks(sampling), depth)] = 0
+        return found
+
     def control(
         parts: Sequence[Expression], registers: Sequence[Registers]
     ) -> tuple[Floats, Registers]:
@@ -171,11 +205,10 @@ def _controls(
         for part in parts:
             context.check()
             evidence = part.evidence(context)
-            at, own = keys.places(evidence.candidates), evidence.levels
-            found = evidence.chances(slice(None), own, context.sampling)
+            at, found = keys.places(evidence.candidates), chances_in(part)
             chances[at] = found if part is parts[0] else np.maximum(chances[at], found)
             if part.has_exact:
-                exact.append(evidence.candidates.hashes[own == np.inf])
+                exact.append(evidence.candidates.hashes[evidence.levels == np.inf])
         adjusted = np.divide(1, chances, out=chances, where=chances > 0)
         return adjusted, unite(registers, exact, MOST_BITS)
 
@@ -183,6 +216,19 @@ def _controls(
         control([union], [union.registers]) for union in chosen if union.registers is not None
     ]
     return [*controls, control(unions, stored)] if len(unions) > 1 else controls
+
+
+def _depth(arguments: Sequence[Expression], context: Context) -> float:
+    """The greatest level at which the answer counts a key.
+
+    A measure of several sets counts a key only where it is known to be in or out of each.
+    """
+    depths = []
+    for argument in arguments:
+        evidence = argument.evidence(context)
+        absent = -evidence.default if len(arguments) > 1 else 0
+        depths.append(float(evidence.levels.max(initial=absent)) or np.inf)
+    return min(depths)
 
 
 def _unions(expressions: Sequence[Expression]) -> Iterator[Expression]:
@@ -203,7 +249,6 @@ def _overlaps(adjusted: Floats) -> Floats:
     for first in range(len(adjusted)):
         for second in range(first):
             rarer = np.maximum(adjusted[first], adjusted[second])
-            overlaps[first, second] = overlaps[second, first] = rarer @ (
-                counted[first] & counted[second]
-            )
+            rarer *= counted[first] & counted[second]
+            overlaps[first, second] = overlaps[second, first] = rarer.sum()
     return overlaps

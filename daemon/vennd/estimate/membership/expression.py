@@ -109,11 +109,15 @@ class Leaf(Expression):
 
     def __init__(self, sketch: Sketch, label: object = None, start: int = 0) -> None:
         self.start, self._number = start, next(_leaf_numbers) % 2**31
-        self.sketch, self.label, self.registers = sketch, label, sketch.registers
+        self.sketch, self.label = sketch, label
         self.items, self.limit, self.unites, self.conditional = (), None, True, False
         self.lacks_plain = sketch.format == 1 and not sketch.exact
         self.has_exact = sketch.exact
         self._evidence, self._tables = {}, {}
+
+    @cached_property
+    def registers(self) -> Registers | None:
+        return self.sketch.read_registers()
 
     def source(self, context: Context) -> gathering.Source:
         """The part of the sketch that is read. The paper's sample has no times or sightings."""
