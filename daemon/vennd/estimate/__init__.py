@@ -16,8 +16,10 @@ An expression object is evaluated once and keeps the result for as long as it li
 same object in many rows and its panes are read once. Give a `Union` all its items at once,
 not as a chain. Everything that cannot be answered raises QueryError with the reason.
 
-`membership` works out which sampled keys are in an expression. `adjusted` and `attributes` add
-them up, with the `intervals` of their sums, and `paper` has the estimators that are not sums.
+`membership` works out which sampled keys are in an expression, and `measurement` takes a measure
+from there to its answer. `adjusted` and `attributes` add the keys up, with `intervals`.
+`calibration` corrects the sum by the registers, and `slack` widens it for what the cap leaves open.
+`sightings` has the measures that take every sighting, and `paper` the estimators that are not sums.
 """
 
 from vennd.estimate.answer import Answer
@@ -37,7 +39,7 @@ from vennd.estimate.measures import (
     Weight,
 )
 from vennd.estimate.membership.conditions import Clause, Has, Junction, LargestWeight, Test
-from vennd.estimate.membership.context import Needs
+from vennd.estimate.membership.evaluation import Needs
 from vennd.estimate.membership.expression import (
     AtLeast,
     Difference,

@@ -25,7 +25,7 @@ from vennd.estimate.adjusted import Bounds, Sample
 from vennd.estimate.answer import Estimates
 from vennd.estimate.intervals import Groups, Interval
 from vennd.estimate.membership.candidates import Candidates, Floats
-from vennd.estimate.membership.context import Context
+from vennd.estimate.membership.evaluation import Evaluation
 from vennd.estimate.membership.evidence import is_within_level
 from vennd.estimate.membership.expression import AtLeast, Expression, WithTotal, limiting_leaf
 from vennd.sketch.registers import MOST_BITS, Registers, unite
@@ -66,10 +66,10 @@ class Calibration(NamedTuple):
 
     @classmethod
     def of(
-        cls, arguments: Sequence[Expression], keys: Candidates, context: Context
+        cls, arguments: Sequence[Expression], keys: Candidates, evaluation: Evaluation
     ) -> "Calibration | None":
         """`keys` are the candidates of all the arguments. None if registers cannot help."""
-        controls = _controls(arguments, keys, context)
+        controls = _controls(arguments, keys, evaluation)
         controls = [each for each in controls if np.count_nonzero(each[0] > 1) >= _LEAST_KEYS]
         if not controls:
             return None
@@ -88,7 +88,7 @@ class Calibration(NamedTuple):
         sizes = np.array([hyperloglog.size(registers) for _, registers in controls])
         sizes /= 1 + noise / estimates**2  # the bias of a reciprocal
         precision = np.linalg.pinv(sampled + counted, hermitian=True)
-        symmetric = context.sampling.threshold is not None
+        symmetric = evaluation.sampling.threshold is not None
         return cls(keys, adjusted, precision, precision @ (sizes - estimates), symmetric)
 
     def correction(
@@ -169,12 +169,14 @@ class Calibration(NamedTuple):
 
 
 def _controls(
-    arguments: Sequence[Expression], keys: Candidates, context: Context
+    arguments: Sequence[Expression], keys: Candidates, evaluation: Evaluation
 ) -> list[tuple[Floats, Registers]]:
     """Each control's 1 / p for every key, and its registers."""
     unions = list(dict.fromkeys(_unions(arguments)))
-    enough = max(_AMPLE_KEYS, 2**context.sampling.register_bits)
-    if all(len(union.evidence(context).levels) > enough for union in unions if _is_sampled(union)):
+    enough = max(_AMPLE_KEYS, 2**evaluation.sampling.register_bits)
+    if all(
+        len(union.evidence(evaluation).levels) > enough for union in unions if _is_sampled(union)
+    ):
         return []
     unions = [union for union in unions if union.registers is not None or not _is_sampled(union)]
     stored = [union.registers for union in unions if union.registers is not None]
@@ -188,11 +190,11 @@ def _controls(
         if 1 < len(union.items) <= _MOST_CONTROLS and len(chosen) + len(items) <= _MOST_CONTROLS:
             chosen += dict.fromkeys(items)
 
-    depth = _depth(arguments, context)
+    depth = _depth(arguments, evaluation)
 
     @cache
     def chances_in(part: Expression) -> Floats:
-        evidence, sampling = part.evidence(context), context.sampling
+        evidence, sampling = part.evidence(evaluation), evaluation.sampling
         found = evidence.chances(slice(None), np.minimum(evidence.levels, depth), sampling)
         if evidence.levels.max(initial=0) > depth:
             found[~is_within_level(evidence.ranks(sampling), depth)] = 0
@@ -203,8 +205,8 @@ def _controls(
     ) -> tuple[Floats, Registers]:
         chances, exact = np.zeros(len(keys)), []
         for part in parts:
-            context.check()
-            evidence = part.evidence(context)
+            evaluation.check()
+            evidence = part.evidence(evaluation)
             at, found = keys.places(evidence.candidates), chances_in(part)
             chances[at] = found if part is parts[0] else np.maximum(chances[at], found)
             if part.has_exact:
@@ -218,14 +220,14 @@ def _controls(
     return [*controls, control(unions, stored)] if len(unions) > 1 else controls
 
 
-def _depth(arguments: Sequence[Expression], context: Context) -> float:
+def _depth(arguments: Sequence[Expression], evaluation: Evaluation) -> float:
     """The greatest level at which the answer counts a key.
 
     A measure of several sets counts a key only where it is known to be in or out of each.
     """
     depths = []
     for argument in arguments:
-        evidence = argument.evidence(context)
+        evidence = argument.evidence(evaluation)
         absent = -evidence.default if len(arguments) > 1 else 0
         depths.append(float(evidence.levels.max(initial=absent)) or np.inf)
     return min(depths)

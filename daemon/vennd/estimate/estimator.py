@@ -23,10 +23,12 @@ from vennd.estimate.measures import (
     Travel,
 )
 from vennd.estimate.membership.candidates import Floats
-from vennd.estimate.membership.context import ALL_FIELDS, Check, Context, Mode, Needs
+from vennd.estimate.membership.evaluation import ALL_FIELDS, Check, Evaluation, Mode, Needs
 from vennd.estimate.membership.expression import Expression, limiting_leaf
 from vennd.estimate.membership.terms import Field, Label
-from vennd.estimate.sightings import SightingsMeasurement
+from vennd.estimate.sightings.measurement import SightingsMeasurement
+from vennd.estimate.sightings.totals import Totals
+from vennd.estimate.sightings.travel import TravelTimes
 from vennd.sketch import AttrValue, Entries, Sampling
 from vennd.sketch.values import attribute_order
 from vennd.text import suggestion
@@ -82,8 +84,10 @@ class Estimator:
 
         def rows_by(method: Method) -> Rows:
             measurement: Measurement | SightingsMeasurement
-            if isinstance(measure, Sightings | Total | Travel):
-                measurement = SightingsMeasurement(measure, method, fields)
+            if isinstance(measure, Travel):
+                measurement = TravelTimes(measure, method, fields)
+            elif isinstance(measure, Sightings | Total):
+                measurement = Totals(measure, method, fields)
             else:
                 measurement = Measurement(measure, method, fields)
             complete.append(measurement.whole)
@@ -115,13 +119,13 @@ class Estimator:
         with np.errstate(all="ignore"):
             return Measurement(Count(of), self._method([of], False)).warnings
 
-    def context(self, arguments: Sequence[Expression], weighted: bool) -> Context:
+    def evaluation(self, arguments: Sequence[Expression], weighted: bool) -> Evaluation:
         """How these expressions are evaluated for a measure of their weight, or for any other."""
         mode = Mode.PAPER
         if self.name == "perkey":
             by_weight = weighted or any(argument.lacks_plain for argument in arguments)
             mode = Mode.WEIGHTS if by_weight else Mode.COUNTS
-        return Context(self.sampling, mode, self.needs, self.check)
+        return Evaluation(self.sampling, mode, self.needs, self.check)
 
     def require(self, measure: Measure) -> None:
         """Refuses a measure of a form that the estimator does not apply to. Evaluates nothing."""
@@ -143,11 +147,11 @@ class Estimator:
         return Method.refusal(self.name, reason)
 
     def _method(self, arguments: Sequence[Expression], weighted: bool) -> Method:
-        return Method(self.name, self.confidence, self.context(arguments, weighted))
+        return Method(self.name, self.confidence, self.evaluation(arguments, weighted))
 
     def _proof(self) -> Method:
-        context = Context(self.sampling, Mode.PROOF, self.needs, self.check)
-        return Method("perkey", self.confidence, context)
+        evaluation = Evaluation(self.sampling, Mode.PROOF, self.needs, self.check)
+        return Method("perkey", self.confidence, evaluation)
 
     def _proved(
         self,

@@ -26,7 +26,7 @@ from vennd.estimate.calibration import Calibration
 from vennd.estimate.intervals import Interval
 from vennd.estimate.measures import Avg, Hamming, Jaccard, KeyMeasure, Share, Sum
 from vennd.estimate.membership.candidates import Floats
-from vennd.estimate.membership.context import Context, Mode
+from vennd.estimate.membership.evaluation import Evaluation, Mode
 from vennd.estimate.membership.evidence import Evidence, aligned, at_least, difference
 from vennd.estimate.membership.expression import Expression, Union
 from vennd.estimate.membership.terms import Field, Label, Terms, listed_groups
@@ -42,7 +42,7 @@ MIMIC = ("mimic", "mimic_wsr", "mimic_wsrd", "mimic_wsrc")
 class Method(NamedTuple):
     name: str
     confidence: float
-    context: Context
+    evaluation: Evaluation
 
     @staticmethod
     def refusal(name: str, reason: str) -> QueryError:
@@ -52,15 +52,15 @@ class Method(NamedTuple):
         """The rank at which the estimator stops reading keys."""
         floor = evidence.basis.floor
         if self.name == "union" or (self.name in ("mimic_wsr", "mimic_wsrd") and floor < math.inf):
-            return union_cut(evidence, self.context.sampling)
+            return union_cut(evidence, self.evaluation.sampling)
         return math.inf if self.name in ("perkey", "lcs") else floor
 
     def calibration(
         self, arguments: Sequence[Expression], evidence: Evidence
     ) -> Calibration | None:
-        if self.context.mode in (Mode.PAPER, Mode.PROOF) or evidence.basis.floor == math.inf:
+        if self.evaluation.mode in (Mode.PAPER, Mode.PROOF) or evidence.basis.floor == math.inf:
             return None
-        return Calibration.of(arguments, evidence.candidates, self.context)
+        return Calibration.of(arguments, evidence.candidates, self.evaluation)
 
 
 class Measurement:
@@ -74,22 +74,22 @@ class Measurement:
         *,
         listing: bool = False,
     ) -> None:
-        self._measure, self._method, self._by, context = measure, method, by, method.context
+        self._measure, self._method, self._by, evaluation = measure, method, by, method.evaluation
         self._field = measure.attr if isinstance(measure, Sum | Avg) else None
-        subject, parts = _parts(measure, context)
+        subject, parts = _parts(measure, evaluation)
         self._evidence, values = parts[-1], [] if self._field is None else [self._field]
         self._listed = sorted(self._evidence.candidates.attribute_names()) if listing else []
         self._terms = terms = Terms.of(
-            *(subject, parts, context),
+            *(subject, parts, evaluation),
             by=by,
             values=[*values, *self._listed],
             weighted=measure.weighted or listing,
         )
         if self._field is not None:
             terms.count_by_values_of(self._field)
-        context.check()
+        evaluation.check()
         cut = method.cut(self._evidence)
-        self._samples = [Sample(part, context.sampling, cut) for part in terms.parts]
+        self._samples = [Sample(part, evaluation.sampling, cut) for part in terms.parts]
         self._doubts = [terms.doubts(n, measure.weighted, self._field) for n in range(len(parts))]
         counted = [sample.rows for sample in self._samples]
         self._group_of, self._groups, self._labels = listed_groups(terms.group, counted, len(by))
@@ -139,7 +139,7 @@ class Measurement:
         return doubts and Slack.of(doubts, self._group_of, size, self._method.confidence)
 
     def _of_weights(self, calibration: Calibration | None) -> Estimates:
-        (name, confidence, context), weighted = self._method, self._measure.weighted
+        (name, confidence, evaluation), weighted = self._method, self._measure.weighted
         groups, weights = self._groups, self._terms.weights
         values = weights if weighted else repeated(1.0, len(weights))
         clip, is_ratio = name not in ("union", "scs", "lcs"), len(self._samples) == 2
@@ -163,14 +163,14 @@ class Measurement:
         if basis.floor == math.inf and basis.has_sightings:
             return result
         if basis.lightest < basis.heaviest:
-            if context.sampling.ranks != "exponential":
+            if evaluation.sampling.ranks != "exponential":
                 raise Method.refusal(name, "needs ranks = 'exponential' where weights are unequal")
             if not weighted:
                 raise Method.refusal(name, "estimates weights, so counts only keys of equal weight")
         if name in MIMIC:
-            return mimic.selectivity(name, self._samples, groups, result, context.check)
+            return mimic.selectivity(name, self._samples, groups, result, evaluation.check)
         assert not isinstance(self._measure, Sum | Avg)
-        solver = ml.Solver(context, confidence, name == "ml_lcs")
+        solver = ml.Solver(evaluation, confidence, name == "ml_lcs")
         return solver.result(self._measure, self._samples, groups, parts)
 
     def _of_field(self, field: Field, calibration: Calibration | None) -> Estimates:
@@ -208,19 +208,19 @@ class Measurement:
 def overlap_answers(
     items: Sequence[Expression], method: Method
 ) -> list[tuple[tuple[int, ...], Answer]]:
-    context = method.context
-    operands = aligned([item.evidence(context) for item in items], context.check)
+    evaluation = method.evaluation
+    operands = aligned([item.evidence(evaluation) for item in items], evaluation.check)
     evidence, groups = placed(operands)
-    sample = Sample(evidence, context.sampling, method.cut(evidence))
+    sample = Sample(evidence, evaluation.sampling, method.cut(evidence))
     ones = repeated(1.0, len(evidence.levels))
     result = sample.total(ones, groups, sample.missed(False), method.confidence)
     if calibration := method.calibration(items, evidence):
         result = calibration.total(result, sample, ones, groups)
-    if doubts := region_doubts(operands, sample, groups, context.check):
+    if doubts := region_doubts(operands, sample, groups, evaluation.check):
         result = widened(
             result, Slack.of(doubts, np.arange(groups.size), groups.size, method.confidence)
         )
-    bounds = region_bounds(operands, sample, groups, context.check)
+    bounds = region_bounds(operands, sample, groups, evaluation.check)
     result = within(result, bounds, method.name == "perkey")
     answers = result.answers(_warnings(evidence, False, False), calibration is not None)
     return [
@@ -229,12 +229,12 @@ def overlap_answers(
     ]
 
 
-def _parts(measure: KeyMeasure, context: Context) -> tuple[Expression, list[Evidence]]:
+def _parts(measure: KeyMeasure, evaluation: Evaluation) -> tuple[Expression, list[Evidence]]:
     """What has the sightings, and the set to add up; for a ratio, its numerator and the rest."""
     if not isinstance(measure, Jaccard | Share | Hamming):
-        return measure.of, [measure.of.evidence(context)]
-    check, subject = context.check, Union(measure.arguments)
-    left, right = aligned([argument.evidence(context) for argument in measure.arguments], check)
+        return measure.of, [measure.of.evidence(evaluation)]
+    check, subject = evaluation.check, Union(measure.arguments)
+    left, right = aligned([argument.evidence(evaluation) for argument in measure.arguments], check)
     only = difference(right, left, check)
     if not isinstance(measure, Share):
         only = at_least(1, [only, difference(left, right, check)], check)

@@ -8,7 +8,7 @@ import numpy as np
 from vennd.estimate.adjusted import Bounds, Sample
 from vennd.estimate.intervals import Groups
 from vennd.estimate.membership.candidates import Indices
-from vennd.estimate.membership.context import Check
+from vennd.estimate.membership.evaluation import Check
 from vennd.estimate.membership.evidence import Basis, Evidence, is_within_level
 from vennd.estimate.membership.terms import Doubts
 

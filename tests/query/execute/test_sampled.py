@@ -192,3 +192,10 @@ def test_totals_reach_the_likelihood_by_the_way_sets_are_written(view):
 def test_totals_that_cannot_be_used_are_refused(view, text, totals, complaint):
     with pytest.raises(QueryError, match=complaint):
         ask(text, view, totals=totals)
+
+
+def test_a_key_whose_other_sightings_were_not_kept_may_be_in_any_group():
+    view = MemoryView(Sampling(sightings=0))
+    view.add("a", ["x"], weight=2.0).add("a", ["x"], lane=1)
+    result = ask("count(a) by lane", view)
+    assert result["rows"] == [] and "no row" in result["warnings"][0]

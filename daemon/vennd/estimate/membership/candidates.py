@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vennd.errors import QueryError
-from vennd.estimate.membership.context import Check
+from vennd.estimate.membership.evaluation import Check
 from vennd.sketch import (
     NO_ENTRIES,
     Attribute,

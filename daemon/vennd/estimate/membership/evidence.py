@@ -38,7 +38,7 @@ from vennd.estimate.membership.candidates import (
     join_last,
     shared_weight,
 )
-from vennd.estimate.membership.context import Check, Context, Mode
+from vennd.estimate.membership.evaluation import Check, Evaluation, Mode
 from vennd.sketch import NO_ENTRIES, Sampling, Sketch, repeated
 
 _DENSE_ITEMS = 4  # up to here, a row of levels for each item is faster than the sparse way
@@ -147,7 +147,7 @@ class Evidence(NamedTuple):
         is_open = not np.array_equal(sure, possible)
         return self._replace(levels=levels(sure), possible=levels(possible) if is_open else None)
 
-    def plain_levels(self, context: Context) -> Floats:
+    def plain_levels(self, evaluation: Evaluation) -> Floats:
         """For a plain union, the probability below which all of each key's sightings are held.
 
         A sketch of format 1 is taken to hold them all for its keys, unless that is to be proved.
@@ -156,9 +156,9 @@ class Evidence(NamedTuple):
         levels: Floats = np.full(len(self.levels), basis.plain_floor)
         if basis.old_floor == math.inf:
             return levels
-        if context.mode is Mode.PROOF:
+        if evaluation.mode is Mode.PROOF:
             return np.full(len(levels), _NEVER)
-        levels = context.sampling.chance(self.candidates.weights, basis.old_floor)
+        levels = evaluation.sampling.chance(self.candidates.weights, basis.old_floor)
         levels[levels > basis.plain_floor] = basis.plain_floor
         return levels
 

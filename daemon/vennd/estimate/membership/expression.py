@@ -16,7 +16,7 @@ from vennd.errors import QueryError
 from vennd.estimate.membership import gathering
 from vennd.estimate.membership.candidates import Indices
 from vennd.estimate.membership.conditions import Clause, Predicate, Test
-from vennd.estimate.membership.context import Context, Mode
+from vennd.estimate.membership.evaluation import Evaluation, Mode
 from vennd.estimate.membership.evidence import (
     Evidence,
     at_least,
@@ -63,19 +63,19 @@ class Expression(ABC):
         stored = [each for each in full if each is not None]
         return unite(stored, [], MOST_BITS) if stored and len(stored) == len(full) else None
 
-    def evidence(self, context: Context) -> Evidence:
-        mode = self._mode(context)
+    def evidence(self, evaluation: Evaluation) -> Evidence:
+        mode = self._mode(evaluation)
         if mode not in self._evidence:
-            context.check()
-            items = [item.evidence(context) for item in self.items]
-            self._evidence[mode] = self._combine(items, context)
+            evaluation.check()
+            items = [item.evidence(evaluation) for item in self.items]
+            self._evidence[mode] = self._combine(items, evaluation)
         return self._evidence[mode]
 
-    def table(self, context: Context) -> Table:
-        mode = self._mode(context)
+    def table(self, evaluation: Evaluation) -> Table:
+        mode = self._mode(evaluation)
         if mode not in self._tables:
-            context.check()
-            self._tables[mode] = self._table(context)
+            evaluation.check()
+            self._tables[mode] = self._table(evaluation)
         return self._tables[mode]
 
     @property
@@ -83,22 +83,22 @@ class Expression(ABC):
         """The sightings in its own tables."""
         return sum(len(table.rows) for table in self._tables.values())
 
-    def _mode(self, context: Context) -> Mode:
+    def _mode(self, evaluation: Evaluation) -> Mode:
         assumes = self.conditional or self.lacks_plain
-        return Mode.COUNTS if context.mode is Mode.PROOF and not assumes else context.mode
+        return Mode.COUNTS if evaluation.mode is Mode.PROOF and not assumes else evaluation.mode
 
-    def _of_members(self, items: Sequence["Expression"], context: Context) -> Table:
+    def _of_members(self, items: Sequence["Expression"], evaluation: Evaluation) -> Table:
         """The sightings that these items have of this expression's members."""
-        evidence = self.evidence(context)
-        parts = [(item.evidence(context), item.table(context)) for item in items]
-        united = gathering.united(evidence, parts, context)
-        return united.of_members(gathering.key_levels(evidence, context))
+        evidence = self.evidence(evaluation)
+        parts = [(item.evidence(evaluation), item.table(evaluation)) for item in items]
+        united = gathering.united(evidence, parts, evaluation)
+        return united.of_members(gathering.key_levels(evidence, evaluation))
 
     @abstractmethod
-    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence: ...
+    def _combine(self, items: Sequence[Evidence], evaluation: Evaluation) -> Evidence: ...
 
     @abstractmethod
-    def _table(self, context: Context) -> Table: ...
+    def _table(self, evaluation: Evaluation) -> Table: ...
 
 
 class Leaf(Expression):
@@ -119,25 +119,29 @@ class Leaf(Expression):
     def registers(self) -> Registers | None:
         return self.sketch.read_registers()
 
-    def source(self, context: Context) -> gathering.Source:
+    def source(self, evaluation: Evaluation) -> gathering.Source:
         """The part of the sketch that is read. The paper's sample has no times or sightings."""
-        sketch, needs = self.sketch, context.needs
-        if context.mode is Mode.PAPER and not (sketch.exact or needs.times or needs.each_sighting):
+        sketch, needs = self.sketch, evaluation.needs
+        if evaluation.mode is Mode.PAPER and not (
+            sketch.exact or needs.times or needs.each_sighting
+        ):
             weighted = sketch.weighted_sample()
             sketch = sketch if len(weighted) == len(sketch) == sketch.plain_size else weighted
         return gathering.Source(sketch, self.start, self._number)
 
-    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
-        if self.sketch.sampling is not context.sampling:
-            context.sampling.require_coordinated(self.sketch.sampling)
-        read = self.source(context).sketch
+    def _combine(self, items: Sequence[Evidence], evaluation: Evaluation) -> Evidence:
+        if self.sketch.sampling is not evaluation.sampling:
+            evaluation.sampling.require_coordinated(self.sketch.sampling)
+        read = self.source(evaluation).sketch
         partial = self.sketch.format == 1 or (
             read is not self.sketch and bool(self.sketch.sightings)
         )
-        return of_sketch(read, context.mode, partial=partial)
+        return of_sketch(read, evaluation.mode, partial=partial)
 
-    def _table(self, context: Context) -> Table:
-        return gathering.of_sketches(self.evidence(context), [self.source(context)], context)
+    def _table(self, evaluation: Evaluation) -> Table:
+        return gathering.of_sketches(
+            self.evidence(evaluation), [self.source(evaluation)], evaluation
+        )
 
 
 class AtLeast(Expression):
@@ -154,19 +158,19 @@ class AtLeast(Expression):
         in_all = self.m == len(self.items)
         return all(item.has_every_sighting if in_all else item.is_union for item in self.items)
 
-    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
-        return at_least(self.m, items, context.check)
+    def _combine(self, items: Sequence[Evidence], evaluation: Evaluation) -> Evidence:
+        return at_least(self.m, items, evaluation.check)
 
-    def _table(self, context: Context) -> Table:
+    def _table(self, evaluation: Evaluation) -> Table:
         leaves = [item for item in self.items if isinstance(item, Leaf)]
         if self.m > len(self.items):
-            return self._of_members([], context)
+            return self._of_members([], evaluation)
         if self.m > 1 or len(leaves) < len(self.items):
-            return self._of_members(self.items, context)
+            return self._of_members(self.items, evaluation)
         return gathering.of_sketches(
-            self.evidence(context),
-            [leaf.source(context) for leaf in dict.fromkeys(leaves)],
-            context,
+            self.evidence(evaluation),
+            [leaf.source(evaluation) for leaf in dict.fromkeys(leaves)],
+            evaluation,
         )
 
 
@@ -194,11 +198,11 @@ class Difference(Expression):
     def has_every_sighting(self) -> bool:
         return self.items[0].has_every_sighting and self.items[1].is_union
 
-    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
-        return difference(items[0], items[1], context.check)
+    def _combine(self, items: Sequence[Evidence], evaluation: Evaluation) -> Evidence:
+        return difference(items[0], items[1], evaluation.check)
 
-    def _table(self, context: Context) -> Table:
-        return self._of_members(self.items[:1], context)
+    def _table(self, evaluation: Evaluation) -> Table:
+        return self._of_members(self.items[:1], evaluation)
 
 
 class Where(Expression):
@@ -221,28 +225,28 @@ class Where(Expression):
         self.clause = condition if isinstance(condition, Clause) else Test(condition, attrs, keys)
         self.conditional = True
 
-    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
+    def _combine(self, items: Sequence[Evidence], evaluation: Evaluation) -> Evidence:
         (item,), clause = items, self.clause
-        basis, rows = item.basis, item.members(context.sampling)
+        basis, rows = item.basis, item.members(evaluation.sampling)
         if clause.attrs:
             basis = basis._replace(read_partial=basis.read_partial or basis.partial)
-        if self._by_sighting(context):
+        if self._by_sighting(evaluation):
             for name in clause.attrs:
-                item.candidates.kept_column(name, rows, context.check)
+                item.candidates.kept_column(name, rows, evaluation.check)
             subtracts = basis.subtracts or (clause.subtracts and basis.floor < math.inf)
             sifted = item._replace(basis=basis._replace(subtracts=subtracts, sifted=True))
-            return sifted.with_chances(*self.table(context).of_keys(), context.sampling)
+            return sifted.with_chances(*self.table(evaluation).of_keys(), evaluation.sampling)
 
         disputes = dict(basis.disputes)
         for name in clause.attrs:
-            if found := count_disputes(item, name, rows, context.check):
+            if found := count_disputes(item, name, rows, evaluation.check):
                 disputes[name] = max(found, disputes.get(name, 0))
         item = item._replace(basis=basis._replace(disputes=disputes))
         if item.possible is not None:
             rows = np.union1d(rows, np.flatnonzero(item.possible > 0))
         if not len(rows):
             return item
-        failing = rows[~clause.holds(self._entries(item, rows, clause.attrs, context))]
+        failing = rows[~clause.holds(self._entries(item, rows, clause.attrs, evaluation))]
         # A key's attributes are known as often as the key is, so its level only changes sign.
         levels, possible = item.levels.copy(), item.possible
         if possible is None:
@@ -252,28 +256,28 @@ class Where(Expression):
         levels[failing] = possible[failing] = -possible[failing]
         return item._replace(levels=levels, possible=possible)
 
-    def _table(self, context: Context) -> Table:
-        if not self._by_sighting(context):
-            return self._of_members(self.items, context)
-        item, table = self.items[0].evidence(context), self.items[0].table(context)
+    def _table(self, evaluation: Evaluation) -> Table:
+        if not self._by_sighting(evaluation):
+            return self._of_members(self.items, evaluation)
+        item, table = self.items[0].evidence(evaluation), self.items[0].table(evaluation)
         if not len(table.rows):
             return table
-        keys = self._entries(item, np.arange(len(item.levels)), (), context)
+        keys = self._entries(item, np.arange(len(item.levels)), (), evaluation)
         return table.filtered(self.clause.levels(table, keys))
 
-    def _by_sighting(self, context: Context) -> bool:
-        clause, evidence = self.clause, self.items[0].evidence(context)
+    def _by_sighting(self, evaluation: Evaluation) -> bool:
+        clause, evidence = self.clause, self.items[0].evidence(evaluation)
         basis = evidence.basis
         # The largest weight seen is not the key's largest if a heavier sighting was not sampled.
         unsure = basis.has_sightings and basis.floor < math.inf
         if clause.weight and unsure and evidence.candidates.disputed is not None:
             return True
-        return sightings_differ(self.items[0], evidence, clause.attrs, clause.weight, context)
+        return sightings_differ(self.items[0], evidence, clause.attrs, clause.weight, evaluation)
 
     def _entries(
-        self, item: Evidence, rows: Indices, attrs: Collection[str], context: Context
+        self, item: Evidence, rows: Indices, attrs: Collection[str], evaluation: Evaluation
     ) -> Entries:
-        entries = item.candidates.entries(rows, attrs, self.clause.keys, context.check)
+        entries = item.candidates.entries(rows, attrs, self.clause.keys, evaluation.check)
         if self.clause.keys:
             require_keys(entries)
         return entries
@@ -288,11 +292,11 @@ class WithTotal(Expression):
         super().__init__((item,), True)
         self.total = float(total)
 
-    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
+    def _combine(self, items: Sequence[Evidence], evaluation: Evaluation) -> Evidence:
         return items[0]
 
-    def _table(self, context: Context) -> Table:
-        return self.items[0].table(context)
+    def _table(self, evaluation: Evaluation) -> Table:
+        return self.items[0].table(evaluation)
 
 
 def sightings_differ(
@@ -300,7 +304,7 @@ def sightings_differ(
     evidence: Evidence,
     attrs: Collection[str],
     weight: bool,
-    context: Context,
+    evaluation: Evaluation,
 ) -> bool:
     """Whether reading these attributes, or the weight, takes a look at each sighting.
 
@@ -311,12 +315,12 @@ def sightings_differ(
     basis, candidates = evidence.basis, evidence.candidates
     if not basis.has_sightings or not (attrs or weight):
         return False
-    if context.mode is Mode.PROOF:
+    if evaluation.mode is Mode.PROOF:
         return True
     weights_vary = basis.varied_weights or candidates.disputed is not None
     if weight and weights_vary and not expression.has_every_sighting:
         return True
-    return any(candidates.column(name, context.check).varies for name in attrs)
+    return any(candidates.column(name, evaluation.check).varies for name in attrs)
 
 
 def require_keys(entries: Entries) -> None:

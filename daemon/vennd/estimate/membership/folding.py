@@ -10,7 +10,7 @@ from copy import copy
 from dataclasses import replace
 
 from vennd.estimate.membership import gathering
-from vennd.estimate.membership.context import Context
+from vennd.estimate.membership.evaluation import Evaluation
 from vennd.estimate.membership.evidence import Evidence, at_least
 from vennd.estimate.membership.expression import Expression, Leaf, Union, limiting_leaf
 from vennd.estimate.membership.table import Table
@@ -27,11 +27,11 @@ class Folded(Expression):
 
     BATCH = 2**19  # entries
 
-    def __init__(self, context: Context, window: tuple[int, int] | None = None) -> None:
+    def __init__(self, evaluation: Evaluation, window: tuple[int, int] | None = None) -> None:
         super().__init__((), True)
         self._window, self.conditional = window, window is not None
-        self._context, self.registers = context, None
-        self._union = at_least(1, [], context.check)
+        self._evaluation, self.registers = evaluation, None
+        self._union = at_least(1, [], evaluation.check)
         self._sightings: Table | None = None
         self._leaves: list[Leaf] = []
         self._united = 0
@@ -65,31 +65,31 @@ class Folded(Expression):
         """Unites the leaves that were added since it last did."""
         if not self._leaves:
             return
-        context, needs, earlier = self._context, self._context.needs, self._union
+        evaluation, needs, earlier = self._evaluation, self._evaluation.needs, self._union
         # Leaves alone unite faster than leaves with an earlier union.
         fresh: Expression = Union(self._leaves)
         if self._window:
             fresh = During(fresh, *self._window)
-        union = at_least(1, [earlier, fresh.evidence(context)], context.check)
+        union = at_least(1, [earlier, fresh.evidence(evaluation)], evaluation.check)
         if self._window or needs.attrs or needs.every_attribute or needs.weight_tested:
-            parts = [(fresh.evidence(context), fresh.table(context))]
+            parts = [(fresh.evidence(evaluation), fresh.table(evaluation))]
             parts += [(earlier, self._sightings)] if self._sightings else []
-            united = gathering.united(union, parts, context)
+            united = gathering.united(union, parts, evaluation)
             names = united.rows.attrs if needs.listing else needs.attrs
             self._sightings = united.distinct(names, by_weight=needs.weight_tested)
         present = union.candidates.attribute_names() if needs.every_attribute else ()
-        union.candidates.detach({*needs.attrs, *present}, needs.keys, context.check)
+        union.candidates.detach({*needs.attrs, *present}, needs.keys, evaluation.check)
         self._union, self._leaves = union, []
         rows = len(self._sightings.rows) if self._sightings else 0
         self.entries = self._united = max(len(union.levels), rows)
 
-    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
+    def _combine(self, items: Sequence[Evidence], evaluation: Evaluation) -> Evidence:
         self.fold()
-        return self._union.as_plain(context.sampling) if context.mode.plain else self._union
+        return self._union.as_plain(evaluation.sampling) if evaluation.mode.plain else self._union
 
-    def _table(self, context: Context) -> Table:
-        evidence = self.evidence(context)
+    def _table(self, evaluation: Evaluation) -> Table:
+        evidence = self.evidence(evaluation)
         if self._sightings is None:
-            return gathering.of_keys(evidence, context)
-        complete = evidence.plain_levels(context)
+            return gathering.of_keys(evidence, evaluation)
+        complete = evidence.plain_levels(evaluation)
         return replace(self._sightings, complete=complete, topped=complete)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vennd.estimate.membership.candidates import Floats, Indices
-from vennd.estimate.membership.context import Context, Needs
+from vennd.estimate.membership.evaluation import Evaluation, Needs
 from vennd.estimate.membership.evidence import Evidence, plain_chance
 from vennd.estimate.membership.table import CAPPED, HIGH, LOW, NO_TIME, SEEN, UNKNOWN, Levels, Table
 from vennd.sketch import NO_ENTRIES, Attribute, Entries, Sketch
@@ -23,21 +23,23 @@ class Source(NamedTuple):
     number: int
 
 
-def key_levels(evidence: Evidence, context: Context) -> Levels:
+def key_levels(evidence: Evidence, evaluation: Evaluation) -> Levels:
     """The evidence's levels as probabilities."""
-    sure = evidence.as_chances(evidence.levels, context.sampling)
+    sure = evidence.as_chances(evidence.levels, evaluation.sampling)
     if evidence.possible is None:
         return Levels(sure, sure)
-    return Levels(sure, evidence.as_chances(evidence.possible, context.sampling))
+    return Levels(sure, evidence.as_chances(evidence.possible, evaluation.sampling))
 
 
-def united(whole: Evidence, parts: Sequence[tuple[Evidence, Table]], context: Context) -> Table:
+def united(
+    whole: Evidence, parts: Sequence[tuple[Evidence, Table]], evaluation: Evaluation
+) -> Table:
     """The sightings of all the parts. `whole` is evidence whose candidates include all theirs."""
     slots, size = [], len(whole.levels)
     complete, topped = np.full(size, np.inf), np.full(size, np.inf)
     places = [whole.candidates.places(evidence.candidates) for evidence, _ in parts]
     for at, (_, table) in zip(places, parts, strict=True):
-        context.check()
+        evaluation.check()
         slots.append(at[table.slots])
         complete[at] = np.minimum(complete[at], table.complete)
         topped[at] = np.minimum(topped[at], table.topped)
@@ -49,9 +51,9 @@ def united(whole: Evidence, parts: Sequence[tuple[Evidence, Table]], context: Co
             break
         held = np.isin(unknown, places[number], assume_unique=True, kind="table")
         absent[unknown[~held]], unknown = -parts[number][0].default, unknown[held]
-    absent = whole.as_chances(absent, context.sampling)
+    absent = whole.as_chances(absent, evaluation.sampling)
     tables = [table for _, table in parts]
-    more = _joined_columns([table.more for table in tables], context)
+    more = _joined_columns([table.more for table in tables], evaluation)
     result = Table(
         Entries.concatenate([table.rows for table in tables]),
         _joined(slots, np.intp),
@@ -67,28 +69,28 @@ def united(whole: Evidence, parts: Sequence[tuple[Evidence, Table]], context: Co
     return result
 
 
-def of_sketches(evidence: Evidence, sources: Sequence[Source], context: Context) -> Table:
+def of_sketches(evidence: Evidence, sources: Sequence[Source], evaluation: Evaluation) -> Table:
     """The sightings of a union of sketches, whose evidence this is."""
     pieces: list[_Piece] = []
     for source in sources:
-        context.check()
-        pieces += _pieces(source, context)
+        evaluation.check()
+        pieces += _pieces(source, evaluation)
     rows = Entries.concatenate([piece.rows for piece in pieces])
     possible = _joined([piece.chances for piece in pieces], np.float64)
     kinds = np.repeat(np.array([p.kind for p in pieces], np.int8), [len(p.rows) for p in pieces])
     levels = Levels(np.where(kinds == SEEN, possible, -np.inf), possible)
-    complete = evidence.plain_levels(context)
+    complete = evidence.plain_levels(evaluation)
     topped = np.maximum(complete, pieces[0].chances) if len(sources) == 1 else complete
     slots = evidence.candidates.hashes.searchsorted(rows.hashes)
-    more = _joined_columns([piece.more for piece in pieces], context)
+    more = _joined_columns([piece.more for piece in pieces], evaluation)
     return Table(rows, slots, levels, kinds, complete, topped, more)
 
 
-def of_keys(evidence: Evidence, context: Context) -> Table:
+def of_keys(evidence: Evidence, evaluation: Evaluation) -> Table:
     """A row for each key of a plain union, with its greatest weight and nothing else."""
-    candidates, complete = evidence.candidates, evidence.plain_levels(context)
+    candidates, complete = evidence.candidates, evidence.plain_levels(evaluation)
     rows = Entries(candidates.hashes, candidates.weights, None, {})
-    levels, kinds = key_levels(evidence, context), np.zeros(len(rows), np.int8)
+    levels, kinds = key_levels(evidence, evaluation), np.zeros(len(rows), np.int8)
     return Table(rows, np.arange(len(rows)), levels, kinds, complete, complete)
 
 
@@ -99,10 +101,10 @@ class _Piece(NamedTuple):
     more: Mapping[str, NDArray[Any]]
 
 
-def _pieces(source: Source, context: Context) -> Iterator[_Piece]:
+def _pieces(source: Source, evaluation: Evaluation) -> Iterator[_Piece]:
     """A sketch's entries, then its other sightings, then a row for each key that lost some."""
     sketch = source.sketch
-    needs, further, plain = context.needs, sketch.sightings, plain_chance(sketch)
+    needs, further, plain = evaluation.needs, sketch.sightings, plain_chance(sketch)
 
     def needed(rows: Entries) -> Entries:
         attrs = {n: a for n, a in rows.attrs.items() if needs.every_attribute or n in needs.attrs}
@@ -113,7 +115,7 @@ def _pieces(source: Source, context: Context) -> Iterator[_Piece]:
     if not sketch.exact:
         weighted = sketch.sampling.chance(entries.weights, sketch.threshold.rank)
         np.maximum(chances, weighted, out=chances)
-    columns, edges = _more(source, context.needs), np.cumsum([len(entries), len(others)])
+    columns, edges = _more(source, evaluation.needs), np.cumsum([len(entries), len(others)])
     more = [
         {name: np.split(column, edges)[n] for name, column in columns.items()} for n in range(3)
     ]
@@ -167,10 +169,12 @@ def _more(source: Source, needs: Needs) -> dict[str, NDArray[Any]]:
 
 
 def _joined_columns(
-    parts: Sequence[Mapping[str, NDArray[Any]]], context: Context
+    parts: Sequence[Mapping[str, NDArray[Any]]], evaluation: Evaluation
 ) -> dict[str, NDArray[Any]]:
     """The further columns that all the parts have, end to end."""
-    parts = parts or [_more(Source(Sketch(context.sampling, NO_ENTRIES), 0, 0), context.needs)]
+    parts = parts or [
+        _more(Source(Sketch(evaluation.sampling, NO_ENTRIES), 0, 0), evaluation.needs)
+    ]
     names = [name for name in parts[0] if all(name in part for part in parts)]
     return {name: np.concatenate([part[name] for part in parts]) for name in names}
 

@@ -81,13 +81,16 @@ class Table:
         return self.rows.attrs.get(name) or Attribute([], np.zeros(len(self.rows), np.uint8))
 
     def ranges(self, name: str) -> tuple[Attribute, Indices, Indices]:
-        """An attribute, and the least and greatest code that each row may have. 0 is no value."""
+        """An attribute, and the least and greatest code that each row may have. 0 is no value.
+
+        The range of a row that may have any value reaches past the last code, so is never one code.
+        """
         parts = [self.attribute(each) for each in (name, LOW + name, HIGH + name)]
         whole = Attribute.concatenate(parts, [len(self.rows)] * 3)
         own, low, high = whole.codes.astype(np.intp).reshape(3, -1)
         seen, unknown = self.kinds == SEEN, self.kinds == UNKNOWN
         low = np.where(seen, own, np.where(unknown, 1, low))
-        high = np.where(seen, own, np.where(unknown, len(whole.values) + 1, high))
+        high = np.where(seen, own, np.where(unknown, len(whole.values) + 2, high))
         return Attribute(whole.values, own), low, high
 
     def having(self, name: str) -> Levels:

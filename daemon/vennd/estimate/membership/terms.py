@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from vennd.estimate.intervals import Groups
 from vennd.estimate.membership.candidates import Candidates, Flags, Floats, Indices, greatest
-from vennd.estimate.membership.context import Context
+from vennd.estimate.membership.evaluation import Evaluation
 from vennd.estimate.membership.evidence import Evidence, count_disputes, is_within_level
 from vennd.estimate.membership.expression import Expression, require_keys, sightings_differ
 from vennd.estimate.membership.gathering import key_levels
@@ -55,8 +55,10 @@ class Terms:
     This class is for keys whose sightings agree in all that is read. `of` chooses.
     """
 
-    def __init__(self, parts: Sequence[Evidence], context: Context, by: Sequence[Field]) -> None:
-        self._context, self._by, self._keys = context, by, parts[0].candidates
+    def __init__(
+        self, parts: Sequence[Evidence], evaluation: Evaluation, by: Sequence[Field]
+    ) -> None:
+        self._evaluation, self._by, self._keys = evaluation, by, parts[0].candidates
         self.parts, self.weights = list(parts), self._keys.weights
 
     @classmethod
@@ -64,7 +66,7 @@ class Terms:
         cls,
         subject: Expression,
         parts: Sequence[Evidence],
-        context: Context,
+        evaluation: Evaluation,
         *,
         by: Sequence[Field] = (),
         values: Sequence[Field] = (),
@@ -74,9 +76,9 @@ class Terms:
         fields = [*values, *by]
         attrs = [field for field in fields if isinstance(field, str)]
         weighted |= any(not isinstance(field, str) and not field.keys for field in fields)
-        if sightings_differ(subject, parts[-1], attrs, weighted, context):
-            return SightingTerms(subject, parts, context, by)
-        return cls(parts, context, by)
+        if sightings_differ(subject, parts[-1], attrs, weighted, evaluation):
+            return SightingTerms(subject, parts, evaluation, by)
+        return cls(parts, evaluation, by)
 
     @cached_property
     def group(self) -> Attribute | None:
@@ -85,7 +87,7 @@ class Terms:
 
     def values(self, field: Field) -> Attribute:
         if isinstance(field, str):
-            return self._keys.column(field, self._context.check).attribute
+            return self._keys.column(field, self._evaluation.check).attribute
         entries = Entries(self.parts[0].candidates.hashes, self.weights, None, {})
         if field.keys:
             entries = Entries(entries.hashes, entries.weights, self.texts(), {})
@@ -93,14 +95,14 @@ class Terms:
         return field.column(entries)
 
     def texts(self) -> Keys | None:
-        return self._keys.keys(self._context.check)
+        return self._keys.keys(self._evaluation.check)
 
     def count_by_values_of(self, field: Field) -> None:
         """Makes each term only as likely to count as its value of the field is to be seen."""
 
     def disputes(self, name: str, part: Evidence, rows: Indices) -> int:
         """How many of these members have several values of an attribute, of which one is used."""
-        return count_disputes(part, name, rows, self._context.check)
+        return count_disputes(part, name, rows, self._evaluation.check)
 
     def doubts(self, number: int, weighted: bool, field: Field | None) -> Doubts | None:
         """One part's, in weight or else in terms. With a `field`, also where its value is open."""
@@ -119,7 +121,7 @@ class Terms:
         """The terms that lost sightings may make members, and how likely that was to be noticed."""
         if part.possible is None:
             return np.empty(0, np.intp), np.empty(0)
-        sampling = self._context.sampling
+        sampling = self._evaluation.sampling
         ranks = part.ranks(sampling)
         is_open = (part.possible > part.levels) & ~is_within_level(ranks, -part.possible)
         rows = np.flatnonzero(is_open & ~is_within_level(ranks, part.levels))
@@ -131,11 +133,15 @@ class SightingTerms(Terms):
     """The first terms are the keys, as members of the group `null` if sightings are grouped."""
 
     def __init__(
-        self, subject: Expression, parts: Sequence[Evidence], context: Context, by: Sequence[Field]
+        self,
+        subject: Expression,
+        parts: Sequence[Evidence],
+        evaluation: Evaluation,
+        by: Sequence[Field],
     ) -> None:
-        super().__init__(parts, context, by)
+        super().__init__(parts, evaluation, by)
         self._key_parts = parts
-        self._table = table = subject.table(context)
+        self._table = table = subject.table(evaluation)
         self._fractions = fractions(table.rows.hashes)
         self._proven = is_within_level(self._fractions, table.levels.sure)
         # The table's rows that belong to a term, and those terms; and each term's key.
@@ -161,13 +167,15 @@ class SightingTerms(Terms):
 
     def _split(self) -> None:
         """Adds a term for each key and each combination of values that a sighting of it has."""
-        table, context, size = self._table, self._context, len(self._keys)
+        table, evaluation, size = self._table, self._evaluation, len(self._keys)
         null, levels = Levels.of(*np.ones((2, size), np.bool_)), table.levels
         lows, highs = [], []
         for field in self._by:
             if isinstance(field, str):
                 for part in self.parts:
-                    self._keys.kept_column(field, part.members(context.sampling), context.check)
+                    self._keys.kept_column(
+                        field, part.members(evaluation.sampling), evaluation.check
+                    )
                 column, low, high = table.ranges(field)
                 # A sighting with no value is in a group only if its key has none.
                 lacks = table.of_keys(table.having(field)).negated()
@@ -212,10 +220,10 @@ class SightingTerms(Terms):
         terms = Candidates(keys.take(self._slots))
         terms.disputed = None if self._keys.disputed is None else self._keys.disputed[self._slots]
         for number, part in enumerate(self._key_parts):
-            within = key_levels(part, context).take(self._slots).both(_end_to_end(null, grouped))
+            within = key_levels(part, evaluation).take(self._slots).both(_end_to_end(null, grouped))
             basis = part.basis._replace(subtracts=part.basis.floor < np.inf)
             part = part._replace(candidates=terms, basis=basis)
-            self.parts[number] = part.with_chances(*within, context.sampling)
+            self.parts[number] = part.with_chances(*within, evaluation.sampling)
 
     def _greatest(self, among: Flags) -> Indices:
         """Each term's greatest row among those flagged, or -1."""
@@ -237,18 +245,18 @@ class SightingTerms(Terms):
     def count_by_values_of(self, field: Field) -> None:
         if not isinstance(field, str):
             return
-        context, table = self._context, self._table
+        evaluation, table = self._evaluation, self._table
         shown = np.where(self._proven & (table.attribute(field).codes > 0), table.levels.sure, 0)
         likeliest = greatest(self._owners, shown[self._rows], len(self._slots))
         likeliest[likeliest == 0] = np.inf
         limit = Levels(likeliest, likeliest)
         self.parts = [
-            part.with_chances(*key_levels(part, context).both(limit), context.sampling)
+            part.with_chances(*key_levels(part, evaluation).both(limit), evaluation.sampling)
             for part in self.parts
         ]
 
     def disputes(self, name: str, part: Evidence, rows: Indices) -> int:
-        self._keys.kept_column(name, self._slots[rows], self._context.check)
+        self._keys.kept_column(name, self._slots[rows], self._evaluation.check)
         return int(np.count_nonzero(self._differs(name, self._proven)[rows]))
 
     def _differs(self, name: str, among: Flags) -> Flags:
@@ -268,7 +276,7 @@ class SightingTerms(Terms):
         return (-np.inf, np.inf) if unknown else _number_range(column)
 
     def doubts(self, number: int, weighted: bool, field: Field | None) -> Doubts | None:
-        table, sampling, part = self._table, self._context.sampling, self.parts[number]
+        table, sampling, part = self._table, self._evaluation.sampling, self.parts[number]
         codes = np.zeros(len(self._slots), np.intp) if self.group is None else self.group.codes
         # A row that is not proven is either one for lost sightings, or past the key's level.
         noticed = (table.levels.possible > table.levels.sure) & is_within_level(
@@ -315,9 +323,9 @@ class SightingTerms(Terms):
         self, part: Evidence, members: Indices, weighted: bool, valued: bool
     ) -> list[Doubts]:
         """For the keys that may have sightings in groups where none was seen."""
-        table, context, size = self._table, self._context, len(self._keys)
+        table, evaluation, size = self._table, self._evaluation, len(self._keys)
         assert self.group is not None
-        possible, u = key_levels(part, context).possible, fractions(self._keys.hashes)
+        possible, u = key_levels(part, evaluation).possible, fractions(self._keys.hashes)
         rows, slots = self.ranged, table.slots[self.ranged]
         first = -greatest(slots, -self._low[rows].astype(np.float64), size, -np.inf)
         last = greatest(slots, self._high[rows].astype(np.float64), size)

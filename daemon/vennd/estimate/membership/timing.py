@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from vennd.errors import QueryError
 from vennd.estimate.membership import gathering
 from vennd.estimate.membership.candidates import Flags, Floats, Indices
-from vennd.estimate.membership.context import Context
+from vennd.estimate.membership.evaluation import Evaluation
 from vennd.estimate.membership.evidence import Basis, Evidence, at_least
 from vennd.estimate.membership.expression import Expression
 from vennd.estimate.membership.table import NO_TIME, SEEN, Levels, Table
@@ -24,14 +24,14 @@ class _Sifted(Expression):
         super().__init__(items, unites)
         self.conditional = True
 
-    def _keys(self, items: Sequence[Evidence], context: Context) -> Evidence:
+    def _keys(self, items: Sequence[Evidence], evaluation: Evaluation) -> Evidence:
         """Evidence that has the candidates, and the default level."""
         return items[0]
 
-    def _combine(self, items: Sequence[Evidence], context: Context) -> Evidence:
-        keys = self._keys(items, context)
+    def _combine(self, items: Sequence[Evidence], evaluation: Evaluation) -> Evidence:
+        keys = self._keys(items, evaluation)
         keys = keys._replace(basis=keys.basis._replace(sifted=True))
-        return keys.with_chances(*self.table(context).of_keys(), context.sampling)
+        return keys.with_chances(*self.table(evaluation).of_keys(), evaluation.sampling)
 
 
 class During(_Sifted):
@@ -41,8 +41,8 @@ class During(_Sifted):
         super().__init__((item,), True)
         self.start, self.end = start, end
 
-    def _table(self, context: Context) -> Table:
-        table = self.items[0].table(context)
+    def _table(self, evaluation: Evaluation) -> Table:
+        table = self.items[0].table(evaluation)
         first, last = table.more["first"], table.more["last"]
         inside = (first == NO_TIME) | ((first < self.end) & (last >= self.start))
         return table.only(np.flatnonzero(inside))
@@ -55,9 +55,9 @@ class Repeated(_Sifted):
         super().__init__((item,), False)
         self.times = times
 
-    def _table(self, context: Context) -> Table:
-        require_sightings(self.items[0].evidence(context).basis, "repeated")
-        table = self.items[0].table(context)
+    def _table(self, evaluation: Evaluation) -> Table:
+        require_sightings(self.items[0].evidence(evaluation).basis, "repeated")
+        table = self.items[0].table(evaluation)
         lost = np.flatnonzero(table.kinds != SEEN)
         sure, possible = (self._level_of_enough(table, levels) for levels in table.levels)
         np.maximum.at(possible, table.slots[lost], table.levels.possible[lost])
@@ -87,26 +87,28 @@ class Then(_Sifted):
         self.within = within
         self._both: dict[object, Evidence] = {}
 
-    def _keys(self, items: Sequence[Evidence], context: Context) -> Evidence:
-        mode = self._mode(context)
+    def _keys(self, items: Sequence[Evidence], evaluation: Evaluation) -> Evidence:
+        mode = self._mode(evaluation)
         if mode not in self._both:
-            self._both[mode] = at_least(2, items, context.check)
+            self._both[mode] = at_least(2, items, evaluation.check)
         return self._both[mode]
 
-    def _table(self, context: Context) -> Table:
-        evidence = [item.evidence(context) for item in self.items]
-        both = self._keys(evidence, context)
+    def _table(self, evaluation: Evaluation) -> Table:
+        evidence = [item.evidence(evaluation) for item in self.items]
+        both = self._keys(evidence, evaluation)
         require_sightings(both.basis, "then")
-        parts = [(own, item.table(context)) for own, item in zip(evidence, self.items, strict=True)]
+        parts = [
+            (own, item.table(evaluation)) for own, item in zip(evidence, self.items, strict=True)
+        ]
         if any((table.more["first"] == NO_TIME).any() for _, table in parts):
             raise QueryError(
                 "then needs the order of sightings, but some have no time of day: their events "
                 "had only a date, or no time at all; send events with their times",
                 code="not_kept",
             )
-        members = gathering.key_levels(both, context)
+        members = gathering.key_levels(both, evaluation)
         earlier, later = (
-            gathering.united(both, [part], context).of_members(members) for part in parts
+            gathering.united(both, [part], evaluation).of_members(members) for part in parts
         )
         none = -earlier.complete[later.slots]
         starts, ends = later.more["first"], later.more["last"]
@@ -120,7 +122,7 @@ class Then(_Sifted):
         )
         nearest = seen.greatest(earlier.more["first"].astype(np.float64), spans)
         if (earlier.kinds != SEEN).any():
-            context.check()
+            evaluation.check()
             lost = _Timeline(earlier, earlier.kinds != SEEN)
             spans = lost.between(later.slots, np.full(len(ends), NO_TIME), ends)
             reach = lost.greatest(earlier.more["last"].astype(np.float64), spans)

@@ -19,7 +19,7 @@ from vennd.estimate.adjusted import Sample
 from vennd.estimate.answer import Estimates
 from vennd.estimate.intervals import Groups
 from vennd.estimate.membership.candidates import Flags, Floats, Indices
-from vennd.estimate.membership.context import Check
+from vennd.estimate.membership.evaluation import Check
 from vennd.estimate.paper.arrival_order import Arrivals
 
 _RUNS = 16

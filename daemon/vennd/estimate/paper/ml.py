@@ -13,7 +13,7 @@ from vennd.estimate.answer import Estimates
 from vennd.estimate.intervals import Groups, Interval
 from vennd.estimate.measures import Count, Hamming, Jaccard, Share, Weight
 from vennd.estimate.membership.candidates import Floats, Indices
-from vennd.estimate.membership.context import Context
+from vennd.estimate.membership.evaluation import Evaluation
 from vennd.estimate.membership.evidence import Evidence, aligned, at_least, difference
 from vennd.estimate.membership.expression import (
     AtLeast,
@@ -42,7 +42,7 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver:
-    context: Context
+    evaluation: Evaluation
     confidence: float
     lcs: bool  # use the LCS forms, even where Lemma 8.4 applies
 
@@ -79,7 +79,7 @@ class Solver:
     def _without_totals(self, sample: Sample, groups: Groups, ended_by_member: bool) -> Floats:
         estimates = np.zeros(groups.size)
         for group, arrivals in Arrivals.of([sample]).split(groups):
-            self.context.check()
+            self.evaluation.check()
             unseen = unsampled_weight(arrivals.weights, arrivals.end, ended_by_member)
             estimates[group] = arrivals.weights.sum() + unseen
         return estimates
@@ -120,14 +120,16 @@ class Solver:
             left, a, right, b = right, b, left, a
         if math.isnan(a):
             return np.full(3, np.nan)
-        left, right = aligned([left, right], self.context.check)
+        left, right = aligned([left, right], self.evaluation.check)
         cut = min(left.basis.floor, right.basis.floor)
-        both = Sample(at_least(2, [left, right], self.context.check), self.context.sampling, cut)
+        both = Sample(
+            at_least(2, [left, right], self.evaluation.check), self.evaluation.sampling, cut
+        )
         lone = [
-            difference(left, right, self.context.check),
-            difference(right, left, self.context.check),
+            difference(left, right, self.evaluation.check),
+            difference(right, left, self.evaluation.check),
         ]
-        only_left, only_right = (Sample(part, self.context.sampling, cut) for part in lone)
+        only_left, only_right = (Sample(part, self.evaluation.sampling, cut) for part in lone)
         weights = left.candidates.weights
         most = np.fmin(a - weights[only_left.rows].sum(), b - weights[only_right.rows].sum())
         if self.lcs or math.isnan(b):
@@ -156,7 +158,7 @@ class Solver:
             return None
         operands.sort(key=lambda operand: operand[0].basis.floor)
         root = self._evidence(of)
-        samples = [Sample(item, self.context.sampling, item.basis.floor) for item, _ in operands]
+        samples = [Sample(item, self.evaluation.sampling, item.basis.floor) for item, _ in operands]
         slots = [
             root.candidates.hashes.searchsorted(item.candidates.hashes) for item, _ in operands
         ]
@@ -174,7 +176,7 @@ class Solver:
     def _part(
         self, sample: Sample, total: float, slots: Indices, owner: Indices, index: int
     ) -> _Part:
-        self.context.check()
+        self.evaluation.check()
         arrivals = Arrivals.of([sample])
         rows = slots[arrivals.rows]
         arrivals = arrivals._replace(first=owner[rows] == index)
@@ -206,7 +208,7 @@ class Solver:
         evidence = self._evidence(of)
         if not isinstance(of, WithTotal) and evidence.basis.floor < math.inf:
             return math.nan
-        sample = Sample(evidence, self.context.sampling)
+        sample = Sample(evidence, self.evaluation.sampling)
         weights = evidence.candidates.weights
         interval = sample.total(weights, Groups(), sample.missed(True), _BEYOND_DOUBT).interval
         estimate, lower, upper = (float(column[0]) for column in interval)
@@ -220,7 +222,7 @@ class Solver:
         return of.total
 
     def _evidence(self, of: Expression) -> Evidence:
-        return of.evidence(self.context)
+        return of.evidence(self.evaluation)
 
 
 def _added(parts: Sequence[_Part]) -> Floats:

@@ -139,7 +139,7 @@ class Loader:
             yield leaf
 
     def _empty_union(self) -> Folded:
-        return Folded(self._estimator.context([], weighted=True))
+        return Folded(self._estimator.evaluation([], weighted=True))
 
     def _fold(self, node: Node, leaves: Iterable[Leaf]) -> Folded:
         union = self._empty_union()
@@ -173,7 +173,7 @@ class Loader:
         folds, timed, lacking = self._folds(node), list[Expression](), set[bool]()
         cut = None
         if folds and (window := self._sole_windows.get(node)):
-            cut = Folded(self._estimator.context([], weighted=True), window)
+            cut = Folded(self._estimator.evaluation([], weighted=True), window)
 
         def without_times() -> Iterator[Leaf]:
             for leaf in self._read(node, sketches, hold=not folds):
@@ -257,7 +257,7 @@ class Loader:
     def _evaluate(self, nodes: Sequence[Node], arguments: Sequence[Expression]) -> None:
         """Works the nodes out one by one, parts first, so as to stop before memory runs out."""
         weighted = measure_of(self._context.query, arguments, self._context.check).weighted
-        evaluation = self._estimator.context(arguments, weighted)
+        evaluation = self._estimator.evaluation(arguments, weighted)
         for node in nodes:
             expression = self._expressions[node]
             if not node.parts and len(node.panes) < 2:

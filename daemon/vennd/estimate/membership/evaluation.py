@@ -42,7 +42,7 @@ class Needs(NamedTuple):
 ALL_FIELDS = Needs(keys=True, every_attribute=True, weight_tested=True, listing=True)
 
 
-class Context(NamedTuple):
+class Evaluation(NamedTuple):
     """`check` is called between steps, and cancels the evaluation by raising."""
 
     sampling: Sampling
