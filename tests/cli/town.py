@@ -17,6 +17,8 @@ def fill(daemon):
         send("Canal Street", "a"),
         send("東京", "ab"),
         send("crowd", range(1000)),
+        send("gate/in", "abc", [f"{DAY}T08:00", f"{DAY}T08:10", f"{DAY}T08:40"]),
+        send("gate/out", "ab", [f"{DAY}T08:20", f"{DAY}T08:45"], attrs={"toll": [2.5, 4]}),
         send(f"odd{TITLE}", [f"key{TITLE}"], attrs={f"name{TITLE}": f"value{TITLE}"}),
         send("=formulas", FORMULAS, attrs={"=note": FORMULAS}),
     ):

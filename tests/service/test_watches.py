@@ -21,7 +21,14 @@ WATCHES = {
     "alike": "count(odd) by kind",
     "no_evidence": "share(a given b[1999])",
     "unbounded": "sum(rare, large | lone)",
-    "cut_window": "count(a) during 2020-01-01T09",
+    "cut_window": "count(dated) during 2020-01-01T09",
+    "two_fields": "count(toll) by lane, paid",
+    "commas": "count(toll) by left, right",
+    "quarters": "sightings(toll) during 2020-01-01T12:00..2020-01-01T12:29 every 15m",
+    "takings": "total(lane, toll)",
+    "journey": "travel(a then toll within 1h)",
+    "no_journey": "travel(toll then a within 1h)",
+    "unfinished": "count(a) during 2020..2999 every 500y",
     "failing": "count(absent)",
     "chosen_keys": 'count(a where key like "1%")',
 }
@@ -54,6 +61,11 @@ def watched():
         ingest({"set": "large", "key": list(range(5000)), "attrs": {"size": sizes}})
         ingest({"set": "odd", "key": [1, 2, 3, 4], "attrs": {"kind": [1, "1", None, "null"]}})
         ingest({"set": "lone", "key": "x", "attrs": {"rare": 5}})
+        ingest({"set": "dated", "key": "x", "time": "2020-01-01"})
+        attrs = {"lane": [1, 2, 2], "paid": [True, None, None]}
+        attrs |= {"left": ["a,b", "a", "a"], "right": ["c", "b,c", "b,c"]}
+        times = [f"2020-01-01T12:{minute}:00Z" for minute in (10, 20, 25)]
+        ingest({"set": "toll", "key": [1, 2, 3], "time": times, "attrs": attrs})
         for _ in range(2):  # so that a whole round has seen every event
             now, age = time.time(), "vennd_watch_last_success_timestamp_seconds"
             until(lambda now=now, age=age: daemon.metric(age, name="chosen_keys") > now)
@@ -79,6 +91,26 @@ def test_rows_are_labelled(watched):
 
 def test_values_that_read_alike_stay_apart(watched):
     assert rows(watched, "alike", "group") == {("1",): 1, ('"1"',): 1, ("null",): 1, ('"null"',): 1}
+
+
+def test_a_group_of_several_fields_is_one_label(watched):
+    assert rows(watched, "two_fields", "group") == {("1,true",): 1, ("2,null",): 2}
+    assert rows(watched, "commas", "group") == {('["a,b", "c"]',): 1, ('["a", "b,c"]',): 2}
+
+
+def test_measures_of_sightings(watched):
+    quarters = {("2020-01-01T12:00:00+00:00",): 1, ("2020-01-01T12:15:00+00:00",): 2}
+    assert rows(watched, "quarters", "time") == quarters
+    assert watched.metric("vennd_watch", name="takings") == 5
+    assert watched.metric("vennd_watch", name="journey") == 1200
+    assert watched.metric("vennd_watch", name="no_journey") is None
+    assert watched.metric("vennd_watch_error", name="no_journey") == 0
+
+
+def test_rows_whose_span_has_not_ended_are_marked(watched):
+    assert list(rows(watched, "days", "time", metric="vennd_watch_partial").values()) == [0, 0]
+    marks = rows(watched, "unfinished", "time", metric="vennd_watch_partial")
+    assert marks == dict.fromkeys(rows(watched, "unfinished", "time"), 1) != {}
 
 
 def test_the_largest_rows_are_kept_and_the_others_counted(watched):
@@ -157,6 +189,8 @@ def test_sighup_reloads_watches_and_the_log_level_but_not_from_a_bad_file(new_da
         ("sample(a, 5)", "no number"),
         ("explain count(a)", "no number"),
         ("count(a) by key", "show_keys"),
+        ("count(a) by class, key", "show_keys"),
+        ("count(a) by cidr(key, 32)", "show_keys"),
     ],
 )
 def test_a_watch_that_cannot_be_a_metric_is_refused(text, complaint):

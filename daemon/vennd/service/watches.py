@@ -30,6 +30,7 @@ _FIGURES = (
     ("vennd_watch", "estimate", math.nan, "A standing query's estimate."),
     ("vennd_watch_lower", "lower", -math.inf, "The lower end of its 95% interval."),
     ("vennd_watch_upper", "upper", math.inf, "The upper end of its 95% interval."),
+    ("vennd_watch_partial", "partial", 0, "1 if its row's span has not ended."),
 )
 
 
@@ -51,7 +52,7 @@ def _check(name: str, text: str, config: Config) -> None:
         raise ConfigError(f"watch.{name}: explain and sample give no number to export: use count")
     if query.by and query.by.kind == "key" and not config.console.show_keys:
         raise ConfigError(
-            f"watch.{name}: by key would show sampled keys to all who can read /metrics: "
+            f"watch.{name}: by key or cidr would show sampled keys to all who can read /metrics: "
             "group by an attribute, or start the daemon with show_keys = true under [console]"
         )
 
@@ -95,11 +96,14 @@ def _by_labels(rows: list[Row]) -> dict[Labels, Row]:
 def _label_values(values: list[Any]) -> list[str]:
     """Values as plain text, or as JSON if plain text would put 1 and "1" in one series."""
     exact = [json.dumps(value, ensure_ascii=False) for value in values]
-    plain = [
-        ",".join(value) if isinstance(value, list) else value if isinstance(value, str) else text
-        for value, text in zip(values, exact, strict=True)
-    ]
+    plain = list(map(_plain, values))
     return plain if len(set(plain)) == len(set(exact)) else exact
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, list):
+        return ",".join(map(_plain, value))
+    return value if isinstance(value, str) else json.dumps(value)
 
 
 class Watches(Collector):
@@ -162,7 +166,7 @@ class Watches(Collector):
             family = GaugeMetricFamily(name, documentation)
             for watch in self._watches.values():
                 for labels, row in watch.rows.items():
-                    value = null if row[part] is None else row[part]
+                    value = null if row.get(part) is None else row[part]
                     family.add_sample(name, dict(labels, name=watch.name), value)
             yield family
 

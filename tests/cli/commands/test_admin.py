@@ -43,7 +43,7 @@ def test_sets_lists_more_than_the_sockets_default(shared_daemon):
 
 def test_digest_and_checkpoint(town):
     assert json.loads(town.run("digest", "--json").stdout) == {"digest": town.digest()}
-    assert town.run("checkpoint").stdout == "checkpoint done: the store holds 8 panes of 7 sets\n"
+    assert town.run("checkpoint").stdout == "checkpoint done: the store holds 10 panes of 9 sets\n"
     assert json.loads(town.run("checkpoint", "--json").stdout) == {"sets": 7, "panes": 8}
 
 
@@ -52,8 +52,8 @@ def test_status_of_a_healthy_daemon(town):
     shown = dict(line.split(maxsplit=1) for line in text.splitlines())
     assert (shown["health"], shown["socket"]) == ("ok", str(town.socket))
     assert shown["http"] == f"http://{town.http}/"
-    assert shown["events"] == "1,018 accepted and 0 rejected since the start"
-    assert shown["store"].startswith("7 sets, 8 panes, ")
+    assert shown["events"] == "1,023 accepted and 0 rejected since the start"
+    assert shown["store"].startswith("9 sets, 10 panes, ")
     assert json.loads(town.run("status", "--json").stdout)["pid"] == town.process.pid
 
 

@@ -15,13 +15,25 @@ from tests.support.daemon import VENND
 TABLES = {
     "count(north & south)": "2 (exact)",
     "jaccard(north, south)": "0.4 (exact)",
-    "share(north given south) during 2020": "unknown (0 to 1, 95%)",
-    "count(north) during 2020 by class": "no rows",
+    "share(north given south) during 2013-07-05": "unknown (0 to 1, 95%)",
+    "count(north - north) by class": "no rows",
     "count(north) by class": """
 group      answer
 bus        1 (exact)
 car        2 (exact)
 (missing)  1 (exact)""",
+    "count(north) by class, tilt": """
+group1     group2  answer
+bus        -2      1 (exact)
+car        -2      2 (exact)
+(missing)  -2      1 (exact)""",
+    "sightings(north)": "6 (exact)",
+    "total(toll, gate/*)": "6.5 (exact)",
+    f"travel(gate/in then gate/out within 1h) during {DAY}T08:00..{DAY}T09:29 every 30m": """
+time                       answer
+2013-07-04T08:00:00+00:00     1200 (exact)
+2013-07-04T08:30:00+00:00     2100 (exact)
+2013-07-04T09:00:00+00:00  unknown (at least 0, 95%)""",
     "count(north) every 1d": """
 time        answer
 2013-07-04  4 (exact)
@@ -90,6 +102,26 @@ def test_warnings_go_to_standard_error(town, flags):
 @pytest.mark.parametrize("now", ["2013-07-05T12:00:00Z", "20130705", "1373025600"])
 def test_now_moves_today(town, now):
     assert town.run("query", "count(north) during today", "--now", now).stdout == "2 (exact)\n"
+
+
+def test_a_row_whose_span_has_not_ended_is_marked(town):
+    args = ["query", "count(north) every 1d", "--now", "2013-07-05T12:00:00Z"]
+    lines = town.run(*args).stdout.splitlines()
+    assert lines[1:] == ["2013-07-04  4 (exact)", "2013-07-05  2 (exact), partial"]
+    assert [row["partial"] for row in rows_of(town.run(*args, "--csv"))] == ["false", "true"]
+    args[1] = f"count(north[after 1d]) during {DAY}"
+    assert town.run(*args).stdout == "2 (exact), partial\n"
+
+
+def test_csv_has_a_column_for_each_field_of_a_group(town):
+    rows = rows_of(town.run("query", 'count(north | "=formulas") by class, "=note"', "--csv"))
+    groups = [(row["group1"], row["group2"]) for row in rows]
+    assert set(groups) == {("bus", ""), ("car", ""), ("", ""), *(("", f"'{f}") for f in FORMULAS)}
+
+
+def test_csv_leaves_unknown_numbers_empty(town):
+    [row] = rows_of(town.run("query", "travel(gate/out then gate/in within 1h)", "--csv"))
+    assert (row["estimate"], row["lower"], row["upper"]) == ("", "0", "")
 
 
 def test_totals_reach_the_estimator(town):
@@ -193,5 +225,5 @@ def test_nothing_slow_is_imported(town, flags):
 def test_csv_keeps_its_columns_in_their_places_and_adds_new_ones_last(town):
     header = town.run("query", "count(north)", "--csv").stdout.splitlines()[0]
     assert header == (
-        "estimate,lower,upper,confidence,exact,estimator,samples,panes,warnings,calibrated"
+        "estimate,lower,upper,confidence,exact,estimator,samples,panes,warnings,calibrated,partial"
     )

@@ -43,9 +43,9 @@ def test_a_snapshot_restores_the_digest_and_a_second_import_changes_nothing(
     assert (done.returncode, done.stdout) == (0, "")
     assert done.stderr == f"wrote a snapshot of {path.stat().st_size:,} bytes to {path}\n"
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
-    assert other.run("import", path).stdout == "merged 8 panes\n"
+    assert other.run("import", path).stdout == "merged 10 panes\n"
     assert other.digest() == town.digest()
-    assert other.run("import", "-", input=snapshot, text=False).stdout == b"merged 8 panes\n"
+    assert other.run("import", "-", input=snapshot, text=False).stdout == b"merged 10 panes\n"
     assert other.digest() == town.digest()
 
 
@@ -65,7 +65,7 @@ def test_a_snapshot_of_many_parts_passes_a_small_message_size(new_daemon, tmp_pa
 def test_panes_past_retention_are_left_out_with_a_warning(new_daemon, snapshot):
     done = new_daemon('[time]\nretention = "30d"').run("import", "-", input=snapshot, text=False)
     assert (done.returncode, done.stdout) == (0, b"merged 0 panes\n")
-    assert done.stderr == b"warning: left out 8 panes older than retention\n"
+    assert done.stderr == b"warning: left out 10 panes older than retention\n"
 
 
 def test_another_seed_is_refused_by_name(new_daemon, snapshot):

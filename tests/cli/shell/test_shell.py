@@ -95,13 +95,16 @@ def test_the_examples_in_help_are_queries(town):
     assert len(examples) > 15
     for example in examples:
         parse(example, Limits())
+    words = set(re.findall(r"\w+", " ".join(cells)))
+    assert {"then", "travel", "sightings", "total", "repeated", "trailing", "unweighted"} <= words
 
 
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
-        ("s", ["sum", "share", "sample", "status"]),
-        ("explain s", ["sum", "share", "sample"]),
+        ("s", ["sum", "sightings", "share", "sample", "status"]),
+        ("t", ["total", "travel"]),
+        ("explain s", ["sum", "sightings", "share", "sample"]),
         ("sets n", ["north"]),
         ("count(c", ["crowd"]),
         ("count(north - s", ["south"]),
@@ -110,15 +113,32 @@ def test_the_examples_in_help_are_queries(town):
         ("count(Ca", ['"Canal Street"']),
         ('count("Canal S', ['"Canal Street"']),
         ('count("Canal S^")', ['"Canal Street']),
-        ("count(north w", ["where"]),
-        ("count(north where c", ["class"]),
-        ("count(north where tilt > 1 and not (c", ["class"]),
+        ("count(north w", ["where", "within"]),
+        ("count(north t", ["then", "true"]),
+        ("count(north then s", ["south"]),
+        ("count(north then south within 1h then s", ["south"]),
+        ("count(r", ["repeated"]),
+        ("total(to", ["toll"]),
+        ("total(toll, s", ["south"]),
+        ("count(north where h", ["hour"]),
+        ("count(north where hour(", ["time"]),
+        ("count(north) by class, c", ["class", "cidr"]),
+        ("count(north) by cidr(key, 24), we", ["weight", "weekday"]),
+        ("count(north) by cidr(", ["key"]),
+        ("count(north) by cidr(key, ", []),
+        ("count(north) during this ", ["week", "month", "year"]),
+        ("count(north[last m", ["month"]),
+        ("count(north[b", ["before"]),
+        ("count(north) during t", ["today", "this"]),
+        ("count(by & north, s", ["south"]),
+        ("count(north where c", ["class", "cidr"]),
+        ("count(north where tilt > 1 and not (c", ["class", "cidr"]),
         ("count(north where class l", ["like"]),
-        ("avg(t", ["tilt"]),
-        ("count(north[t", ["today"]),
-        ("count(north) ", ["during", "by", "every", "top", "using"]),
+        ("avg(t", ["tilt", "toll"]),
+        ("count(north[t", ["today", "this", "trailing"]),
+        ("count(north) ", ["during", "by", "every", "top", "using", "unweighted"]),
         ('count("(") d', ["during"]),
-        ("count(north) BY c", ["class"]),
+        ("count(north) BY c", ["class", "cidr"]),
         ("count(north) during y", ["yesterday"]),
         ("count(north) using u", ["union"]),
     ],

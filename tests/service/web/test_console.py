@@ -29,7 +29,12 @@ PICTURES = {
     "sample(*, 5)": ".sample td",
     "explain count(big/*)": ".panes td",
     "count(small[1999]) by colour": "text=No rows",
-    "count(small) during 2020-01-01T09": ".warning",
+    "count(dated) during 2020-01-01T09": ".warning",
+    "count(big/a) by colour, size": ".bars .whisker",
+    "sightings(big/a) by colour, size every 1d": ".lines .band",
+    "total(size, big/a) during 2020-01-01 every 6h": ".lines .band",
+    "travel(big/b then big/a within 2d) every 1d": ".lines .band",
+    "travel(each(big/*) then each(big/*) within 2d)": ".heat td",
 }
 
 expect.set_options(timeout=60_000)
@@ -55,6 +60,10 @@ def stocked():
                 attrs = {"colour": [("red", "blue")[key % 2] for key in keys], "size": 1}
                 ingest({"set": name, "key": keys, "time": time, "attrs": attrs})
         ingest({"set": "small", "key": list(range(12)), "time": DAYS[0]})
+        ingest({"set": "dated", "key": "x", "time": "2020-01-01"})
+        times = ["2020-01-01T12:00:20Z", "2020-01-01T12:00:40Z", "2020-01-01T12:00:50Z"]
+        attrs = {"lane": [1, None, None], "pass": ["", "day", "day"]}
+        ingest({"set": "toll", "key": [1, 2, 3], "time": times, "attrs": attrs})
         ingest({"set": "lone", "key": "x", "time": DAYS[0], "attrs": {"rare": 5}})
         ingest({"set": MARKUP, "key": MARKUP, "time": DAYS[0], "attrs": {MARKUP: MARKUP}})
         ingest({"set": "wide", "key": 1, "time": DAYS[0], "attrs": {"size": 2**53 + 1}})
@@ -161,6 +170,33 @@ def test_cells_and_regions_are_in_their_places(visit, stocked):
     largest = ask(page, "overlap(wide, small)").locator(".upset tbody tr").first
     expect(largest.get_by_role("img", name="not in wide")).to_be_visible()
     expect(largest.locator(".figure")).to_have_text(["11", "exact"])
+
+
+def test_groups_of_several_fields_short_spans_and_journeys(visit, stocked):
+    page = visit(stocked)
+    labels = ask(page, "count(toll) by lane, pass").locator("td.label")
+    expect(labels).to_have_text(['1, ""', "(none), day"])
+
+    journey = "travel(small then toll within 1h)"
+    expect(ask(page, journey).locator(".headline")).to_have_text("40 seconds (exact)")
+    answer = ask(page, f"{journey} during 2020-01-01T12:00..2020-01-01T12:01 every 30s")
+    expect(answer).to_contain_text("4 rows, in seconds")
+    times = ["2020-01-01 12:00", "2020-01-01 12:00:30", "2020-01-01 12:01", "2020-01-01 12:01:30"]
+    expect(answer.locator("td.label")).to_have_text(times)
+    figures = answer.locator("td.figure:not(.faint)")
+    expect(figures).to_have_text(["20", "45", re.compile("no evidence"), re.compile("no evidence")])
+
+
+def test_answers_whose_time_has_not_ended_are_marked(visit, stocked):
+    page = visit(stocked)
+    headline = ask(page, "count(small[after 500y]) during 2019").locator(".headline")
+    expect(headline).to_have_text("12 (exact), partial")
+    answer = ask(page, "count(small) during 2019..2999 every 1y top 1")
+    expect(answer).not_to_contain_text("partial")
+    answer = ask(page, "count(small) during 1971..2070 every 50y")
+    expect(answer.locator("td.faint")).to_have_text(["exact", "exact, partial"])
+    expect(answer.locator(".readout")).to_contain_text("0 (exact), partial")
+    expect(answer).to_contain_text("1 row is partial")
 
 
 def test_ten_thousand_rows(visit, stocked):

@@ -32,13 +32,23 @@ def warnings(result: Result) -> Iterator[str]:
 
 def labels(row: Result) -> list[tuple[str, object]]:
     """The heading and value of each column that identifies a row, such as its set and time."""
-    sets = row.get("sets", ())
-    found = [(f"set{at}" if len(sets) > 1 else "set", name) for at, name in enumerate(sets, 1)]
-    found += [(name, row[name]) for name in ("time", "group") if name in row]
+    found = _numbered("set", row.get("sets", []))
+    if "time" in row:
+        found.append(("time", row["time"]))
+    if "group" in row:
+        group = row["group"]
+        found += _numbered("group", group if isinstance(group, list) else [group])
     if "region" in row:
         inside = (f"({name})" if _COMPOUND.search(name) else name for name in row["region"])
         found.append(("region", " & ".join(inside) + " only"))
-    return list(found)
+    return found
+
+
+def _numbered(heading: str, values: list[object]) -> list[tuple[str, object]]:
+    """A column for each value. Their headings are numbered if there are several."""
+    if len(values) == 1:
+        return [(heading, values[0])]
+    return [(f"{heading}{at}", value) for at, value in enumerate(values, 1)]
 
 
 def sampled(rows: list[Result]) -> list[list[object]]:

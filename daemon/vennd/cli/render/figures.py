@@ -16,7 +16,12 @@ def phrase(answer: Mapping[str, Any]) -> str:
 
 
 def parts(answer: Mapping[str, Any]) -> tuple[str, str]:
-    """The estimate, and what follows it in parentheses."""
+    """The estimate, and what follows it: how certain it is, and whether it is partial."""
+    estimate, certainty = _with_certainty(answer)
+    return estimate, f"{certainty}, partial" if answer.get("partial") else certainty
+
+
+def _with_certainty(answer: Mapping[str, Any]) -> tuple[str, str]:
     if answer["exact"]:
         return number(answer["estimate"]), "(exact)"
     estimate, lower, upper = (

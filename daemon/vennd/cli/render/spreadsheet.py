@@ -10,6 +10,7 @@ from vennd.client.calls import Result
 from vennd.text import printable
 
 _ANSWER = ("estimate", "lower", "upper", "confidence", "exact", "estimator", "samples", "panes")
+_FLAGS = ("calibrated", "partial")  # false where a row lacks them
 _PANE = ("set", "time", "entries", "threshold")
 # A spreadsheet runs a cell that starts with one of these, or with its full-width form.
 _FORMULA = re.compile(r"[\t\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
@@ -35,11 +36,11 @@ def _rows(result: Result) -> Sequence[Sequence[object]]:
             *(value for _, value in labels(row)),
             *map(row.get, _ANSWER),
             " | ".join(row["warnings"]),
-            row.get("calibrated", False),
+            *(row.get(name, False) for name in _FLAGS),
         ]
         for row in rows
     )
-    return [[*headings, *_ANSWER, "warnings", "calibrated"], *body]
+    return [[*headings, *_ANSWER, "warnings", *_FLAGS], *body]
 
 
 def _cell(value: object) -> str:

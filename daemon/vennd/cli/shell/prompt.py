@@ -25,21 +25,32 @@ _MOST_SETS = 200
 _TIMEOUT = 5.0
 # A quoted name, which may still be open, or a bare word.
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*(?P<closed>")?|[^\s"()\[\],&|=<>!]+')
-_MEASURES = ("count", "weight", "sum", "avg", "jaccard", "hamming", "share", "overlap", "sample")
-_FIELDS = ("key", "weight", "length")
-_OPERANDS = ("atleast", "each")
-_WINDOWS = ("today", "yesterday", "last")
-_ELSEWHERE = {"explain", *_MEASURES, *CLAUSES, *_FIELDS, *_OPERANDS, *_WINDOWS, *ESTIMATORS}
+_MEASURES: tuple[str, ...] = ("count", "weight", "sum", "avg", "sightings", "total", "travel")
+_MEASURES += ("jaccard", "hamming", "share", "overlap", "sample")
+_FIELDS = ("key", "weight", "length", "cidr", "hour", "weekday")
+_OPERANDS = ("atleast", "each", "repeated")
+_WINDOWS = ("today", "yesterday", "last", "this")
+_MOVING_WINDOWS = ("trailing", "before", "after")
+_CALENDAR = ("week", "month", "year")
+_ELSEWHERE = {"explain", "time", *_MEASURES, *CLAUSES, *_FIELDS, *_OPERANDS, *ESTIMATORS}
+_ELSEWHERE |= {*_WINDOWS, *_MOVING_WINDOWS, *_CALENDAR}
+_FIELD = r'("([^"\\]|\\.)*"|[^\s"(),]+(\s*\([^()]*\))?)'
 # Each rule has a pattern for the text before the cursor's word, the kind of stored name that can
 # follow it, and the keywords that can. The first rule that matches is used.
 _RULES: tuple[tuple[str, str | None, Iterable[str]], ...] = (
     (r"^\s*explain\s+", None, _MEASURES),
     (r"^\s*sets\s+", "set", ()),
-    (r"\sduring\s+|\[\s*", None, _WINDOWS),
+    (r"\sduring\s+", None, _WINDOWS),
+    (r"\[\s*", None, (*_WINDOWS, *_MOVING_WINDOWS)),
+    (r"(\sduring\s+|\[\s*|\.\.\s*)(this|last)\s+", None, _CALENDAR),
+    (r"\b(hour|weekday)\s*\(\s*", None, ("time",)),
+    (r"\sin\s+cidr\s*\(\s*|\bcidr\s*\(\s*key\s*,\s*", None, ()),
+    (r"\b(length|cidr)\s*\(\s*", None, ("key",)),
+    (r"\sin\s+", None, ("cidr",)),
     (r"\susing\s+", None, ESTIMATORS),
-    (r"\sby\s+|\b(sum|avg)\s*\(\s*", "attribute", _FIELDS),
+    (rf"\sby\s+({_FIELD}\s*,\s*)*|\b(sum|avg|total)\s*\(\s*", "attribute", _FIELDS),
     (r"\s(where|and|or)([\s(]+not)*[\s(]+", "attribute", (*_FIELDS, "not")),
-    (r"([(,&|]|\s-\s|\sgiven\s)\s*", "set", _OPERANDS),
+    (r"([(,&|]|\s-\s|\s(given|then)\s)\s*", "set", _OPERANDS),
 )
 
 

@@ -10,15 +10,20 @@ import * as words from "./words.js";
 const MOST_WARNINGS = 20;
 const CONTEXT = 200; // characters of a query, each side of an error
 
-function single(answer) {
+// A result does not name its measure, so the unit comes from the query.
+const inSeconds = (text) => /^\s*travel\s*\(/i.test(text);
+
+function single(answer, text) {
   const scale = scaleOf([answer]);
   const ticks = scale.ticks.map((tick) => html("span", {}, html("span", {}, words.number(tick))));
   const bounded = answer.lower !== null || answer.upper !== null;
   const certainty = words.interval(answer) + (bounded && !answer.exact ? `, ${words.confidence(answer)}` : "");
   const drawable = answer.estimate || answer.lower || answer.upper; // or the scale would be made up
   const evidence = `${words.counted(answer.samples, "sampled key")} in ${words.counted(answer.panes, "pane")}`;
+  const unit = inSeconds(text) && answer.estimate !== null ? "seconds " : "";
+  const after = `${unit}(${certainty})${words.partial(answer)}`;
   return [
-    html("p", { class: "headline" }, html("strong", {}, words.estimate(answer)), " ", html("span", {}, `(${certainty})`)),
+    html("p", { class: "headline" }, html("strong", {}, words.estimate(answer)), " ", html("span", {}, after)),
     drawable && html("div", { class: "single" }, track(answer, scale), html("div", { class: "ticks", "aria-hidden": true }, ticks)),
     note(`From ${evidence}, using ${answer.estimator}.`),
   ];
@@ -46,13 +51,19 @@ function picture(result, text) {
 function body(result, text) {
   const { plan, rows } = result;
   if (plan) return tables.plan(plan);
-  if (!rows) return single(result);
+  if (!rows) return single(result, text);
   if (rows.length === 0) return [html("p", {}, "No rows: no sampled key fits this query.")];
   if ("probability" in rows[0]) return [tables.sample(rows), note(`${words.counted(rows.length, "sampled key")}.`)];
   const certainty = rows.every((row) => row.exact)
     ? "all exact"
     : `with ${words.confidence(rows[0])} intervals`;
-  return [...picture(result, text), note(`${words.counted(rows.length, "row")}, ${certainty}, using ${rows[0].estimator}.`)];
+  const unit = inSeconds(text) ? ", in seconds" : "";
+  const partial = rows.filter((row) => row.partial).length;
+  return [
+    ...picture(result, text),
+    note(`${words.counted(rows.length, "row")}${unit}, ${certainty}, using ${rows[0].estimator}.`),
+    partial && note(`${words.counted(partial, "row")} ${partial === 1 ? "is partial: its" : "are partial: their"} time has not ended.`),
+  ];
 }
 
 // Rows' own warnings are folded into one line, or they would push the picture out of view.

@@ -19,8 +19,9 @@ export function seriesOf(rows) {
   for (const row of rows) {
     const sets = (row.sets ?? []).map((name) => (bySpan ? name.replace(/\[[^[]*\]$/, "") : name));
     const name = [...sets, ...("group" in row ? [words.value(row.group)] : [])].join(" · ");
-    if (!series.has(name)) series.set(name, { name, points: new Map(), size: 0 });
-    const line = series.get(name);
+    const identity = JSON.stringify([sets, row.group]); // two groups can read alike
+    if (!series.has(identity)) series.set(identity, { name, points: new Map(), size: 0 });
+    const line = series.get(identity);
     if (line.points.has(row.time)) return null;
     line.points.set(row.time, row);
     line.size += Math.abs(row.estimate);
@@ -65,7 +66,7 @@ function drawAxes(times, { x, y, scale, left, width }) {
     ];
   });
   const texts = times.map((time) => words.moment(time).replace(/ [+-][\d:]+$/, ""));
-  const room = texts[0].length * LETTER;
+  const room = texts.reduce((most, text) => Math.max(most, text.length), 0) * LETTER;
   const every = Math.ceil(times.length / Math.max(1, Math.floor((width - left) / (room + 28))));
   const marks = texts.flatMap((text, at) => {
     if (at % every || x(at) + room / 2 > width + room / 4) return [];

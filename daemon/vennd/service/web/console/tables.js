@@ -39,7 +39,7 @@ function figureColumns(rows) {
   const title = rows.every((row) => row.exact) ? "Interval" : `${words.confidence(rows[0])} interval`;
   return [
     { title: "Estimate", kind: "figure", cell: (row) => [flag(row), words.estimate(row)] },
-    { title, kind: "figure faint", cell: words.interval },
+    { title, kind: "figure faint", cell: (row) => words.interval(row) + words.partial(row) },
   ];
 }
 

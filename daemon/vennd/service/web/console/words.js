@@ -53,9 +53,13 @@ export function interval(answer) {
 
 export const confidence = (answer) => `${number(answer.confidence * 100)}%`;
 
-export const withInterval = (answer) => `${estimate(answer)} (${interval(answer)})`;
+export const partial = (answer) => (answer.partial ? ", partial" : "");
 
+export const withInterval = (answer) => `${estimate(answer)} (${interval(answer)})${partial(answer)}`;
+
+// A group of several fields is a list.
 export function value(found) {
+  if (Array.isArray(found)) return found.map(value).join(", ");
   return found === null || found === undefined ? "(none)" : found === "" ? '""' : String(found);
 }
 
