@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 import urllib.request
 from contextlib import contextmanager
+from datetime import date
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,7 +15,7 @@ import pytest
 
 from tests.support.daemon import VENND, until
 from vennd import Client
-from vennd.demo.city import City
+from vennd.demo.city import TIMEZONE, City
 from vennd.demo.questions import QUESTIONS
 
 
@@ -58,8 +59,13 @@ def test_the_demo_from_start_to_end():
             assert estimate == round(client.query(query)["estimate"])
             assert lower <= exact <= upper < 1.1 * lower  # the city is seeded
 
+        readme = (Path(__file__).parents[2] / "README.md").read_text()
+        query, estimate, lower, upper, exact = shown[2]
+        assert f"'{query}'\n{estimate} ({lower} to {upper}, 95%)\n" in readme
+        assert f"the true answer is {int(exact):,}." in readme
+
         suggested = [shlex.split(line) for line in text.splitlines() if "vennd query" in line]
-        assert len(suggested) == 4
+        assert len(suggested) == 5
         for command in suggested:
             assert "95%)" in subprocess.check_output(command, env=demo.env, text=True)
 
@@ -93,12 +99,25 @@ def has_ended(process):
         return True
 
 
-@pytest.mark.parametrize("question", QUESTIONS, ids=lambda question: question.query)
-def test_the_exact_answer_is_that_of_a_daemon_that_keeps_every_key(shared_daemon, question):
-    city = City(2000, seed=1)
-    days = {day: city.drive(1500) for day in sorted({day for _, day in question.parts})}
-    for day, seen in days.items():
-        for message in city.messages(seen, day):
-            assert not shared_daemon.client.ingest(message)["rejected"]
-    answer = shared_daemon.client.query(question.query)
-    assert answer["exact"] and answer["estimate"] == question.exact(days) > 0
+def test_the_exact_answers_are_those_of_a_daemon_that_keeps_every_key(new_daemon):
+    client, city = new_daemon(f'[time]\ntimezone = "{TIMEZONE}"').client, City(2000, seed=1)
+    asked = sorted({day for question in QUESTIONS for _, day in question.parts})
+    days = {day: city.drive(city.arrivals(day, 1500)) for day in asked}
+    for traffic in days.values():
+        for message in city.messages(traffic):
+            assert not client.ingest(message)["rejected"]
+    for question in QUESTIONS:
+        answer = client.query(question.query)
+        assert answer["exact"] and answer["estimate"] > 0, question.query
+        assert answer["estimate"] == pytest.approx(question.exact(days), rel=1e-9), question.query
+
+    night, rush = (
+        client.query(f"travel(hudson/* then east/* within 1h) during {hours}")["estimate"]
+        for hours in ("2008-07-04T20..2008-07-04T23", "2008-07-04T07..2008-07-04T08")
+    )
+    assert 5 * 60 < night < rush < 3600
+
+
+def test_a_day_that_has_no_trips_yet():
+    city = City(10, seed=1)
+    assert not list(city.messages(city.drive(city.arrivals(date(2008, 7, 4), 0))))

@@ -1,48 +1,81 @@
-"""The three questions that Cohen and Kaplan's paper asks about vehicles in a city.
+"""The three questions that Cohen and Kaplan's paper asks about a city, and a journey time.
 
-Each has its exact answer, from every sighting and by plain set operations.
+Each has its exact answer, from every sighting and in plain Python.
 """
 
-from collections.abc import Mapping
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from datetime import date
 from typing import NamedTuple
 
-from vennd.demo.city import Sightings
+from vennd.demo.city import MINUTE, Traffic
 
 ELECTION_DAY, SUNDAY, MONDAY = date(2008, 11, 4), date(2008, 11, 2), date(2008, 11, 3)
 INDEPENDENCE_DAY = date(2008, 7, 4)
 
 
-class Question(NamedTuple):
+class Count(NamedTuple):
     """Asks how many vehicles were seen in all of `parts`, each of which is an area on a day."""
 
     words: str
     query: str
     parts: tuple[tuple[str, date], ...]
 
-    def exact(self, days: Mapping[date, Sightings]) -> int:
-        return len(set.intersection(*(_within(area, days[day]) for area, day in self.parts)))
+    def exact(self, days: Mapping[date, Traffic]) -> float:
+        seen = ({vehicle for vehicle, _ in _within(area, days[day])} for area, day in self.parts)
+        return len(set.intersection(*seen))
 
 
-QUESTIONS = (
-    Question(
+class Journey(NamedTuple):
+    """Asks for the median seconds from the first of `parts` to the second, up to an hour."""
+
+    words: str
+    query: str
+    parts: tuple[tuple[str, date], tuple[str, date]]
+
+    def exact(self, days: Mapping[date, Traffic]) -> float:
+        origin, destination = (_within(area, days[day]) for area, day in self.parts)
+        departures = defaultdict(list)
+        for vehicle, time in origin:
+            departures[vehicle].append(time)
+        journeys = []
+        for vehicle, time in destination:
+            earlier = [left for left in departures[vehicle] if time - 60 * MINUTE <= left < time]
+            if earlier:
+                journeys.append(time - max(earlier))
+        return statistics.median(journeys) / 1000
+
+
+Question = Count | Journey
+
+_BOTH_RIVERS = (("hudson", INDEPENDENCE_DAY), ("east", INDEPENDENCE_DAY))
+QUESTIONS: tuple[Question, ...] = (
+    Count(
         "How many vehicles drove in Manhattan on election day?",
         f"count(manhattan/*) during {ELECTION_DAY}",
         (("manhattan", ELECTION_DAY),),
     ),
-    Question(
+    Count(
         "How many were in Tribeca on both Sunday and Monday of that week?",
         f"count(tribeca/*[{SUNDAY}] & tribeca/*[{MONDAY}])",
         (("tribeca", SUNDAY), ("tribeca", MONDAY)),
     ),
-    Question(
+    Count(
         "How many crossed both the Hudson and the East River on Independence Day?",
         f"count(hudson/* & east/*) during {INDEPENDENCE_DAY}",
-        (("hudson", INDEPENDENCE_DAY), ("east", INDEPENDENCE_DAY)),
+        _BOTH_RIVERS,
+    ),
+    Journey(
+        "How many seconds did the median journey from the Hudson to the East River take that day?",
+        f"travel(hudson/* then east/* within 1h) during {INDEPENDENCE_DAY}",
+        _BOTH_RIVERS,
     ),
 )
 
 
-def _within(area: str, seen: Sightings) -> set[int]:
-    cameras = (who for name, who in seen.items() if name.startswith(f"{area}/"))
-    return {vehicle for who in cameras for vehicle in who.tolist()}
+def _within(area: str, traffic: Traffic) -> Iterator[tuple[int, int]]:
+    """The vehicle and time of each sighting in an area."""
+    for name, (vehicles, times) in traffic.items():
+        if name.startswith(f"{area}/"):
+            yield from zip(vehicles.tolist(), times.tolist(), strict=True)

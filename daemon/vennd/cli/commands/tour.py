@@ -1,4 +1,4 @@
-"""The demo from start to end: three questions, what to try next, and then live traffic."""
+"""The demo from start to end: four questions, what to try next, and then live traffic."""
 
 import os
 import shlex
@@ -7,29 +7,30 @@ import sys
 import time
 from datetime import date, datetime, timedelta
 from pathlib import Path
-from zoneinfo import ZoneInfo
+
+import numpy as np
 
 from vennd.cli.render import answers, figures
 from vennd.cli.render.terminal import say, table, warn
 from vennd.client.blocking import Client, pipeline
 from vennd.client.calls import Result
-from vennd.demo.city import TIMEZONE, City, Sightings
+from vennd.demo.city import ZONE, City, Times, Traffic
 from vennd.demo.questions import QUESTIONS, Question
 from vennd.demo.scratch import scratch_daemon
 from vennd.paths import default_data_dir
 
 _DAEMON = (sys.executable, "-P", "-m", "vennd.cli.commands.demo_daemon")
-_ZONE = ZoneInfo(TIMEZONE)
 _SEED = 2008
 _VEHICLES = 300_000
 _TRIPS_A_DAY = 120_000
 _TRIPS_A_SECOND = 100
 _RECENT_DAYS = 3
 _SUGGESTIONS = (
-    "count(hudson/* & east/*) during today",
+    "count(hudson/* & east/*) during last 24h",
     "count(hudson/* - east/*) during yesterday by class",
     'weight(east/* where class = "truck" and axles >= 3) during last 3d every 1d',
     "count(each(hudson/*) & each(east/*)) during yesterday top 5",
+    "travel(hudson/* then east/* within 1h) during yesterday every 3h",
 )
 
 
@@ -41,41 +42,44 @@ def run() -> None:
             f"Cameras read the plates of {_VEHICLES:,} vehicles. For each camera and day, the",
             f"daemon keeps a sample of {status['settings']['k']:,} of them.",
         )
+        seen: dict[date, Traffic] = {}
         for question in QUESTIONS:
-            days = sorted({day for _, day in question.parts})
-            seen = {day: _drive_day(client, city, day, _TRIPS_A_DAY) for day in days}
+            for day in sorted({day for _, day in question.parts} - seen.keys()):
+                seen[day] = _drive(client, city, city.arrivals(day, _TRIPS_A_DAY))
             _compare(question, client.query(question.query), question.exact(seen))
         sent = client.status()["accepted"]
         say("", f"The exact answers needed all {sent:,} sightings. Simulating recent days...")
-        today = datetime.now(_ZONE).date()
-        for ago in range(_RECENT_DAYS, 0, -1):
-            _drive_day(client, city, today - timedelta(ago), _TRIPS_A_DAY)
-        _drive_day(client, city, today, _TRIPS_A_DAY // 3)
+        today = datetime.now(ZONE).date()
+        for ago in range(_RECENT_DAYS, -1, -1):
+            arrivals = city.arrivals(today - timedelta(ago), _TRIPS_A_DAY)
+            _drive(client, city, arrivals[arrivals < _now()])
         _suggest_commands(status)
         while True:
-            _send(client, city, city.drive(_TRIPS_A_SECOND), datetime.now(_ZONE))
+            _drive(client, city, np.full(_TRIPS_A_SECOND, _now()))
             time.sleep(1)
 
 
-def _drive_day(client: Client, city: City, day: date, trips: int) -> Sightings:
-    seen = city.drive(trips)
-    _send(client, city, seen, datetime(day.year, day.month, day.day, tzinfo=_ZONE))
-    return seen
+def _now() -> int:
+    return time.time_ns() // 10**6
 
 
-def _send(client: Client, city: City, seen: Sightings, when: datetime) -> None:
-    calls = ({"events": message} for message in city.messages(seen, when))
+def _drive(client: Client, city: City, arrivals: Times) -> Traffic:
+    """Simulate trips that end at these times, and send their sightings to the daemon."""
+    traffic = city.drive(arrivals)
+    calls = ({"events": message} for message in city.messages(traffic))
     for receipt in pipeline(client, "ingest", calls):
         warn(f"{count:,} events rejected: {why}" for why, count in receipt["rejected"].items())
+    return traffic
 
 
-def _compare(question: Question, answer: Result, exact: int) -> None:
+def _compare(question: Question, answer: Result, exact: float) -> None:
     held = answer["lower"] <= exact <= answer["upper"]
     place = "inside the interval" if held else "outside the interval, as 1 in 20 should be"
+    error = answer["estimate"] / exact - 1
     rows = [
         ("query", question.query),
         ("estimate", figures.phrase(answer)),
-        ("exact", f"{exact} ({place}; the estimate is {answer['estimate'] / exact - 1:+.1%} off)"),
+        ("exact", f"{exact:.0f} ({place}; the estimate is {error:+.1%} off)"),
     ]
     say("", question.words, *(f"  {line}" for line in table(rows)))
     warn(answers.warnings(answer))
