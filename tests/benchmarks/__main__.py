@@ -6,7 +6,7 @@ import platform
 import time
 from contextlib import ExitStack
 
-from tests.benchmarks import footprint, growth, ingestion, queries, release, workers
+from tests.benchmarks import footprint, growth, ingestion, queries, release, windows, workers
 from tests.benchmarks.bench import Bench
 
 GROUPS = {
@@ -18,6 +18,8 @@ GROUPS = {
     "filling": ingestion.filling,
     "release": release.compare,
     "month": queries.month,
+    "moving": windows.moving,
+    "order": windows.order,
     "latency": queries.latency,
     "command": queries.command,
     "keys": footprint.keys,

@@ -1,0 +1,77 @@
+"""What moving windows and `then` cost, each as a ratio of two queries' times."""
+
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from tests.benchmarks.bench import report, timed
+from tests.benchmarks.workloads import DAY, NEW_YEAR, arrow_message, pane_table, send
+from tests.support.daemon import Daemon
+
+_YEAR = "during 2025 every 1d"
+_STEP = 20  # seconds from a key's sighting in one set to its next in the other
+
+
+def moving(bench, days=365, keys=10_000):
+    """a year of daily rows, each day a full pane of 10,000 keys, with moving windows and without"""
+    draw = np.random.default_rng(3)
+    # Each day draws its keys from a population ten times as large, of which a hundredth is new.
+    seen = [day * keys // 10 + draw.choice(10 * keys, keys, replace=False) for day in range(days)]
+    last, month, earlier = (len(np.unique(part)) for part in (seen[-1], seen[-28:], seen[:-1]))
+    with Daemon() as daemon:
+        send(daemon.start(), (arrow_message(pane_table("A", *each)) for each in enumerate(seen)))
+        daemon.client.checkpoint()
+
+        def year(measure, truth):
+            query = f"{measure} {_YEAR}"
+            _check(daemon.client.query(query)["rows"][days - 1], truth)
+            return partial(timed, daemon.client.query, query)
+
+        times = bench.medians(
+            plain=year("count(A)", last),
+            trailing=year("count(A[trailing 28d])", month),
+            before=year("count(A - A[before])", len(np.unique(seen)) - earlier),
+        )
+    report("count(A)", times["plain"] * 1000, "ms")
+    for name, measure in (("trailing", "A[trailing 28d]"), ("before", "A - A[before]")):
+        report(f"count({measure}), against it", times[name] / times["plain"], "times", most=3)
+
+
+def order(bench, keys=2000, sightings=64):
+    """count(A then B within 1d), with 64 and then 256 sightings of each of 2,000 keys in each set
+
+    Every sighting is within a day of all the others. So four times the sightings take about 4
+    times as long if the cost is linear, and 16 times if it follows pairs.
+    """
+    sizes = {"few": sightings, "many": 4 * sightings}
+    with Daemon(f"[sketch]\nsightings = {sizes['many']}") as daemon:
+        daemon.start()
+        for size, count in sizes.items():
+            for side, name in enumerate("AB"):
+                tables = (
+                    _at(f"{size}/{name}", keys, (2 * turn + side) * _STEP) for turn in range(count)
+                )
+                send(daemon, [arrow_message(pa.concat_tables(tables))])
+        daemon.client.checkpoint()
+
+        def journeys(size):
+            query = f"count({size}/A then {size}/B within 1d)"
+            assert daemon.estimate(f"sightings({size}/B)") == keys * sizes[size]
+            _check(daemon.client.query(query), keys)
+            return partial(timed, daemon.client.query, query)
+
+        times = bench.medians(**{size: journeys(size) for size in sizes})
+    report(f"{sightings} sightings a key", times["few"] * 1000, "ms")
+    report("four times as many, against it", times["many"] / times["few"], "times", most=6)
+
+
+def _at(name, keys, seconds):
+    """One sighting of each key, so many seconds into the year."""
+    assert seconds < DAY
+    return pane_table(name, 0, np.arange(keys), time=np.full(keys, NEW_YEAR + seconds))
+
+
+def _check(answer, truth):
+    """For its time to count, an answer must be within its interval's width of the truth."""
+    assert abs(answer["estimate"] - truth) <= answer["upper"] - answer["lower"], (answer, truth)
