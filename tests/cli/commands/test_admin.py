@@ -44,7 +44,7 @@ def test_sets_lists_more_than_the_sockets_default(shared_daemon):
 def test_digest_and_checkpoint(town):
     assert json.loads(town.run("digest", "--json").stdout) == {"digest": town.digest()}
     assert town.run("checkpoint").stdout == "checkpoint done: the store holds 10 panes of 9 sets\n"
-    assert json.loads(town.run("checkpoint", "--json").stdout) == {"sets": 7, "panes": 8}
+    assert json.loads(town.run("checkpoint", "--json").stdout) == {"sets": 9, "panes": 10}
 
 
 def test_status_of_a_healthy_daemon(town):
