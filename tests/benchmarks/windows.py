@@ -1,5 +1,6 @@
 """What moving windows and `then` cost, each as a ratio of two queries' times."""
 
+from datetime import date, timedelta
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,6 @@ from tests.benchmarks.bench import report, timed
 from tests.benchmarks.workloads import DAY, NEW_YEAR, arrow_message, pane_table, send
 from tests.support.daemon import Daemon
 
-_YEAR = "during 2025 every 1d"
 _STEP = 20  # seconds from a key's sighting in one set to its next in the other
 
 
@@ -24,8 +24,8 @@ def moving(bench, days=365, keys=10_000):
         daemon.client.checkpoint()
 
         def year(measure, truth):
-            query = f"{measure} {_YEAR}"
-            _check(daemon.client.query(query)["rows"][days - 1], truth)
+            query = f"{measure} during 2025..{date(2025, 1, 1) + timedelta(days - 1)} every 1d"
+            _check(daemon.client.query(query)["rows"][-1], truth)
             return partial(timed, daemon.client.query, query)
 
         times = bench.medians(

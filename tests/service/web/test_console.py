@@ -62,7 +62,7 @@ def stocked():
         ingest({"set": "small", "key": list(range(12)), "time": DAYS[0]})
         ingest({"set": "dated", "key": "x", "time": "2020-01-01"})
         times = ["2020-01-01T12:00:20Z", "2020-01-01T12:00:40Z", "2020-01-01T12:00:50Z"]
-        attrs = {"lane": [1, None, None], "pass": ["", "day", "day"]}
+        attrs = {"lane": [1, None, None], "pass": [True, "day", "day"]}
         ingest({"set": "toll", "key": [1, 2, 3], "time": times, "attrs": attrs})
         ingest({"set": "lone", "key": "x", "time": DAYS[0], "attrs": {"rare": 5}})
         ingest({"set": MARKUP, "key": MARKUP, "time": DAYS[0], "attrs": {MARKUP: MARKUP}})
@@ -175,7 +175,7 @@ def test_cells_and_regions_are_in_their_places(visit, stocked):
 def test_groups_of_several_fields_short_spans_and_journeys(visit, stocked):
     page = visit(stocked)
     labels = ask(page, "count(toll) by lane, pass").locator("td.label")
-    expect(labels).to_have_text(['1, ""', "(none), day"])
+    expect(labels).to_have_text(["1, true", "(none), day"])
 
     journey = "travel(small then toll within 1h)"
     expect(ask(page, journey).locator(".headline")).to_have_text("40 seconds (exact)")
