@@ -25,8 +25,7 @@ def moving(bench, days=365, keys=10_000):
 
         def year(measure, truth):
             query = f"{measure} during 2025..{date(2025, 1, 1) + timedelta(days - 1)} every 1d"
-            _check(daemon.client.query(query)["rows"][-1], truth)
-            return partial(timed, daemon.client.query, query)
+            return partial(timed, lambda: _check(daemon.client.query(query)["rows"][-1], truth))
 
         times = bench.medians(
             plain=year("count(A)", last),
