@@ -27,7 +27,7 @@ def feed(store, seen, pane=PANE):
     store.feed([as_event(*pane, sighting) for sighting in seen])
 
 
-@pytest.mark.parametrize("pool", [0, 2, 5], ids="room for the registers of {} panes".format)
+@pytest.mark.parametrize("pool", [0, 2, 5, 20], ids="room for the registers of {} panes".format)
 @pytest.mark.parametrize("ranks", ["priority", "exponential"])
 def test_views_and_compaction_give_the_reference_however_small_the_pool(tmp_path, pool, ranks):
     with opened(tmp_path, sketch={"k": 8, "ranks": ranks}) as store:
@@ -44,11 +44,13 @@ def test_views_and_compaction_give_the_reference_however_small_the_pool(tmp_path
         for _ in ("staged", "compacted"):
             assert {pane: as_reference(s) for pane, s in store.sketches().items()} == expected
             store.compact()
-        assert store.buffer.stage.filter_bytes == pool * 64
+        assert store.buffer.stage.filter_bytes == min(pool, 5) * 64
 
 
-def test_a_key_outside_the_samples_is_staged_once_at_most_and_only_as_a_word(tmp_path):
+@pytest.mark.parametrize("pool", [1, 4], ids=["as raises", "in place"])
+def test_a_key_outside_the_samples_is_staged_once_at_most_and_only_as_a_word(tmp_path, pool):
     with opened(tmp_path, sketch={"k": 8}) as store:
+        store.buffer.stage._filters._most_rows = pool
         store.feed({"set": "a", "key": [*range(5000)]})
         store.compact()
         [before] = store.sketches().values()
@@ -62,6 +64,47 @@ def test_a_key_outside_the_samples_is_staged_once_at_most_and_only_as_a_word(tmp
         assert store.buffer.stage.nbytes < 1.3 * staged
         store.feed({"set": "a", "key": [*range(10_000)]})
         assert encode(*store.sketches().values()) == encode(later)
+
+
+@pytest.mark.parametrize("pool", [4, 8, 1000])
+def test_registers_raised_in_place_outlast_compaction_and_leave_earlier_views_alone(tmp_path, pool):
+    draw, sent = random.Random(pool), {PANE._replace(name=str(n)): [] for n in range(12)}
+
+    def send(pane):
+        sent[pane] += (more := sightings(draw.random(), 60, keys=10**6))
+        feed(store, more, pane)
+
+    def expected():
+        return [reference_sketch(store.sampling, seen) for seen in sent.values()]
+
+    with opened(tmp_path, sketch={"k": 4}) as store:
+        store.buffer.stage._filters._most_rows = pool
+        for _ in range(4):
+            for pane in draw.sample([*sent], len(sent)):
+                send(pane)
+            with store.view(NOW) as view:
+                before = expected()
+                store.buffer.seal_stage()
+                for pane in draw.sample([*sent], 8):
+                    send(pane)
+                store.buffer.compact()
+                assert list(map(as_reference, view.sketches([*sent]))) == before
+            assert list(map(as_reference, map(store.sketches().get, sent))) == expected()
+            store.compact()
+
+
+def test_a_view_does_not_see_registers_that_are_raised_in_place_after_it_was_taken(tmp_path):
+    seen = sightings(3, 900)
+    with opened(tmp_path, sketch={"k": 8}) as store:
+        feed(store, seen[:100])
+        store.compact()
+        feed(store, seen[100:200])
+        assert store.buffer.stage._filters.raised_bytes == 64
+        with store.view(NOW) as view:
+            feed(store, seen[200:])
+            [found] = view.sketches([PANE])
+        assert as_reference(found) == reference_sketch(store.sampling, seen[:200])
+        assert as_reference(store.sketches()[PANE]) == reference_sketch(store.sampling, seen)
 
 
 def test_a_pane_that_began_at_a_smaller_k_keeps_its_fewer_registers_right(tmp_path):

@@ -55,8 +55,9 @@ def encode(registers: Registers) -> bytes:
     dense = bool(8 * np.count_nonzero(registers) > len(registers))
     listed = np.flatnonzero(registers > (base + _NIBBLE if dense else 0))
     words = (listed << _VALUE_BITS | registers[listed]).astype("<u4")
-    nibbles = np.minimum(registers - np.uint8(base), _NIBBLE)
-    packed = (nibbles[:half] | nibbles[half:] << 4).tobytes() if dense else b""
+    # NumPy is several times slower at shifting bytes, and at their minimum with a scalar.
+    nibbles = np.minimum(registers - np.uint8(base), np.full_like(registers, _NIBBLE))
+    packed = (nibbles[:half] | nibbles[half:] * np.uint8(16)).tobytes() if dense else b""
     return _HEAD.pack(half.bit_length(), base, dense, len(words)) + packed + words.tobytes()
 
 

@@ -4,11 +4,14 @@ An event can enter a sample if it is below either of the pane's thresholds. Any 
 a register. Thresholds only fall and registers only rise, so a copy that is stale or missing lets
 more events through and changes no result.
 
-An event that may raise a register becomes a *raise*, which is one word: from the top, the slot of
-its pane, the register's index and the new value. Sorting raises thus groups them by pane.
+While events are for few panes, they only raise the copies of those panes' registers, and each
+backlog takes its own copy of those. With many panes that would slow every query. An event that may
+raise a register then becomes a *raise*, which is one word: from the top, the slot of its pane, the
+register's index and the new value. Sorting raises thus groups them by pane.
 """
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -16,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vennd.sketch import NO_ENTRIES, Entries, Sampling, Sketch, Threshold, registers
+from vennd.sketch.registers import Registers
 from vennd.sketch.sightings import NOT_KEPT, ONE_EACH
 from vennd.sketch.sorting import Indices
 from vennd.store.slots import Slots
@@ -31,6 +35,8 @@ _SLACK = 1 + 1e-12
 # The pool's first two rows are shared. Every hash raises a register of the first, which is for
 # panes whose registers are not in the pool. None raises the second, for panes that have none.
 _UNKNOWN, _NO_REGISTERS, _SHARED_ROWS = 0, 1, 2
+# At most one row in this many is raised in place, because each view must copy all of those.
+_IN_PLACE_SHARE = 4
 
 
 class _Thresholds(NamedTuple):
@@ -38,11 +44,12 @@ class _Thresholds(NamedTuple):
     plain: Threshold | None
 
 
-def with_raises(sketch: Sketch, raises: Raises) -> Sketch:
-    """The sketch with these raises of its pane applied to its registers, if it has any."""
-    if sketch.registers is None or not len(raises):
+def with_raises(sketch: Sketch, raises: Raises, row: Registers | None) -> Sketch:
+    """The sketch with its registers, if it has any, raised by its pane's raises and pool row."""
+    if sketch.registers is None or (row is None and not len(raises)):
         return sketch
-    raised = sketch.registers.copy()
+    floor = sketch.registers if row is None else registers.fold(row, len(sketch.registers))
+    raised = np.maximum(sketch.registers, floor)
     # An index is written as if there were the most registers, so it serves for any number.
     cells = raises >> SLOT_SHIFT - (len(raised).bit_length() - 1) & len(raised) - 1
     np.maximum.at(raised, cells, raises.astype(np.uint8) & 2**_VALUE_BITS - 1)
@@ -53,7 +60,8 @@ class Filters:
     """The filter of each slot's pane. The copies of registers take at most `capacity` bytes.
 
     They are the rows of one array, so that one NumPy call tests the events of many panes. When it
-    is full, the row that was given out longest ago is taken for the next pane.
+    is full, the row that was given out longest ago is taken for the next pane, unless it has been
+    raised in place and so holds the only trace of some events.
     """
 
     def __init__(self, sampling: Sampling, capacity: int) -> None:
@@ -67,10 +75,25 @@ class Filters:
         self._most_rows = capacity >> self._bits
         self._owners: list[int] = []  # the slot of each row after the shared ones
         self._next_evicted = 0
+        self._raised: dict[int, int] = {}  # the row of each slot that was raised in place
+        self._copies: Mapping[int, Registers] | None = None  # of those rows, until they change
 
     @property
     def nbytes(self) -> int:
         return len(self._owners) << self._bits
+
+    @property
+    def raised_bytes(self) -> int:
+        return len(self._raised) << self._bits
+
+    def raised_rows(self) -> Mapping[int, Registers]:
+        """By slot, a copy of each row that was raised in place since `clear_raised`."""
+        if self._copies is None:
+            self._copies = {slot: self._pool[row].copy() for slot, row in self._raised.items()}
+        return self._copies
+
+    def clear_raised(self) -> None:
+        self._raised, self._copies = {}, None
 
     def make_room(self, slots: int) -> None:
         """Makes sure that this many slots have a filter. A new one lets every event through."""
@@ -83,8 +106,9 @@ class Filters:
     def sift(self, entries: Entries, slots: Slots, codes: Indices) -> tuple[Indices, Raises]:
         """The rows that may enter a sample, and the raises that the other rows may make.
 
-        Row i is of the pane in `slots[codes[i]]`. The caller must stage both, because the copies
-        of the registers are raised here, so that a key that recurs is staged only once.
+        Row i is of the pane in `slots[codes[i]]`. The caller must stage both, and `raised_rows`
+        too, because the copies of the registers are raised here, so that a key that recurs is
+        staged only once.
         """
         weighted, plain = self._weighted[slots], self._plain[slots]
         if weight := entries.equal_weight:
@@ -98,14 +122,16 @@ class Filters:
         if len(sampled) == len(entries) or (rows == _NO_REGISTERS).all():
             return sampled, np.empty(0, np.int64)
 
-        pool, starts, found = self._pool.reshape(-1), rows << self._bits, []
+        pool, found = self._pool.reshape(-1), []
+        if self._claim_in_place(slots, rows):
+            for _, cells, values in self._locate(entries, rows, codes):
+                np.maximum.at(pool, cells, values)
+            return sampled, np.empty(0, np.int64)
+
         # Adding this to a shifted index in the pool puts the pane's slot in place of its row.
         shift = SLOT_SHIFT - self._bits
         to_slot = (slots - rows).astype(np.int64) << SLOT_SHIFT
-        for start in range(0, len(entries), _BLOCK):
-            block = slice(start, start + _BLOCK)
-            cells, values = registers.locate(entries.hashes[block], self._bits)
-            cells += starts.take(codes[block])
+        for block, cells, values in self._locate(entries, rows, codes):
             raised = np.flatnonzero((values > pool.take(cells, mode="clip")) & ~passed[block])
             cells, values = cells.take(raised), values.take(raised)
             pool[cells] = values * (cells >> self._bits != _UNKNOWN)
@@ -121,13 +147,17 @@ class Filters:
         self._plain[slot] = 0.0 if sketch.plain is None else sketch.plain.rank * _SLACK
         if sketch.registers is None:
             self._rows[slot] = _NO_REGISTERS
+            self._raised.pop(slot, None)
             return
         if self._rows[slot] < _SHARED_ROWS:
             self._rows[slot] = self._free_row(slot)
         if self._rows[slot] != _UNKNOWN:
             # A pane that began at a smaller k has fewer registers, and each stands for several.
             row = self._pool[self._rows[slot]].reshape(len(sketch.registers), -1)
-            row[:] = sketch.registers[:, None]
+            if slot in self._raised:  # by events that came after those in the sketch
+                np.maximum(row, sketch.registers[:, None], out=row)
+            else:
+                row[:] = sketch.registers[:, None]
 
     def empty_sketch(self, slot: int) -> Sketch | None:
         """A sketch with no keys and no registers, under the slot's thresholds if it has any."""
@@ -135,6 +165,28 @@ class Filters:
             return None
         sightings = NOT_KEPT if known.plain is None else ONE_EACH
         return Sketch(self._sampling, NO_ENTRIES, known.weighted, False, known.plain, sightings)
+
+    def _claim_in_place(self, slots: Slots, rows: Indices) -> bool:
+        """Marks the rows of these slots as raised in place, unless there would be too many."""
+        own, most = rows >= _SHARED_ROWS, self._most_rows // _IN_PLACE_SHARE
+        if np.count_nonzero(own) > most or (rows == _UNKNOWN).any():
+            return False
+        raised = self._raised | dict(zip(slots[own].tolist(), rows[own].tolist(), strict=True))
+        if len(raised) > most:
+            return False
+        self._raised, self._copies = raised, None
+        return True
+
+    def _locate(
+        self, entries: Entries, rows: Indices, codes: Indices
+    ) -> Iterator[tuple[slice, Indices, Registers]]:
+        """Each block of the events, with their indexes in the flattened pool and their values."""
+        starts = rows << self._bits
+        for start in range(0, len(entries), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            cells, values = registers.locate(entries.hashes[block], self._bits)
+            cells += starts if len(starts) == 1 else starts.take(codes[block])
+            yield block, cells, values
 
     def _free_row(self, slot: int) -> int:
         if len(self._owners) < self._most_rows:
@@ -145,7 +197,10 @@ class Filters:
             return _SHARED_ROWS + len(self._owners) - 1
         if not self._owners:
             return _UNKNOWN
-        index, self._next_evicted = self._next_evicted, (self._next_evicted + 1) % len(self._owners)
+        index = self._next_evicted
+        while self._raised.get(self._owners[index]) == _SHARED_ROWS + index:
+            index = (index + 1) % len(self._owners)
+        self._next_evicted = (index + 1) % len(self._owners)
         if self._rows[self._owners[index]] == _SHARED_ROWS + index:
             self._rows[self._owners[index]] = _UNKNOWN
         self._owners[index] = slot

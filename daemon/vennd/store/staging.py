@@ -2,14 +2,14 @@
 
 Most events change neither a sample nor a register, and end here at the cost of a few NumPy
 operations a batch (see `filters`). An event that may enter a sample is kept whole, and one that may
-only raise a register is kept as one word. Both are merged later, many panes at a time.
+only raise a register takes one word at most. Both are merged later, many panes at a time.
 
 Nothing here knows where panes are kept, and nothing locks: one thread at a time uses a
 `Stage`, while a `Backlog` can be read by any.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, TypeVar
 
@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from vennd.events.batch import Batch
 from vennd.grid import Grid, Pane
 from vennd.sketch import Entries, Sampling, Sketch, merge_groups
+from vennd.sketch.registers import Registers
 from vennd.sketch.sorting import Indices, order_by_group
 from vennd.store.filters import SLOT_SHIFT, Filters, Raises, with_raises
 from vennd.store.slots import NO_SLOT, Slots, SlotTable
@@ -91,11 +92,12 @@ class Backlog:
     _new_slots: range
     _chunks: Sequence[_Chunk]
     _raises: Sequence[Raises]
+    _raised_rows: Mapping[int, Registers]
     _sketches: Sequence[tuple[int, Sketch]]
     _removed: frozenset[Pane] = frozenset()
 
     def __bool__(self) -> bool:
-        return bool(self._chunks or self._raises or self._sketches)
+        return bool(self._chunks or self._raises or self._raised_rows or self._sketches)
 
     def new_panes(self) -> list[Pane]:
         """The panes that got their slots in this backlog. Its others were in an earlier one."""
@@ -142,7 +144,8 @@ class Backlog:
         raises = _join_raises(chosen._raises)
         raises.sort()
         edges = raises.searchsorted(np.arange(len(sizes) + 1) << SLOT_SHIFT)
-        touched = np.union1d(np.flatnonzero(sizes + np.diff(edges)), np.fromiter(sketches, np.intp))
+        others = np.array([*sketches, *chosen._raised_rows], np.intp)
+        touched = np.union1d(np.flatnonzero(sizes + np.diff(edges)), others)
         columns = touched, sizes[touched], edges[touched], edges[touched + 1]
         pending = np.stack(columns, axis=1).tolist()[::-1]
         done = 0
@@ -153,8 +156,8 @@ class Backlog:
             while pending and rows < _GROUP_ROWS and len(panes) < _GROUP_PANES:
                 slot, count, start, end = pending.pop()
                 panes.append(self._table.panes[slot])
-                base = load(panes[-1])
-                known = [] if base is None else [with_raises(base, raises[start:end])]
+                base, row = load(panes[-1]), chosen._raised_rows.get(slot)
+                known = [] if base is None else [with_raises(base, raises[start:end], row)]
                 inputs.append([*known, *sketches.get(slot, ())])
                 counts.append(count)
                 rows += count + sum(sketch.rows for sketch in inputs[-1])
@@ -170,7 +173,14 @@ class Backlog:
         chunks = [_Chunk(c.slots[rows], c.entries.take(rows)) for c, rows in picks if len(rows)]
         raises = (part[kept.take(part >> SLOT_SHIFT)] for part in self._raises)
         sketches = [(slot, sketch) for slot, sketch in self._sketches if kept[slot]]
-        return replace(self, _chunks=chunks, _raises=[*filter(len, raises)], _sketches=sketches)
+        raised = {slot: row for slot, row in self._raised_rows.items() if kept[slot]}
+        return replace(
+            self,
+            _chunks=chunks,
+            _raises=[*filter(len, raises)],
+            _raised_rows=raised,
+            _sketches=sketches,
+        )
 
 
 class Stage:
@@ -202,7 +212,8 @@ class Stage:
     def nbytes(self) -> int:
         """The memory that the staged events will take once they are joined into one table."""
         row = 20 + self._key_bytes + self._time_bytes + 2 * len(self._attribute_names)
-        return self._events.rows * row + self._raises.rows * 8 + self._other_bytes
+        raised = self._raises.rows * 8 + self._filters.raised_bytes
+        return self._events.rows * row + raised + self._other_bytes
 
     @property
     def needs_compaction(self) -> bool:
@@ -238,7 +249,8 @@ class Stage:
     def peek(self) -> Backlog:
         """Returns all staged events, and keeps them staged."""
         new_slots = range(self._first_new, len(self._table.panes))
-        staged = self._events.tolist(), self._raises.tolist(), [*self._sketches]
+        rows = self._filters.raised_rows()
+        staged = self._events.tolist(), self._raises.tolist(), rows, [*self._sketches]
         return Backlog(self._sampling, self.nbytes, self._table, self._filters, new_slots, *staged)
 
     def take(self, *, forget: bool = False) -> Backlog:
@@ -264,6 +276,7 @@ class Stage:
 
     def _clear(self) -> None:
         self._events, self._raises = _Parts(_join), _Parts(_join_raises)
+        self._filters.clear_raised()
         self._sketches: list[tuple[int, Sketch]] = []
         self._attribute_names: set[str] = set()
         self._first_new = len(self._table.panes)
