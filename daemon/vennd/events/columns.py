@@ -58,13 +58,20 @@ def zeros(count: int) -> Indexes:
     return np.ndarray((count,), np.intp, _ZERO, 0, (0,))
 
 
+def broadcast(single: Array, count: int) -> Array:
+    """A read-only array of `count` times one value. `np.broadcast_to` takes far longer."""
+    if single.dtype.kind == "O":
+        return np.broadcast_to(single, count)
+    return np.ndarray((count,), single.dtype, single.tobytes(), 0, (0,))
+
+
 def constant(value: object, count: int) -> Coded:
     return Coded([value], zeros(count))
 
 
 def spread(values: Array, codes: Indexes) -> Array:
     """`values[codes]`. A single value is broadcast rather than copied for each row."""
-    return np.broadcast_to(values, codes.shape) if len(values) == 1 else values.take(codes)
+    return broadcast(values, len(codes)) if len(values) == 1 else values.take(codes)
 
 
 def take(column: Column, rows: Indexes) -> Flat:

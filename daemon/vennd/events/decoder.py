@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from vennd.config import Config, Fields, Limits
 from vennd.events import steps
 from vennd.events.batch import Decoded, Rejection
+from vennd.events.columns import broadcast
 from vennd.events.formats.messages import EXAMPLES, MessageReader
 from vennd.events.mapping import FieldMap
 from vennd.events.reasons import Faults
@@ -226,12 +227,15 @@ def _with_rejections(found: Iterator[steps.Batches], outcome: Decoded) -> Iterat
 
 def _default_times(origins: Origins, given: _Input) -> NDArray[np.int64]:
     """For each row, the stamp to use if its event has none: its record's, or the pane of now."""
-    stamps = np.array([pane_stamp(math.floor(given.now))])
+    stamps, count = np.array([pane_stamp(math.floor(given.now))]), int(origins.counts.sum())
     if given.record_times is not None:
-        milliseconds = np.minimum(given.record_times[origins.messages], LATEST * 1000)
-        stamps = np.where(milliseconds < 0, stamps, stamp_of(milliseconds))
+        milliseconds = np.minimum(given.record_times.take(origins.messages), LATEST * 1000)
+        recorded = stamp_of(milliseconds)
+        stamps = (
+            np.where(milliseconds < 0, stamps, recorded) if milliseconds.min() < 0 else recorded
+        )
     if stamps.min() == stamps.max():
-        return np.broadcast_to(stamps[0], int(origins.counts.sum()))
+        return broadcast(stamps[:1], count)
     return np.repeat(stamps, origins.counts)
 
 

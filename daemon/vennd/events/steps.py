@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vennd.events.batch import Batch
-from vennd.events.columns import GOLDEN_RATIO, Array, Indexes, Mask
+from vennd.events.columns import GOLDEN_RATIO, Array, Indexes, Mask, broadcast
 from vennd.events.validate.validator import CheckedTable
 from vennd.grid import DAY, EARLIEST, Grid
 from vennd.sketch import AttrValue, hash_keys
@@ -201,7 +201,7 @@ def _sizes(column: Array) -> Array:
     if column.dtype.kind == "O":
         return np.fromiter(map(len, column), np.int32, len(column))
     if column.itemsize <= 8:
-        return np.broadcast_to(np.int32(column.itemsize), len(column))
+        return broadcast(np.array([column.itemsize], np.int32), len(column))
     return np.strings.str_len(column).astype(np.int32)
 
 

@@ -18,6 +18,7 @@ from vennd.events.columns import (
     Coded,
     Column,
     Indexes,
+    broadcast,
     concatenate,
     form,
     holds_lists,
@@ -109,7 +110,7 @@ def _sizes(sets: Column) -> Indexes:
     """How many sets each event names, and at least 1."""
     values = sets.values if isinstance(sets, Coded) else sets
     if not holds_lists(values):
-        return np.broadcast_to(1, len(sets))
+        return broadcast(np.ones(1, np.intp), len(sets))
     sizes = np.fromiter((len(v) or 1 if type(v) is list else 1 for v in values), np.intp)
     return sizes[sets.codes] if isinstance(sets, Coded) else sizes
 

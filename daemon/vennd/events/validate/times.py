@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from msgpack import Timestamp
 
-from vennd.events.columns import Array, Flat, Mask, characters, factorise, fixed_width
+from vennd.events.columns import Array, Flat, Mask, broadcast, characters, factorise, fixed_width
 from vennd.events.validate.rules import digits, numbers
 from vennd.grid import DAY, EARLIEST, LATEST, Grid
 from vennd.iso8601 import parse_timestamp
@@ -55,7 +55,7 @@ def split_stamps(stamps: Array) -> tuple[Array, Array | None]:
     seconds, times = distinct >> _FRACTION_BITS, distinct.astype(np.uint32)
     times &= 2**_FRACTION_BITS - 1
     if distinct is not stamps:
-        seconds, times = (np.broadcast_to(each, stamps.shape) for each in (seconds, times))
+        seconds, times = broadcast(seconds, len(stamps)), broadcast(times, len(stamps))
     return seconds, times if times[: len(distinct)].any() else None
 
 

@@ -16,7 +16,6 @@ from vennd.events.columns import (
     Column,
     Indexes,
     characters,
-    constant,
     factorise,
     holds_lists,
     spread,
@@ -161,13 +160,8 @@ class Validator:
     def _times(
         self, column: Column, now: float, defaults: NDArray[np.int64], faults: Faults
     ) -> tuple[NDArray[np.int64], NDArray[np.uint32] | None]:
-        grid, settings = self._grid, self._config.time
-        rule = partial(instant, grid=grid)
-        stamps, refused = rules.apply(_shared(column), rule, partial(plain_instants, grid=grid))
-        faults.add("bad_time", refused, rules.complaints("time", rule, column))
-        first, last = _extremes(stamps)
-        if first == NO_TIME:
-            stamps = defaults if last == NO_TIME else np.where(stamps == NO_TIME, defaults, stamps)
+        settings = self._config.time
+        stamps = defaults if _all_null(column) else self._stamps(column, defaults, faults)
         seconds, times = split_stamps(stamps)
         first, last = _extremes(seconds)
 
@@ -183,6 +177,15 @@ class Validator:
             ahead = f"is further ahead than time.max_future ({format_span(settings.max_future)})"
             faults.add("too_new", np.flatnonzero(seconds > newest), lambda r: f"{when(r)} {ahead}")
         return seconds, times
+
+    def _stamps(self, column: Column, defaults: Array, faults: Faults) -> Array:
+        rule = partial(instant, grid=self._grid)
+        stamps, refused = rules.apply(column, rule, partial(plain_instants, grid=self._grid))
+        faults.add("bad_time", refused, rules.complaints("time", rule, column))
+        first, last = _extremes(stamps)
+        if first != NO_TIME:
+            return stamps
+        return defaults if last == NO_TIME else np.where(stamps == NO_TIME, defaults, stamps)
 
 
 def _unpadded(keys: Keys) -> Keys:
@@ -204,11 +207,10 @@ def _extremes(values: Array) -> tuple[Any, Any]:
     return (values[0], values[0]) if values.strides == (0,) else (values.min(), values.max())
 
 
-def _shared(column: Column) -> Column:
-    """Replaces a list that is all null with a constant column, which is checked only once."""
-    if isinstance(column, list) and column[0] is None and column.count(None) == len(column):
-        return constant(None, len(column))
-    return column
+def _all_null(column: Column) -> bool:
+    """Whether it is plain, without applying a rule, that no event has a value."""
+    values = column.values if isinstance(column, Coded) else column
+    return isinstance(values, list) and values[0] is None and values.count(None) == len(values)
 
 
 def _empty(column: Array, refused: Indexes) -> Indexes:
@@ -234,7 +236,9 @@ def _one_name_a_row(column: Coded) -> tuple[Coded, Indexes | None]:
 
 
 def _weights(column: Column, faults: Faults) -> NDArray[np.float64]:
-    weights, refused = rules.apply(_shared(column), scalars.weight, scalars.plain_weights)
+    if _all_null(column):
+        return repeated(scalars.weight(None), len(column))
+    weights, refused = rules.apply(column, scalars.weight, scalars.plain_weights)
     faults.add("bad_weight", refused, rules.complaints("weight", scalars.weight, column))
     least, most = _extremes(
         np.delete(weights, refused) if 0 < len(refused) < len(column) else weights
