@@ -85,9 +85,12 @@ def test_registers_raised_in_place_outlast_compaction_and_leave_earlier_views_al
             with store.view(NOW) as view:
                 before = expected()
                 store.buffer.seal_stage()
-                for pane in draw.sample([*sent], 8):
+                for pane in (later := draw.sample([*sent], 8)):
                     send(pane)
+                store.sketches()  # A view makes the waiting events raise their rows.
                 store.buffer.compact()
+                for pane in later:
+                    send(pane)
                 assert list(map(as_reference, view.sketches([*sent]))) == before
             assert list(map(as_reference, map(store.sketches().get, sent))) == expected()
             store.compact()

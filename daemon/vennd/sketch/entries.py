@@ -118,17 +118,17 @@ class Entries:
 
     def take(self, rows: Rows) -> "Entries":
         """These rows, less the attributes that none of them has."""
-        hashes, weight = self.hashes[rows], self.equal_weight
+        hashes, weight = _take(self.hashes, rows), self.equal_weight
         attrs = {}
         for name, column in self.attrs.items():
             if (taken := column.take(rows)).values:
                 attrs[name] = taken
         return Entries(
             hashes,
-            self.weights[rows] if weight is None else repeated(weight, len(hashes)),
-            None if self.keys is None else self.keys[rows],
+            _take(self.weights, rows) if weight is None else repeated(weight, len(hashes)),
+            None if self.keys is None else _take(self.keys, rows),
             attrs,
-            None if self.times is None else self.times[rows],
+            None if self.times is None else _take(self.times, rows),
         )
 
     def folded(self) -> "Entries":
@@ -166,6 +166,13 @@ class Entries:
                 [np.zeros(len(p), np.uint32) if p.times is None else p.times for p in parts]
             )
         return cls(hashes, weights, keys, attrs, times)
+
+
+def _take(column: NDArray[Any], rows: Rows) -> NDArray[Any]:
+    """`column[rows]`. `take` is quicker, except that it first copies a column that has gaps."""
+    if isinstance(rows, slice) or not column.flags.c_contiguous:
+        return column[rows]
+    return column.take(rows)
 
 
 def _size(value: object) -> int:

@@ -16,6 +16,7 @@ What one input lacks, the result lacks, be it a plain sample, sightings or regis
 
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,11 +82,11 @@ def merge_groups(
     )
     sizes = [sum(map(len, group)) for group in sketches]
     groups = np.concatenate([np.repeat(np.arange(len(sketches)), sizes), event_groups])
-    keys = _distinct_keys(table, groups, len(sketches))
+    has_events = np.bincount(event_groups, minlength=len(sketches)).tolist()
+    keys = _distinct_keys(table, groups, np.cumsum([0, *map(add, sizes, has_events)]))
     spans = list(map(slice, keys.edges, keys.edges[1:]))
     cuts = [_cut(sampling, *each, table, keys) for each in zip(sketches, spans, strict=True)]
     further = _further_sightings(sampling, parts, table, keys, cuts)
-    has_events = np.bincount(event_groups, minlength=len(sketches)).tolist()
 
     merged = []
     for number, (group, span, cut) in enumerate(zip(sketches, spans, cuts, strict=True)):
@@ -107,19 +108,25 @@ def merge_groups(
     return merged
 
 
-def _distinct_keys(table: Entries, groups: Indices, group_count: int) -> _Keys:
+def _distinct_keys(table: Entries, groups: Indices, edges: Indices) -> _Keys:
+    """`edges` has the number of rows before each group, and then the number of all rows."""
     rows, hashes = order_by_hash(table.hashes, groups)
-    groups = groups.take(rows)
     first = np.ones(len(rows), np.bool_)
-    first[1:] = (hashes[1:] != hashes[:-1]) | (groups[1:] != groups[:-1])
+    np.not_equal(hashes[1:], hashes[:-1], out=first[1:])
+    first[edges[edges < len(rows)]] = True
     winners, texts, numbers = rows, rows, None
     if not first.all():
-        starts, numbers = np.flatnonzero(first), np.cumsum(first) - 1
-        winners = texts = rows[starts]
-        hashes, groups = hashes[starts], groups[starts]
-        contested = np.flatnonzero(~(first & np.roll(first, -1)))
-        key_of, owners = numbers[contested][first[contested]], np.cumsum(first[contested]) - 1
-        tied = tied_for_greatest(precedence(table), rows[contested], owners)
+        starts = np.flatnonzero(first)
+        counts = np.diff(starts, append=len(rows))
+        numbers = np.repeat(np.arange(len(starts)), counts)
+        winners = texts = rows.take(starts)
+        hashes, edges = hashes.take(starts), starts.searchsorted(edges)
+        contested, key_of = (
+            np.flatnonzero(~(first & np.roll(first, -1))),
+            np.flatnonzero(counts > 1),
+        )
+        owners = np.repeat(np.arange(len(key_of)), counts.take(key_of))
+        tied = tied_for_greatest(precedence(table), rows.take(contested), owners)
         latest, owners = tied_for_greatest([] if table.times is None else [table.times], *tied)
         winners[key_of[owners]] = latest
         if table.keys is not None and table.keys.dtype.kind == "O":
@@ -127,8 +134,7 @@ def _distinct_keys(table: Entries, groups: Indices, group_count: int) -> _Keys:
             named, owners = tied_for_greatest([is_kept(table.keys)], *tied)
             texts = winners.copy()
             texts[key_of[owners]] = named
-    edges = groups.searchsorted(np.arange(group_count + 1)).tolist()
-    return _Keys(hashes, edges, winners, texts, rows, numbers)
+    return _Keys(hashes, edges.tolist(), winners, texts, rows, numbers)
 
 
 def _cut(

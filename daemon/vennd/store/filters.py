@@ -13,7 +13,7 @@ register's index and the new value. Sorting raises thus groups them by pane.
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +37,11 @@ _SLACK = 1 + 1e-12
 _UNKNOWN, _NO_REGISTERS, _SHARED_ROWS = 0, 1, 2
 # At most one row in this many is raised in place, because each view must copy all of those.
 _IN_PLACE_SHARE = 4
+# Decoding a batch pushes the pool out of the processor's cache. So rows are raised in place only
+# once this many events or blocks of them wait, or when the rows are read.
+_MOST_WAITING_EVENTS, _MOST_WAITING_BLOCKS = 2**19, 256
+_WAITING_BYTES = 5  # an index in the pool and a value
+_CACHE_LINE = 64
 
 
 class _Thresholds(NamedTuple):
@@ -77,10 +82,12 @@ class Filters:
         self._next_evicted = 0
         self._raised: dict[int, int] = {}  # the row of each slot that was raised in place
         self._copies: Mapping[int, Registers] | None = None  # of those rows, until they change
+        self._waiting: list[tuple[NDArray[np.unsignedinteger[Any]], Registers]] = []
+        self._waiting_events, self._most_waiting = 0, min(_MOST_WAITING_EVENTS, capacity // 64)
 
     @property
     def nbytes(self) -> int:
-        return len(self._owners) << self._bits
+        return (len(self._owners) << self._bits) + self._waiting_events * _WAITING_BYTES
 
     @property
     def raised_bytes(self) -> int:
@@ -89,6 +96,7 @@ class Filters:
     def raised_rows(self) -> Mapping[int, Registers]:
         """By slot, a copy of each row that was raised in place since `clear_raised`."""
         if self._copies is None:
+            self._raise_waiting()
             self._copies = {slot: self._pool[row].copy() for slot, row in self._raised.items()}
         return self._copies
 
@@ -124,8 +132,15 @@ class Filters:
 
         pool, found = self._pool.reshape(-1), []
         if self._claim_in_place(slots, rows):
+            narrow = np.min_scalar_type(len(pool))
             for _, cells, values in self._locate(entries, rows, codes):
-                np.maximum.at(pool, cells, values)
+                self._waiting.append((cells.astype(narrow), values))
+            self._waiting_events += len(entries)
+            if (
+                self._waiting_events >= self._most_waiting
+                or len(self._waiting) >= _MOST_WAITING_BLOCKS
+            ):
+                self._raise_waiting()
             return sampled, np.empty(0, np.int64)
 
         # Adding this to a shifted index in the pool puts the pane's slot in place of its row.
@@ -147,7 +162,8 @@ class Filters:
         self._plain[slot] = 0.0 if sketch.plain is None else sketch.plain.rank * _SLACK
         if sketch.registers is None:
             self._rows[slot] = _NO_REGISTERS
-            self._raised.pop(slot, None)
+            if self._raised.pop(slot, None):
+                self._raise_waiting()  # before its row can pass to another pane
             return
         if self._rows[slot] < _SHARED_ROWS:
             self._rows[slot] = self._free_row(slot)
@@ -176,6 +192,14 @@ class Filters:
             return False
         self._raised, self._copies = raised, None
         return True
+
+    def _raise_waiting(self) -> None:
+        if self._waiting_events * _CACHE_LINE >= len(self._owners) << self._bits:
+            # Reading the rows in order loads them into the cache far faster than misses would.
+            self._pool[: _SHARED_ROWS + len(self._owners)].max()
+        for cells, values in self._waiting:
+            np.maximum.at(self._pool.reshape(-1), cells.astype(np.intp), values)
+        self._waiting, self._waiting_events = [], 0
 
     def _locate(
         self, entries: Entries, rows: Indices, codes: Indices

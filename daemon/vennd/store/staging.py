@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vennd.events.batch import Batch
+from vennd.events.columns import broadcast
 from vennd.grid import Grid, Pane
 from vennd.sketch import Entries, Sampling, Sketch, merge_groups
 from vennd.sketch.registers import Registers
@@ -140,7 +141,7 @@ class Backlog:
         for slot, sketch in chosen._sketches:
             sketches[slot].append(sketch)
         sizes = np.bincount(slots, minlength=self._new_slots.stop)
-        order = order_by_group(slots)
+        order = _order_by_code(slots, len(sizes))
         raises = _join_raises(chosen._raises)
         raises.sort()
         edges = raises.searchsorted(np.arange(len(sizes) + 1) << SLOT_SHIFT)
@@ -219,11 +220,11 @@ class Stage:
     def needs_compaction(self) -> bool:
         """Whether to compact now: it is full, or fresher thresholds would repay the work.
 
-        Compaction reads every sighting that its panes hold, so it waits for as many new ones. A
-        pane counts as at least k.
+        Compaction reads every sighting that its panes hold, and rewrites their registers, so it
+        waits for twice as many new ones. A pane counts as at least k.
         """
         held = self._compacted_rows + (len(self._table.panes) - self._first_new) * self._sampling.k
-        worthwhile = self._events.rows >= max(_MIN_COMPACTION_ROWS, held)
+        worthwhile = self._events.rows >= max(_MIN_COMPACTION_ROWS, 2 * held)
         return worthwhile or self.nbytes >= self._capacity
 
     def add(self, batch: Batch) -> None:
@@ -234,6 +235,8 @@ class Stage:
         self._filters.make_room(len(self._table.panes))
         sampled, raises = self._filters.sift(batch.entries, slots, codes)
         if len(sampled):
+            # Rows are grouped by pane while they are in the cache, for compaction to read in runs.
+            sampled = sampled.take(_order_by_code(codes.take(sampled), len(slots)))
             found = codes.take(sampled)
             times = _times_in_panes(batch, sampled, periods, found)
             entries = replace(batch.entries, times=None).take(sampled)
@@ -328,7 +331,15 @@ def _times_in_panes(
     if times.strides == batch.seconds.strides == (0,):
         rows, codes = rows[:1], codes[:1]
     times, past = times[rows], (batch.seconds[rows] - periods.take(codes)).astype(np.uint32)
-    return np.broadcast_to((times + past * np.uint32(1000)) * (times > 0), count)
+    times = (times + past * np.uint32(1000)) * (times > 0)
+    return times if len(times) == count else broadcast(times, count)
+
+
+def _order_by_code(codes: Slots | Indices, count: int) -> Indices:
+    """The rows in order of their codes, which are below `count`."""
+    if count >= 2**16:
+        return order_by_group(codes)
+    return codes.astype(np.min_scalar_type(count)).argsort(kind="stable")  # a radix sort
 
 
 def _join_raises(parts: Sequence[Raises]) -> Raises:
