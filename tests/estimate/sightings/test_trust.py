@@ -42,9 +42,10 @@ def traffic(kind):
     tables = {}
     for name, (keys, times) in sets.items():
         sizes = draw.lognormal(5, 0.7, len(keys)).round()
-        if kind == "skewed":
+        if kind in ("skewed", "hidden"):
             sizes[keys % 200 == 0] *= 300
-        tables[name] = keys, sizes, Attribute.of(sizes.tolist()), times.astype(np.uint32)
+        weights = np.ones(len(keys)) if kind == "hidden" else sizes
+        tables[name] = keys, weights, Attribute.of(sizes.tolist()), times.astype(np.uint32)
     return tables
 
 
@@ -65,11 +66,12 @@ QUESTIONS = {
     "sightings": lambda a, b, c: Sightings(Union([a, b, c])),
     "sightings in a window": lambda a, b, c: Sightings(During(a, 7 * HOUR, 13 * HOUR)),
     "total": lambda a, b, c: Total("bytes", Difference(a, c)),
+    "total of one set": lambda a, b, c: Total("bytes", a),
     "total weight": lambda a, b, c: Total(OWN_WEIGHT, Union([a, b])),
     "travel": lambda a, b, c: Travel(Then(a, b, 2 * HOUR)),
     "slow travel": lambda a, b, c: Travel(Then(a, b, 2 * HOUR), 0.9),
 }
-TOTALS = ["sightings", "sightings in a window", "total", "total weight"]
+TOTALS = ["sightings", "sightings in a window", "total", "total of one set", "total weight"]
 
 
 def findings(kind, questions, seeds):
@@ -96,9 +98,9 @@ def test_counts_and_totals_have_no_bias_and_every_interval_holds(kind, seeds):
 
 @pytest.mark.parametrize("seeds", [50, pytest.param(1000, marks=pytest.mark.soak)])
 def test_a_total_that_a_few_huge_keys_defeat_warns(seeds):
-    """The weighted sample holds those keys, even when the plain one does not."""
-    for kind in ("skewed", "even"):
-        ((_, _, coverage, found),) = findings(kind, ["total weight"], seeds)
+    """If the bytes are also the weights, the weighted sample holds those keys. Else they hide."""
+    for kind, least, most in (("even", 0, 0.05), ("skewed", 0.95, 1), ("hidden", 0.1, 0.5)):
+        ((_, _, coverage, found),) = findings(kind, ["total of one set"], seeds)
         warned = np.mean([any("far more" in text for text in a.warnings) for a in found])
         print(f"{kind}: coverage {coverage:.1%}, warned {warned:.1%}")
-        assert warned > 0.95 if kind == "skewed" else warned < 0.1
+        assert least <= warned <= most
