@@ -55,6 +55,7 @@ def test_json_requests_take_effect_and_are_answered_in_order(shared_daemon):
         "upper": 2,
         "confidence": 0.95,
         "exact": True,
+        "calibrated": False,
         "estimator": "perkey",
         "samples": 2,
         "panes": 1,
