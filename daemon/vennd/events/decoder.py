@@ -15,7 +15,7 @@ from vennd.config import Config, Fields, Limits
 from vennd.events import steps
 from vennd.events.batch import Decoded, Rejection
 from vennd.events.columns import broadcast
-from vennd.events.formats.messages import EXAMPLES, MessageReader
+from vennd.events.formats.messages import EXAMPLES, Message, MessageReader
 from vennd.events.mapping import FieldMap
 from vennd.events.reasons import Faults
 from vennd.events.tables import NO_EVENTS, Origins, join_batches, sections
@@ -35,7 +35,7 @@ class Step(NamedTuple):
 class _Input(NamedTuple):
     """The arguments of `Decoder.decode`."""
 
-    messages: Sequence[bytes | None]
+    messages: Sequence[Message]
     now: float
     record_times: NDArray[np.int64] | None = None
 
@@ -83,7 +83,7 @@ class Decoder:
 
     def decode(
         self,
-        messages: Sequence[bytes | None],
+        messages: Sequence[Message],
         now: float,
         record_times: NDArray[np.int64] | None = None,
     ) -> Decoded:
@@ -103,7 +103,7 @@ class Decoder:
         return self._in_steps(self._check_within_budget(_Input([message], now)))
 
     def decode_stream_in_steps(
-        self, messages: Sequence[bytes | None], now: float, record_times: NDArray[np.int64]
+        self, messages: Sequence[Message], now: float, record_times: NDArray[np.int64]
     ) -> Iterator[Step]:
         """As `decode_in_steps`, for consecutive messages of a stream.
 

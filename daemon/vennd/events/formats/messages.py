@@ -1,7 +1,8 @@
 """Chooses a parser for each message, and gathers the events into tables."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -24,6 +25,19 @@ from vennd.events.tables import Origins, TracedTable, join_alike
 EXAMPLES = 5  # the most rejections that are described for each message and reason
 
 
+@dataclass(frozen=True, slots=True)
+class Refused:
+    """Takes the place of a message that its source could not read. `reason` is one of REASONS."""
+
+    detail: str
+    reason: str = "bad_message"
+
+
+# A message is its bytes, or None for a tombstone. A source that parses a format itself, such as
+# Avro, gives the map or list that it got, and is responsible for bounding its size.
+Message: TypeAlias = bytes | dict[Any, Any] | list[Any] | Refused | None
+
+
 class MessageReader:
     """Parses one sequence of messages. Use a new reader for each sequence.
 
@@ -38,10 +52,13 @@ class MessageReader:
         self._runs: list[tuple[int, int, int]] = []  # the records' `Origins`
         self.refused: list[tuple[Rejection, int]] = []
 
-    def read(self, messages: Sequence[bytes | None]) -> list[TracedTable]:
+    def read(self, messages: Sequence[Message]) -> list[TracedTable]:
         left: Iterable[int] = range(len(messages))
         if len(messages) >= FEWEST_TO_SCAN:
-            tables, left = scan_records(messages, self._fields, self._format, self._limit)
+            encoded: Sequence[Any] = messages
+            if set(map(type, messages)) != {bytes}:
+                encoded = [message if type(message) is bytes else b"" for message in messages]
+            tables, left = scan_records(encoded, self._fields, self._format, self._limit)
             self._tables += [
                 (table, Origins(indexes, zeros(len(table)), np.ones(len(table), np.intp)))
                 for table, indexes in tables
@@ -57,9 +74,14 @@ class MessageReader:
         found, self._tables, self._records = join_alike(self._tables), [], []
         return found
 
-    def _read_one(self, message: bytes | None, index: int) -> None:
+    def _read_one(self, message: Message, index: int) -> None:
         if message is None:
             raise MessageError("the record has no value", "tombstone")
+        if isinstance(message, Refused):
+            raise MessageError(message.detail, message.reason)
+        if not isinstance(message, bytes):
+            self._add_document(message, index)
+            return
         if len(message) > self._limit:
             sizes = f"{len(message):,} bytes is more than limits.message_size ({self._limit:,})"
             raise MessageError(sizes, "too_large")
@@ -71,7 +93,9 @@ class MessageReader:
         if columns := scan_columns(message, self._fields, format):
             self._add_columns([columns], index)
             return
-        document = load_json(message) if format == "json" else load_msgpack(message)
+        self._add_document(load_json(message) if format == "json" else load_msgpack(message), index)
+
+    def _add_document(self, document: Any, index: int) -> None:
         if type(document) is list:
             self._add_list(document, index)
         elif type(document) is not dict:
