@@ -51,15 +51,30 @@ class Rejection(NamedTuple):
     event: int | None
 
 
+class Notice(NamedTuple):
+    """A warning about events that were accepted, but were probably not meant as they were read.
+
+    `kind` is a fixed name like "time_1970", by which each warning is shown only once. `detail` says
+    what was found and which setting mends it. `message` and `event` locate one such event.
+    """
+
+    kind: str
+    detail: str
+    message: int = 0
+    event: int | None = None
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Decoded:
     """The outcome of decoding some messages.
 
     `accepted` counts events, not rows, and `rejected` counts events by reason. `rejections`
     describes only the first few for each message and reason, but names every message that had any.
+    `notices` has at most one of each kind.
     """
 
     batch: Batch
     accepted: int
     rejected: Mapping[str, int]
     rejections: Sequence[Rejection]
+    notices: Sequence[Notice] = ()

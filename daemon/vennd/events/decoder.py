@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from vennd.config import Config, Fields, Limits
 from vennd.events import steps
-from vennd.events.batch import Decoded, Rejection
+from vennd.events.batch import Decoded, Notice, Rejection
 from vennd.events.columns import broadcast
 from vennd.events.formats.messages import EXAMPLES, Message, MessageReader
 from vennd.events.mapping import FieldMap
@@ -211,7 +211,15 @@ def _outcome(run: _CheckedMessages) -> Decoded:
         rejected.update(faults)
         accepted += len(part.faults.codes) - faults.total()
         rejections += _describe(origins, start, part.faults)
-    return Decoded(NO_EVENTS, accepted, dict(rejected), _first_few(rejections))
+    notices = {notice.kind: notice for notice in reversed(list(_notices(run)))}
+    return Decoded(NO_EVENTS, accepted, dict(rejected), _first_few(rejections), [*notices.values()])
+
+
+def _notices(run: _CheckedMessages) -> Iterator[Notice]:
+    for origins, start, part in run.sections:
+        for kind, detail, row in part.notices:
+            messages, events = origins.locate(np.array([start + row]))
+            yield Notice(kind, detail, int(messages[0]), int(events[0]))
 
 
 def _with_rejections(found: Iterator[steps.Batches], outcome: Decoded) -> Iterator[Step]:
@@ -221,7 +229,7 @@ def _with_rejections(found: Iterator[steps.Batches], outcome: Decoded) -> Iterat
         parts = []
         for batch, events in batches:
             parts.append(replace(outcome, batch=batch, accepted=events))
-            outcome, left = replace(outcome, rejected={}, rejections=[]), left - events
+            outcome, left = replace(outcome, rejected={}, rejections=[], notices=()), left - events
         yield Step(parts, last=not left)
 
 

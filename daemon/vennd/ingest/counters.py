@@ -1,4 +1,4 @@
-"""How many events were accepted and rejected since the daemon started, with examples."""
+"""How many events were accepted and rejected since the start, with examples and warnings."""
 
 import logging
 import time
@@ -24,6 +24,7 @@ class EventCounters:
             lambda: deque(maxlen=_EXAMPLES)
         )
         self._logged: dict[str, float] = {}
+        self._warnings: dict[str, dict[str, Any]] = {}
 
     def count(self, decoded: Decoded, locate: Callable[[Rejection], str]) -> None:
         """`locate` says where a rejected event came from: a line, or a partition and offset."""
@@ -35,6 +36,19 @@ class EventCounters:
         for rejections in latest.values():
             for rejection in rejections[-_EXAMPLES:]:
                 self.example(rejection.reason, rejection.detail, locate(rejection))
+        for notice in decoded.notices:
+            self.warn(notice.kind, notice.detail, locate(Rejection(*notice)))
+
+    def warn(self, kind: str, detail: str, where: str) -> None:
+        """Logs the first warning of each kind, and keeps the latest for `status`."""
+        warning = {"time": time.time(), "kind": kind, "detail": detail[:500], "where": where[:500]}
+        if kind not in self._warnings:
+            log.warning("accepted with a warning (%(kind)s) at %(where)s: %(detail)s", warning)
+        self._warnings[kind] = warning
+
+    def warnings(self) -> list[dict[str, Any]]:
+        """The latest warning of each kind."""
+        return list(self._warnings.values())
 
     def reject(self, reason: str, detail: str, where: str, count: int = 1) -> None:
         """Counts events that were refused outside the decoder."""

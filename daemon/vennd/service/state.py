@@ -86,6 +86,7 @@ class Service:
             "accepted": counters.accepted,
             "rejected": dict(counters.rejected),
             "recent_rejections": counters.examples(),
+            "warnings": counters.warnings(),
             **self.sources.status(),
             **(_store_status(self.stored.scheduler) if self.stored else {}),
         }

@@ -21,6 +21,8 @@ def status_lines(status: Result) -> list[str]:
     lines += _section("Gaps: events were lost. `vennd drop --gaps` forgets them.", gaps)
     damaged = [(pane["set"], pane["time"]) for pane in status.get("damaged", ())]
     lines += _section("Damaged panes. `vennd drop --damaged` deletes them.", damaged)
+    warnings = [(_time(w["time"]), w["where"], w["detail"]) for w in status.get("warnings", ())]
+    lines += _section("Accepted with a warning. Each shows its latest example.", warnings)
     for reason, count in sorted(status["rejected"].items(), key=lambda pair: -pair[1]):
         examples = [
             (_time(example["time"]), example["where"], example["detail"])
@@ -63,6 +65,8 @@ def _notices(status: Result) -> Iterator[str]:
     """Conditions that do not fail /healthz, but that an operator must see instead of "ok"."""
     if gaps := status.get("gaps", ()):
         yield f"{counted(len(gaps), 'gap')} in the data: see below"
+    if warnings := status.get("warnings", ()):
+        yield f"{counted(len(warnings), 'warning')} about accepted events: see below"
     if held := status.get("held"):
         yield (
             f"{counted(held['panes'], 'pane')} past retention, hidden and kept for another "

@@ -1,6 +1,6 @@
 """Validates each part of a table's events, and builds a batch from the valid ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from vennd.events.mapping import Table, flatten
 from vennd.events.reasons import Faults
 from vennd.events.validate import rules, scalars
 from vennd.events.validate.attributes import SparseColumn, dense, read_attributes
+from vennd.events.validate.time_formats import formatted_times
 from vennd.events.validate.times import NO_TIME, instant, plain_instants, split_stamps
 from vennd.grid import EARLIEST, LATEST
 from vennd.sketch import Entries, Keys, hash_keys, repeated
@@ -44,6 +45,14 @@ class Memberships(NamedTuple):
     rows: Indexes | None
 
 
+class RowNotice(NamedTuple):
+    """A `Notice` about a row of a table, before the row is traced to its message."""
+
+    kind: str
+    detail: str
+    row: int
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class CheckedTable:
     """A table's normalised columns. The values in a row that has a fault are arbitrary."""
@@ -56,6 +65,7 @@ class CheckedTable:
     seconds: NDArray[np.int64]
     times: NDArray[np.uint32] | None
     cells: list[SparseColumn]
+    notices: list[RowNotice] = field(default_factory=list)
 
     def valid_memberships(self) -> tuple[Indexes, Indexes | None]:
         """`sets` and `rows` of the memberships, less those of rows with a fault."""
@@ -81,8 +91,8 @@ class CheckedTable:
 class Validator:
     """Checks in a fixed order: key, set, weight, time, attributes."""
 
-    def __init__(self, config: Config) -> None:
-        self._config = config
+    def __init__(self, config: Config, time_format: str | None = None) -> None:
+        self._config, self._time_format = config, time_format
         self._grid = config.grid
         limits = config.limits
         self._name_rule = partial(scalars.sized_text, setting="name_size", limit=limits.name_size)
@@ -179,6 +189,8 @@ class Validator:
         return seconds, times
 
     def _stamps(self, column: Column, defaults: Array, faults: Faults) -> Array:
+        column, unfit, complaint = formatted_times(column, self._time_format)
+        faults.add("bad_time", unfit, complaint)
         rule = partial(instant, grid=self._grid)
         stamps, refused = rules.apply(column, rule, partial(plain_instants, grid=self._grid))
         faults.add("bad_time", refused, rules.complaints("time", rule, column))
