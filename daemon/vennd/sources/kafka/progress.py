@@ -7,13 +7,13 @@ from collections.abc import Collection
 from typing import Any
 
 from vennd.config.kafka import KafkaConfig
+from vennd.sources.interface import CURRENT_FOR
 from vennd.sources.kafka.client.cluster import Partition
 from vennd.sources.kafka.client.records.chunk import Chunk, EndOffsets, Position
 
 log = logging.getLogger(__name__)
 
 _LOG_INTERVAL = 60.0
-_CURRENT_FOR = 30.0  # seconds behind Kafka, after which a source is no longer current
 _WATERMARK_INTERVAL = 1.0
 
 
@@ -38,7 +38,7 @@ class Progress:
         # were left unread is kept with its high watermarks. Once those are reached, the source
         # counts as having caught up at that time.
         self._watermarks: deque[tuple[float, dict[Partition, int]]] = deque(
-            maxlen=int(_CURRENT_FOR / _WATERMARK_INTERVAL)
+            maxlen=int(CURRENT_FOR / _WATERMARK_INTERVAL)
         )
         self._logged: dict[str, float] = {}
         self._warned = False
@@ -46,7 +46,7 @@ class Progress:
     @property
     def current(self) -> bool:
         """Whether, at some time in the last 30 s, the source had read all that Kafka had."""
-        return self._caught_up is not None and time.monotonic() - self._caught_up < _CURRENT_FOR
+        return self._caught_up is not None and time.monotonic() - self._caught_up < CURRENT_FOR
 
     def lag(self, partition: Partition) -> int | None:
         """The records left to read as of the last fetch, including those that are held back."""
@@ -61,7 +61,7 @@ class Progress:
 
     def lasting_transaction(self) -> str | None:
         """The problem to report, if an open transaction has kept the source from being current."""
-        if self.current or time.monotonic() - self._resumed < _CURRENT_FOR:
+        if self.current or time.monotonic() - self._resumed < CURRENT_FOR:
             return None
         for partition in sorted(self.held_back()):
             if self._read_to(partition, offset := self._ends[partition].stable):

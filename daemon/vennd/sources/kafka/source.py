@@ -14,6 +14,7 @@ from vennd.errors import VenndError
 from vennd.events import Decoder, Rejection
 from vennd.events.decoder import Step
 from vennd.ingest.counters import EventCounters
+from vennd.sources.interface import Health
 from vennd.sources.kafka.client.cluster import Cluster, ReplacedError, UnavailableError
 from vennd.sources.kafka.client.cursor import TopicRules
 from vennd.sources.kafka.client.fetcher import Fetcher
@@ -87,6 +88,11 @@ class Source(ABC):
     def caveat(self) -> str | None:
         """A warning for answers, if they may lack events that have been sent to Kafka."""
         return self.progress.caveat()
+
+    def health(self) -> Health:
+        settings, progress = self.settings, self.progress
+        name = f"{settings.servers} {','.join(sorted(settings.topics))} (group {settings.group})"
+        return Health("kafka", name, progress.up, progress.current, progress.problem, self.gaps)
 
     def status(self) -> dict[str, Any]:
         settings = self.settings
