@@ -105,6 +105,16 @@ class Backlog:
         panes = self._table.panes[self._new_slots.start : self._new_slots.stop]
         return [pane for pane in panes if pane not in self._removed] if self._removed else panes
 
+    def panes(self) -> Collection[Pane]:
+        """The panes that have something staged."""
+        touched = np.zeros(self._new_slots.stop, np.bool_)
+        for chunk in self._chunks:
+            touched[chunk.slots] = True
+        for raises in self._raises:
+            touched[raises >> SLOT_SHIFT] = True
+        touched[[*self._raised_rows, *(slot for slot, _ in self._sketches)]] = True
+        return set(map(self._table.panes.__getitem__, np.flatnonzero(touched).tolist()))
+
     def without(self, panes: Collection[Pane]) -> "Backlog":
         """This backlog, less all that it has for these panes."""
         known = self._table.panes[: self._new_slots.stop]

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from vennd.errors import StoreError
 from vennd.grid import EARLIEST, LATEST, Grid, Pane
-from vennd.store.disk.rows import Row
+from vennd.store.disk.rows import JOURNAL, Row
 from vennd.store.disk.schema import DamagedPaneError, damage, explained
 
 # A set with more panes than this is recounted only when its totals change, not by every query.
@@ -31,16 +31,23 @@ ENTRY_BYTES = 320  # Python's overhead for each pane that is held in memory.
 _READ = """
 SELECT checksum, CASE WHEN checksum = ?1 THEN NULL ELSE data END,
        CASE WHEN checksum = ?1 THEN NULL ELSE details_checksum END, {details}
-FROM panes WHERE set_id = ?2 AND period = ?3
+FROM {row}
 """
-_READ_CORE = _READ.format(details="NULL")
-_READ_WHOLE = _READ.format(details="CASE WHEN checksum = ?1 THEN NULL ELSE details END")
+_PANE_ROW = "panes WHERE set_id = ?2 AND period = ?3"
+_DETAILS = "CASE WHEN checksum = ?1 THEN NULL ELSE details END"
+_READ_CORE = _READ.format(details="NULL", row=_PANE_ROW)
+_READ_WHOLE = _READ.format(details=_DETAILS, row=_PANE_ROW)
+_READ_BLOCK = _READ.format(details=_DETAILS, row="journal WHERE id = ?3")
 _PERIODS = """
 SELECT (SELECT panes FROM sets WHERE id = :id), (SELECT period_sum FROM sets WHERE id = :id),
        group_concat(period)
 FROM panes WHERE set_id = :id AND period >= :start AND period < :end
 """
 _RECOUNT = "SELECT count(*), coalesce(sum(period), 0) FROM panes WHERE set_id = ?"
+
+
+def _whole(pane: Pane) -> str:
+    return _READ_BLOCK if pane.name == JOURNAL else _READ_WHOLE
 
 
 class Cached(NamedTuple):
@@ -164,7 +171,7 @@ class PaneReader:
                 found, cached = self._read_copy(pane, details), False
             else:
                 key = (hit and hit.checksum, set_id or self._id(pane.name), pane.period)
-                select = _READ_WHOLE if details else _READ_CORE
+                select = _whole(pane) if details else _READ_CORE
                 found = self.connection.execute(select, key).fetchone()
         if found is None:
             return None
@@ -239,7 +246,7 @@ class PaneReader:
 
     def _copy(self, pane: Pane) -> _Copy | None:
         key = (None, self._id(pane.name), pane.period)
-        if (found := self.connection.execute(_READ_WHOLE, key).fetchone()) is None:
+        if (found := self.connection.execute(_whole(pane), key).fetchone()) is None:
             return None
         row, offset = Row(*found), self._file.seek(self.copied_bytes)
         # A part that is not bytes is copied as empty, which will fail its checksum.

@@ -13,6 +13,9 @@ from vennd.grid import Pane
 from vennd.sketch import core_size
 from vennd.store.disk.schema import checksum, hash_of
 
+# No set has this name. A block of the journal is read, cached and copied for open views as if it
+# were a pane of this set, with its id for a period.
+JOURNAL = ""
 # Smaller details share a page with the core, so splitting them off would save no reading.
 _FEWEST_DETAILS = 256
 
