@@ -8,7 +8,10 @@ A column has one of three forms, and the functions here accept any of them:
 - `Coded`, which is dictionary-encoded.
 """
 
+import itertools
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate, chain
 from typing import Any, TypeAlias
@@ -167,6 +170,13 @@ def _marks(values: list[Any]) -> list[Any]:
 
 
 def _factorise_list(values: list[Any]) -> Coded:
+    if values and isinstance(values[0], str | None):
+        # One pass will do for texts and nulls, since no value of another type is equal to one.
+        numbers = defaultdict[Any, int](itertools.count().__next__)
+        with suppress(TypeError):  # a list or a map
+            codes = np.fromiter(map(numbers.__getitem__, values), np.intp, len(values))
+            if set(map(type, numbers)) <= {str, type(None)}:
+                return Coded(list(numbers), codes)
     marks = _marks(values)
     distinct = dict(zip(marks, values, strict=True))
     code = dict(zip(distinct, range(len(distinct)), strict=True))

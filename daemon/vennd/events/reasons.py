@@ -29,6 +29,12 @@ REASONS = (
 
 _SHOWN = 60
 
+# Marks the place in a text at which the sender's JSON was not valid (see formats/flaws.py). It is
+# half of a surrogate pair, so no rule accepts a text that holds it.
+FLAW = "\udc5c"
+# The same once it has been written as bytes and read again, as on the way from `vennd ingest`.
+_RESENT_FLAW = FLAW.encode(errors="surrogatepass").decode(errors="surrogateescape")
+
 
 class MessageError(Exception):
     """A message from which no event can be taken."""
@@ -67,3 +73,13 @@ def shown(value: object) -> str:
     if value is None or isinstance(value, bool):
         return {None: "null", True: "true", False: "false"}[value]
     return printable(reprlib.repr(value)[: 2 * _SHOWN])
+
+
+def flaw_in(value: object) -> str | None:
+    """If a value was not valid JSON, the value as it was sent and what is wrong with it."""
+    if type(value) is not str or FLAW not in (text := value.replace(_RESENT_FLAW, FLAW)):
+        return None
+    problem = "expected a JSON value; send a number, null, or text in quotes"
+    if FLAW + "\\" in text:
+        problem = "JSON has no such escape; have the producer escape its text as JSON"
+    return f"{shown(text.replace(FLAW, ''))}: {problem}"

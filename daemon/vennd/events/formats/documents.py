@@ -139,10 +139,16 @@ def _may_hold_wide_map(data: bytes) -> bool:
     return any(_WIDEST_MAP < n < len(data) / 2 for n in sizes)
 
 
-def load_json(data: bytes) -> Any:
+def check_json_width(data: bytes) -> None:
+    """Raises MessageError if a map has too many fields to be built."""
     many_fields = len(data) > _WIDEST_MAP and data.count(b":") > _WIDEST_MAP
     if many_fields and _widest_json_map(data) > _WIDEST_MAP:
         raise _too_wide()
+
+
+def load_json(data: bytes) -> Any:
+    """One document, with no wrapping and no repair."""
+    check_json_width(data)
     try:
         return _json(data)
     except (ValueError, RecursionError):
