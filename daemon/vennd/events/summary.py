@@ -5,7 +5,7 @@ message for `vennd ingest`, which merges them. `cli/render/summary.py` puts one 
 """
 
 import math
-from collections.abc import Container
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -56,11 +56,11 @@ class Summary(msgspec.Struct):
         now: float,
         *,
         events: bool = False,
-        admitted: Container[str] | None = None,
+        admitted: Callable[[str], bool] | None = None,
     ) -> None:
         """Adds what was decoded at `now`. With `events`, the first few are kept.
 
-        If the store refused some sets, `admitted` has those that it holds.
+        If the store refused some sets, `admitted` says whether it holds one.
         """
         batch = decoded.batch
         if not decoded.accepted or not len(batch):
@@ -97,18 +97,23 @@ class Summary(msgspec.Struct):
         found: dict[str, Any] = msgspec.to_builtins(self, order="deterministic")
         return found
 
-    def _list_sets(self, batch: Batch, admitted: Container[str] | None) -> None:
-        used = np.zeros(len(batch.names), np.bool_)
-        used[batch.sets[:1] if batch.sets.strides == (0,) else batch.sets] = True
-        names = set(batch.names[used].tolist())
+    def _list_sets(self, batch: Batch, admitted: Callable[[str], bool] | None) -> None:
+        names = used_names(batch)
         if admitted is not None:
-            names = {name for name in names if name.decode() in admitted}
+            names = {name for name in names if admitted(name.decode())}
         room = _NAME_BYTES
         for name in names:
             if (room := room - len(name)) < 0 and self.sets:
                 break
             self.sets.add(name.decode())
         self.set_count, self.all_sets = len(names), len(names) == len(self.sets)
+
+
+def used_names(batch: Batch) -> set[bytes]:
+    """The names of the sets that the batch feeds."""
+    used = np.zeros(len(batch.names), np.bool_)
+    used[batch.sets[:1] if batch.sets.strides == (0,) else batch.sets] = True
+    return set(batch.names[used].tolist())
 
 
 def _first_events(batch: Batch) -> list[Event]:

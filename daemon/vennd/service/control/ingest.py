@@ -1,17 +1,21 @@
-"""The `ingest` method."""
+"""The `ingest` and `preview` methods."""
 
 import asyncio
 import time
-from collections import Counter
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable, Iterator, Mapping
 from typing import Annotated, Any
 
 import msgspec
+from msgspec.structs import replace
 
 from vennd.config import Config
-from vennd.events import Decoded, Decoder, Rejection
+from vennd.errors import VenndError
+from vennd.events import Decoded, Decoder, Notice, Rejection
 from vennd.events.decoder import Step
-from vennd.events.formats.messages import EXAMPLES
+from vennd.events.formats.documents import Format
+from vennd.events.summary import Summary, used_names
+from vennd.events.tables import NO_EVENTS
+from vennd.ingest.receipt import Receipt
 from vennd.ingest.scheduler import Scheduler
 
 _DECODED_IN_PLACE = 2**16  # A message of more bytes is decoded in a thread, off the event loop.
@@ -20,6 +24,7 @@ _LONG = 2**21
 _LONGEST_SOURCE = 400  # This leaves room for a line number in the 500 characters of `where`.
 _Line = Annotated[int, msgspec.Meta(ge=0)]
 _MSGPACK_BINARY = (0xC4, 0xC5, 0xC6)
+_FORMATS: tuple[Format, ...] = ("json", "msgpack", "arrow")
 
 
 class IngestParams(msgspec.Struct):
@@ -27,21 +32,28 @@ class IngestParams(msgspec.Struct):
     source: str = "socket"
     lines: msgspec.Raw = msgspec.Raw()
     examples: bool = False
+    summary: bool = False
 
 
 class IngestHandler:
     def __init__(self, config: Config, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
-        self._json, self._msgpack, self._arrow = (
-            Decoder(config, format=name) for name in ("json", "msgpack", "arrow")
-        )
+        self._decoders = {name: Decoder(config, format=name) for name in _FORMATS}
+        # A preview stores nothing, so it can show keys even if the store keeps none.
+        showing = replace(config, sketch=replace(config.sketch, keep_keys=True))
+        self._previewers = {name: Decoder(showing, format=name) for name in _FORMATS}
         self._decoding_short, self._decoding_long = asyncio.Semaphore(2), asyncio.Semaphore(2)
 
     async def ingest(self, params: IngestParams, binary: bool) -> Awaitable[dict[str, Any]]:
         """Adds the events, and returns a future of the receipt, done once they are durable."""
         await self._scheduler.room()
-        step, later = await self._decode(*self._choose(params.events, binary))
-        lines = _lines(params.lines, binary) if step.parts[0].rejections else None
+        now = time.time()
+        step, later = await self._decode(self._decoders, params.events, binary, now)
+        lines = (
+            _lines(params.lines, binary)
+            if step.parts[0].rejections or step.parts[0].notices
+            else None
+        )
         source = params.source[:_LONGEST_SOURCE]
 
         def locate(rejection: Rejection) -> str:
@@ -54,13 +66,16 @@ class IngestHandler:
                 return f"{source} line {lines[event]}"
             return f"{source} event {event}"
 
-        receipt = _Receipt()
+        receipt, summary = Receipt(), Summary()
         while True:
             for number, part in enumerate(step.parts):
                 if number:
                     await asyncio.sleep(0)
                     await self._scheduler.room()
-                receipt.count(self._scheduler.add(part, locate))
+                receipt.count(added := self._scheduler.add(part, locate))
+                if params.summary:
+                    refusing = added.accepted < part.accepted
+                    summary.add(added, now, admitted=self._has_room if refusing else None)
             if step.last:
                 break
             # Other clients' checkpoints then have at most one step of this message to write.
@@ -68,31 +83,71 @@ class IngestHandler:
             step = await asyncio.to_thread(later.__next__)
             await self._scheduler.room()
         durable = self._scheduler.checkpoint() if receipt.accepted else None
-        return asyncio.ensure_future(_when_durable(durable, receipt.result(params.examples)))
+        result = receipt.result(params.examples)
+        if params.summary:
+            result["summary"] = summary.to_builtins()
+        return asyncio.ensure_future(_when_durable(durable, result))
 
-    async def _decode(self, decoder: Decoder, message: bytes) -> tuple[Step, Iterator[Step]]:
+    async def preview(self, params: IngestParams, binary: bool) -> dict[str, Any]:
+        """The receipt that `ingest` would give, with a few events. Nothing is stored or counted.
+
+        It is a method of its own, since a daemon that did not know a parameter would ignore it.
+        """
+        now = time.time()
+        step, later = await self._decode(self._previewers, params.events, binary, now)
+        receipt, summary = Receipt(), Summary()
+        sets, attrs = set[bytes](), set[str]()
+        while True:
+            for part in step.parts:
+                receipt.count(part)
+                summary.add(part, now, events=True)
+                sets.update(used_names(part.batch))
+                attrs.update(part.batch.entries.attrs)
+                await asyncio.sleep(0)
+            if step.last:
+                break
+            step = await asyncio.to_thread(later.__next__)
+        try:
+            self._scheduler.store.require_room(map(bytes.decode, sets), attrs)
+        except VenndError as error:
+            detail = f"some events would be rejected, as {error.message}"
+            receipt.count(Decoded(NO_EVENTS, 0, {}, [], notices=[Notice("limit", detail, 0, None)]))
+        return receipt.result(params.examples) | {"summary": summary.to_builtins()}
+
+    def _has_room(self, name: str) -> bool:
+        try:
+            self._scheduler.store.require_room([name], ())
+        except VenndError:
+            return False
+        return True
+
+    async def _decode(
+        self, decoders: Mapping[Format, Decoder], events: msgspec.Raw, binary: bool, now: float
+    ) -> tuple[Step, Iterator[Step]]:
         """Decodes a message's first step. The iterator decodes each later one on demand."""
+        format, message = _message(events, binary)
 
         def decode() -> tuple[Step, Iterator[Step]]:
-            steps = decoder.decode_in_steps(message, time.time())
+            steps = decoders[format].decode_in_steps(message, now)
             return next(steps), steps
 
-        if len(message) <= _DECODED_IN_PLACE and decoder is not self._arrow:
+        if len(message) <= _DECODED_IN_PLACE and format != "arrow":
             return decode()
         async with self._decoding_long if len(message) > _LONG else self._decoding_short:
             return await asyncio.to_thread(decode)
 
-    def _choose(self, events: msgspec.Raw, binary: bool) -> tuple[Decoder, bytes]:
-        """Picks the decoder. If `events` is bytes (base64, in JSON), they are Arrow IPC."""
-        first = memoryview(events)[0]
-        if binary and first in _MSGPACK_BINARY:
-            return self._arrow, msgspec.msgpack.decode(events)
-        if not binary and first == ord('"'):
-            try:
-                return self._arrow, msgspec.json.decode(events, type=bytes)
-            except (msgspec.DecodeError, ValueError):
-                pass  # the JSON decoder rejects it, as the text that it is
-        return self._msgpack if binary else self._json, bytes(events)
+
+def _message(events: msgspec.Raw, binary: bool) -> tuple[Format, bytes]:
+    """The format and the message. If `events` is bytes (base64, in JSON), they are Arrow IPC."""
+    first = memoryview(events)[0]
+    if binary and first in _MSGPACK_BINARY:
+        return "arrow", msgspec.msgpack.decode(events)
+    if not binary and first == ord('"'):
+        try:
+            return "arrow", msgspec.json.decode(events, type=bytes)
+        except (msgspec.DecodeError, ValueError):
+            pass  # the JSON decoder rejects it, as the text that it is
+    return "msgpack" if binary else "json", bytes(events)
 
 
 def _lines(raw: msgspec.Raw, binary: bool) -> int | list[int] | None:
@@ -104,32 +159,6 @@ def _lines(raw: msgspec.Raw, binary: bool) -> int | list[int] | None:
     except (msgspec.DecodeError, ValueError):
         return None
     return lines
-
-
-class _Receipt:
-    """The outcome of a message, summed over its parts."""
-
-    def __init__(self) -> None:
-        self.accepted = 0
-        self._rejected = Counter[str]()
-        self._examples: list[Rejection] = []
-
-    def count(self, part: Decoded) -> None:
-        self.accepted += part.accepted
-        self._rejected.update(part.rejected)
-        for rejection in part.rejections:
-            alike = [each for each in self._examples if each.reason == rejection.reason]
-            if len(alike) < EXAMPLES and rejection not in alike:
-                self._examples.append(rejection)
-
-    def result(self, examples: bool) -> dict[str, Any]:
-        result: dict[str, Any] = {"accepted": self.accepted, "rejected": dict(self._rejected)}
-        if examples:
-            result["examples"] = [
-                {"reason": reason, "detail": detail, "event": event}
-                for reason, detail, _, event in self._examples
-            ]
-        return result
 
 
 async def _when_durable(durable: Awaitable[None] | None, result: dict[str, Any]) -> dict[str, Any]:

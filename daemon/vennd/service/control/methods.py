@@ -62,8 +62,11 @@ class Session:
         if request.method == "ingest":
             params = request.params(IngestParams)
             return await self.storage.ingest_handler.ingest(params, request.binary)
+        if request.method == "preview":
+            params = request.params(IngestParams)
+            return await self.storage.ingest_handler.preview(params, request.binary)
         if request.method not in _METHODS:
-            hint = suggestion(request.method, [*_METHODS, "ingest"])
+            hint = suggestion(request.method, [*_METHODS, "ingest", "preview"])
             message = f"there is no method {request.method!r:.80}{hint}"
             raise VenndError(message, code="unknown_method")
         kind, method = _METHODS[request.method]
