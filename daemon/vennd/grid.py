@@ -7,10 +7,11 @@ clock repeats is two hourly periods.
 """
 
 from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, overload
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -28,6 +29,62 @@ class Pane(NamedTuple):
 
     name: str
     period: int
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Panes(Sequence[Pane]):
+    """Many panes as columns. A `Pane` is made only for one that is asked for.
+
+    `addresses` means something only to the view that listed the panes. It says where each can be
+    read in bulk, and is 0 for a pane that cannot be.
+    """
+
+    names: NDArray[np.object_]
+    periods: NDArray[np.int64]
+    addresses: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, panes: Sequence[Pane]) -> "Panes":
+        names = np.array([pane.name for pane in panes], object)
+        periods = np.array([pane.period for pane in panes], np.int64)
+        return cls(names, periods, np.zeros(len(panes), np.int64))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Panes"]) -> "Panes":
+        if len(parts) < 2:
+            return parts[0] if parts else cls.of([])
+        columns = zip(*((part.names, part.periods, part.addresses) for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    def take(self, rows: NDArray[Any] | slice) -> "Panes":
+        return Panes(self.names[rows], self.periods[rows], self.addresses[rows])
+
+    def __len__(self) -> int:
+        return len(self.periods)
+
+    def __iter__(self) -> Iterator[Pane]:
+        return map(Pane, self.names.tolist(), self.periods.tolist())
+
+    @overload
+    def __getitem__(self, index: int) -> Pane: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Panes": ...
+
+    def __getitem__(self, index: int | slice) -> "Pane | Panes":
+        if isinstance(index, slice):
+            return self.take(index)
+        return Pane(self.names[index], int(self.periods[index]))
+
+    def __hash__(self) -> int:
+        return hash((len(self), self[0], self[-1]) if self else ())
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Panes)
+            and np.array_equal(self.periods, other.periods)
+            and np.array_equal(self.names, other.names)
+        )
 
 
 @dataclass(frozen=True, slots=True)
