@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 from msgpack import Timestamp
 
-from vennd.events.columns import Array, Flat, Mask, broadcast, characters, factorise, fixed_width
+from vennd.events.columns import Array, Flat, Mask, broadcast, factorise, fixed_width
+from vennd.events.validate.iso_columns import read_iso
 from vennd.events.validate.rules import digits, numbers
 from vennd.grid import DAY, EARLIEST, LATEST, Grid
 from vennd.iso8601 import parse_timestamp
@@ -201,55 +202,8 @@ def _from_wall(walls: Array, grid: Grid) -> tuple[Array, Mask]:
 
 
 def _from_iso(texts: Array, grid: Grid) -> tuple[Array, Mask]:
-    """Converts texts like 2026-07-04T09:30:00, with an optional fraction, and Z or -04:00."""
-    lengths = np.strings.str_len(texts)
-    matrix = characters(texts.astype(f"S{max(texts.itemsize, 26)}", copy=False))
-    head = np.ascontiguousarray(matrix[:, :20].T)
-    last = np.arange(len(texts)) * matrix.shape[1] + np.maximum(lengths, 6)
-    tail = matrix.ravel()[last + np.arange(-6, 0)[:, None]]
-    walls, good = _wall_clock(head)
-    zone_hours, zone_minutes = _two_digits(tail, 1), _two_digits(tail, 4)
-    sign = (tail[0] == ord("+")).astype(np.int64) - (tail[0] == ord("-"))
-    sign *= (tail[3] == ord(":")) & (zone_hours < 24) & (zone_minutes < 60)
-    ends = lengths - np.where(sign, 6, tail[5] == ord("Z"))
-    fraction = (ends > 20) & (head[19] == ord("."))
-    milliseconds = np.zeros(len(texts), np.int16)
-    for place in range(20, int(ends.max(initial=0))):
-        digit = (matrix[:, place] - np.uint8(48)) * (ends > place)
-        fraction &= digit < 10
-        if place < 23:
-            milliseconds += digit * np.int16(10 ** (22 - place))
-    good &= (ends == 19) | fraction
-    seconds = walls - sign * (zone_hours * 3600 + zone_minutes * 60)
-    if (local := good & (ends == lengths)).any():
-        seconds[local], doubt = _from_wall(walls[local], grid)
+    seconds, milliseconds, local, good = read_iso(texts)
+    if (local := local & good).any():
+        seconds[local], doubt = _from_wall(seconds[local], grid)
         good[local] = ~doubt
     return pane_stamp(seconds) + (milliseconds + 1), ~good
-
-
-def _two_digits(rows: Array, place: int) -> Array:
-    """The two-digit number at this index of each text, or 100 if those are not digits.
-
-    `rows[i]` holds character i of every text.
-    """
-    tens, ones = rows[place] - np.uint8(48), rows[place + 1] - np.uint8(48)
-    return np.where((tens < 10) & (ones < 10), tens * np.uint8(10) + ones, 100).astype(np.int32)
-
-
-_MONTH_STARTS = np.arange("1900-01", "2200-02", dtype="M8[M]").astype("M8[D]").astype(np.int64)
-
-
-def _wall_clock(head: Array) -> tuple[Array, Mask]:
-    """Reads the first 19 characters of each text as a date and time, and marks the valid ones."""
-    century, year, month, day, hour, minute, second = (
-        _two_digits(head, place) for place in (0, 2, 5, 8, 11, 14, 17)
-    )
-    months = (century * 100 + year - 1900) * 12 + month - 1
-    days = _MONTH_STARTS.take(months, mode="clip") + day - 1
-    good = (century >= 19) & (century < 22) & (year < 100) & (month >= 1) & (month <= 12)
-    good &= (day >= 1) & (days < _MONTH_STARTS.take(months + 1, mode="clip"))
-    good &= (hour < 24) & (minute < 60) & (second < 60)
-    good &= (head[10] == ord("T")) | (head[10] == ord(" "))
-    for place, mark in zip((4, 7, 13, 16), b"--::", strict=True):
-        good &= head[place] == mark
-    return days * DAY + (hour * 3600 + minute * 60 + second), good
