@@ -14,6 +14,17 @@ The result is a `Batch`. docs/events.md gives the rules as a sender sees them.
 from vennd.events.batch import Batch, Decoded, Notice, Rejection
 from vennd.events.decoder import Decoder
 from vennd.events.formats.messages import Message, Refused
+from vennd.events.mapping import Envelopes
 from vennd.events.reasons import REASONS
 
-__all__ = ["REASONS", "Batch", "Decoded", "Decoder", "Message", "Notice", "Refused", "Rejection"]
+__all__ = [
+    "REASONS",
+    "Batch",
+    "Decoded",
+    "Decoder",
+    "Envelopes",
+    "Message",
+    "Notice",
+    "Refused",
+    "Rejection",
+]

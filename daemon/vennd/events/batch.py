@@ -70,7 +70,7 @@ class Decoded:
 
     `accepted` counts events, not rows, and `rejected` counts events by reason. `rejections`
     describes only the first few for each message and reason, but names every message that had any.
-    `notices` has at most one of each kind.
+    `notices` has at most one of each kind. `skipped` counts the events that `Fields.only` left out.
     """
 
     batch: Batch
@@ -78,3 +78,4 @@ class Decoded:
     rejected: Mapping[str, int]
     rejections: Sequence[Rejection]
     notices: Sequence[Notice] = ()
+    skipped: int = 0

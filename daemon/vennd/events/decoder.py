@@ -15,10 +15,11 @@ from vennd.config import Config, Fields, Limits
 from vennd.events import steps
 from vennd.events.batch import Decoded, Notice, Rejection
 from vennd.events.columns import broadcast
-from vennd.events.formats.messages import EXAMPLES, Message, MessageReader
-from vennd.events.mapping import FieldMap
+from vennd.events.formats.messages import Message, MessageReader
+from vennd.events.mapping import Envelopes, FieldMap
+from vennd.events.mapping.mapper import Mapper
 from vennd.events.reasons import Faults
-from vennd.events.tables import NO_EVENTS, Origins, join_batches, sections
+from vennd.events.tables import EXAMPLES, NO_EVENTS, Origins, describe, join_batches, sections
 from vennd.events.validate.attributes import keep_commonest_names
 from vennd.events.validate.times import pane_stamp, stamp_of
 from vennd.events.validate.validator import CheckedTable, Validator
@@ -38,6 +39,12 @@ class _Input(NamedTuple):
     messages: Sequence[Message]
     now: float
     record_times: NDArray[np.int64] | None = None
+    envelopes: Envelopes | None = None
+
+    def slice(self, rows: slice) -> "_Input":
+        times = None if self.record_times is None else self.record_times[rows]
+        envelopes = self.envelopes and self.envelopes.slice(rows)
+        return _Input(self.messages[rows], self.now, times, envelopes)
 
 
 class _Section(NamedTuple):
@@ -54,6 +61,7 @@ class _CheckedMessages(NamedTuple):
     sections: list[_Section]
     refused: list[tuple[Rejection, int]]
     cost: steps.Cost
+    mapper: Mapper
 
 
 class _TooCostlyError(Exception):
@@ -79,38 +87,51 @@ class Decoder:
         self._message_bytes = steps.EXPANSION * self._event_bytes
         self._fields = FieldMap(fields or Fields())
         self._format = None if format == "auto" else format
-        self._validator = Validator(config)
+        self._validator = Validator(config, fields.time_format if fields else None)
+
+    @property
+    def envelope_parts(self) -> frozenset[str]:
+        """Which of "topic", "key" and "headers" the mapping reads. `envelopes` need no others."""
+        return self._fields.envelope_parts
 
     def decode(
         self,
         messages: Sequence[Message],
         now: float,
         record_times: NDArray[np.int64] | None = None,
+        envelopes: Envelopes | None = None,
     ) -> Decoded:
         """The events of some messages, in no particular order. No message makes this raise.
 
         An event without a time gets its message's entry in `record_times` (milliseconds since
         the epoch; negative for none), or else only the pane of `now`.
         """
-        return _as_one_part(self._check_within_budget(_Input(messages, now, record_times)))
+        given = _Input(messages, now, record_times, envelopes)
+        return _as_one_part(self._check_within_budget(given))
 
-    def decode_in_steps(self, message: bytes, now: float) -> Iterator[Step]:
+    def decode_in_steps(
+        self, message: bytes, now: float, envelopes: Envelopes | None = None
+    ) -> Iterator[Step]:
         """Decodes one message into steps that are each small enough for one checkpoint.
 
         Most messages give one step of one part. The first part carries all the rejections. Later
         steps are computed on demand, so a caller on an event loop should fetch them in a thread.
         """
-        return self._in_steps(self._check_within_budget(_Input([message], now)))
+        return self._in_steps(self._check_within_budget(_Input([message], now, None, envelopes)))
 
     def decode_stream_in_steps(
-        self, messages: Sequence[Message], now: float, record_times: NDArray[np.int64]
+        self,
+        messages: Sequence[Message],
+        now: float,
+        record_times: NDArray[np.int64],
+        envelopes: Envelopes | None = None,
     ) -> Iterator[Step]:
         """As `decode_in_steps`, for consecutive messages of a stream.
 
         They are one part in one step unless one message alone may touch too many panes. A stream
         of small messages about many sets would otherwise wait for a checkpoint at every call.
         """
-        run = self._check_within_budget(_Input(messages, now, record_times))
+        run = self._check_within_budget(_Input(messages, now, record_times, envelopes))
         if run.cost.most_panes <= steps.UNCUT or _most_rows(run, len(messages)) <= steps.UNCUT:
             return iter([Step([_as_one_part(run)], last=True)])
         return self._in_steps(run)
@@ -146,10 +167,8 @@ class Decoder:
     def _too_costly(self, given: _Input, among: range) -> Iterator[tuple[int, int]]:
         """The index and cost of each too costly message in this range, found by bisection."""
         for half in (among[: len(among) // 2], among[len(among) // 2 :]):
-            rows = slice(half.start, half.stop)
-            times = None if given.record_times is None else given.record_times[rows]
             try:
-                self._check(_Input(given.messages[rows], given.now, times), self._message_bytes)
+                self._check(given.slice(slice(half.start, half.stop)), self._message_bytes)
                 continue
             except _TooCostlyError as error:
                 size = error.size
@@ -160,7 +179,8 @@ class Decoder:
 
     def _check(self, given: _Input, most_bytes: int) -> _CheckedMessages:
         """Raises _TooCostlyError if the messages together take more than `most_bytes`."""
-        reader = MessageReader(self._fields, self._format, self._limits.message_size)
+        mapper = Mapper(self._fields, self._limits, given.envelopes)
+        reader = MessageReader(mapper, self._format, self._limits.message_size)
         found, rows, now = [], 0, given.now
         # Tables are popped so that the values as sent are freed as fast as checked ones appear.
         tables = reader.read(given.messages)[::-1]
@@ -181,7 +201,7 @@ class Decoder:
         cost = steps.Cost(parts, self._grid, now)
         if cost.exceeds(most_bytes):
             raise _TooCostlyError(cost.nbytes)
-        return _CheckedMessages(found, reader.refused, cost)
+        return _CheckedMessages(found, reader.refused, cost, mapper)
 
 
 def _as_one_part(run: _CheckedMessages) -> Decoded:
@@ -210,12 +230,14 @@ def _outcome(run: _CheckedMessages) -> Decoded:
         faults = _count(part.faults)
         rejected.update(faults)
         accepted += len(part.faults.codes) - faults.total()
-        rejections += _describe(origins, start, part.faults)
+        rejections += describe(origins, start, part.faults)
     notices = {notice.kind: notice for notice in reversed(list(_notices(run)))}
-    return Decoded(NO_EVENTS, accepted, dict(rejected), _first_few(rejections), [*notices.values()])
+    few, skipped = _first_few(rejections), run.mapper.skipped
+    return Decoded(NO_EVENTS, accepted, dict(rejected), few, [*notices.values()], skipped)
 
 
 def _notices(run: _CheckedMessages) -> Iterator[Notice]:
+    yield from run.mapper.notices.values()
     for origins, start, part in run.sections:
         for kind, detail, row in part.notices:
             messages, events = origins.locate(np.array([start + row]))
@@ -229,7 +251,8 @@ def _with_rejections(found: Iterator[steps.Batches], outcome: Decoded) -> Iterat
         parts = []
         for batch, events in batches:
             parts.append(replace(outcome, batch=batch, accepted=events))
-            outcome, left = replace(outcome, rejected={}, rejections=[], notices=()), left - events
+            outcome = replace(outcome, rejected={}, rejections=[], notices=(), skipped=0)
+            left -= events
         yield Step(parts, last=not left)
 
 
@@ -252,17 +275,6 @@ def _count(faults: Faults) -> Counter[str]:
     for code, (reason, _) in enumerate(faults.kinds, 1):
         counts[reason] += int(np.count_nonzero(faults.codes == code))
     return +counts
-
-
-def _describe(origins: Origins, start: int, faults: Faults) -> Iterator[Rejection]:
-    """The first few faults of each reason in each message."""
-    for code, (reason, detail) in enumerate(faults.kinds, 1):
-        rows = np.flatnonzero(faults.codes == code)
-        messages, events = origins.locate(start + rows)
-        early = np.ones(len(rows), np.bool_)
-        early[EXAMPLES:] = messages[EXAMPLES:] != messages[:-EXAMPLES]
-        for row, message, event in np.stack([rows, messages, events])[:, early].T.tolist():
-            yield Rejection(reason, detail(row), message, event)
 
 
 def _first_few(rejections: list[Rejection]) -> list[Rejection]:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vennd.events.batch import Batch
+from vennd.events.batch import Batch, Rejection
 from vennd.events.columns import (
     NO_ROWS,
     Coded,
@@ -25,9 +25,12 @@ from vennd.events.columns import (
     pruned,
 )
 from vennd.events.mapping import Table
+from vennd.events.reasons import Faults
 from vennd.sketch import NO_ENTRIES, Entries
 
 NO_EVENTS = Batch(np.empty(0, "S1"), NO_ROWS, np.empty(0, np.int64), NO_ENTRIES)
+
+EXAMPLES = 5  # the most rejections that are described for each message and reason
 
 # The size of a section. An event counts once for each of its sets, and for each entry of a map of
 # attributes.
@@ -44,6 +47,11 @@ class Origins(NamedTuple):
     firsts: Indexes
     counts: Indexes
 
+    @classmethod
+    def of_rows(cls, messages: Indexes, events: Indexes) -> "Origins":
+        """A run for each row, given its message and its index in that message."""
+        return cls(messages, events, np.ones(len(messages), np.intp))
+
     def locate(self, rows: Indexes) -> tuple[Indexes, Indexes]:
         """For each of these rows, the index of its message and its index in that message."""
         ends = np.cumsum(self.counts)
@@ -52,6 +60,17 @@ class Origins(NamedTuple):
 
 
 TracedTable = tuple[Table, Origins]
+
+
+def describe(origins: Origins, start: int, faults: Faults) -> Iterator[Rejection]:
+    """The first few faults of each reason in each message. Their row 0 is row `start`."""
+    for code, (reason, detail) in enumerate(faults.kinds, 1):
+        rows = np.flatnonzero(faults.codes == code)
+        messages, events = origins.locate(start + rows)
+        early = np.ones(len(rows), np.bool_)
+        early[EXAMPLES:] = messages[EXAMPLES:] != messages[:-EXAMPLES]
+        for row, message, event in np.stack([rows, messages, events])[:, early].T.tolist():
+            yield Rejection(reason, detail(row), message, event)
 
 
 def join_alike(tables: Iterable[TracedTable]) -> list[TracedTable]:

@@ -4,7 +4,7 @@ from collections import Counter
 from typing import Any
 
 from vennd.events import Decoded, Notice, Rejection
-from vennd.events.formats.messages import EXAMPLES
+from vennd.events.tables import EXAMPLES
 
 
 class Receipt:

@@ -18,11 +18,9 @@ from vennd.events.formats.documents import (
 )
 from vennd.events.formats.scan_columns import scan_columns
 from vennd.events.formats.scan_records import FEWEST_TO_SCAN, scan_records
-from vennd.events.mapping import FieldMap, Table
+from vennd.events.mapping.mapper import Mapper
 from vennd.events.reasons import MessageError, shown
-from vennd.events.tables import Origins, TracedTable, join_alike
-
-EXAMPLES = 5  # the most rejections that are described for each message and reason
+from vennd.events.tables import EXAMPLES, Origins, TracedTable, join_alike
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,8 +43,8 @@ class MessageReader:
     and the number of rejections that it stands for.
     """
 
-    def __init__(self, fields: FieldMap, format: Format | None, limit: int) -> None:
-        self._fields, self._format, self._limit = fields, format, limit
+    def __init__(self, mapper: Mapper, format: Format | None, limit: int) -> None:
+        self._mapper, self._fields, self._format, self._limit = mapper, mapper.fields, format, limit
         self._tables: list[TracedTable] = []
         self._records: list[dict[Any, Any]] = []
         self._runs: list[tuple[int, int, int]] = []  # the records' `Origins`
@@ -54,14 +52,14 @@ class MessageReader:
 
     def read(self, messages: Sequence[Message]) -> list[TracedTable]:
         left: Iterable[int] = range(len(messages))
-        if len(messages) >= FEWEST_TO_SCAN:
+        if len(messages) >= FEWEST_TO_SCAN and not self._fields.each:
             encoded: Sequence[Any] = messages
             if set(map(type, messages)) != {bytes}:
                 encoded = [message if type(message) is bytes else b"" for message in messages]
             tables, left = scan_records(encoded, self._fields, self._format, self._limit)
             self._tables += [
-                (table, Origins(indexes, zeros(len(table)), np.ones(len(table), np.intp)))
-                for table, indexes in tables
+                self._mapper.transposed(columns, Origins.of_rows(indexes, zeros(len(indexes))))
+                for columns, indexes in tables
             ]
         for index in left:
             try:
@@ -69,8 +67,9 @@ class MessageReader:
             except MessageError as error:
                 self.refused.append((Rejection(error.reason, str(error), index, None), 1))
         if self._records:
-            table = self._fields.of_records(self._records)
-            self._tables.append((table, Origins(*np.array(self._runs).T)))
+            origins = Origins(*np.array(self._runs).T)
+            self._tables.append(self._mapper.records(self._records, origins))
+        self.refused += self._mapper.refused
         found, self._tables, self._records = join_alike(self._tables), [], []
         return found
 
@@ -107,22 +106,7 @@ class MessageReader:
             self._runs.append((index, 0, 1))
 
     def _add_columns(self, documents: list[dict[Any, Any]], index: int) -> None:
-        tables = [self._fields.of_columns(document) for document in documents]
-        self._check_size(tables)
-        first = 0
-        for table in tables:
-            self._tables.append((table, Origins(*np.array([[index], [first], [len(table)]]))))
-            first += len(table)
-
-    def _check_size(self, tables: list[Table]) -> None:
-        """Limits the number of values, since one value sent for all events is repeated for each."""
-        values = sum(len(t) * max(4, len(t.attrs) if type(t.attrs) is dict else 0) for t in tables)
-        if values > self._limit:
-            raise MessageError(
-                f"{sum(map(len, tables)):,} events, spelled out, are more than "
-                f"limits.message_size ({self._limit:,}); send them in several messages",
-                "too_large",
-            )
+        self._tables += self._mapper.columns(documents, index)
 
     def _add_list(self, events: list[Any], index: int) -> None:
         if set(map(type, events)) == {dict}:

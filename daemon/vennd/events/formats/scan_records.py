@@ -38,7 +38,7 @@ from vennd.events.formats.documents import (
     load_msgpack,
 )
 from vennd.events.formats.scan_columns import NUMBER_TYPES, native
-from vennd.events.mapping import FieldMap, Table
+from vennd.events.mapping import FieldMap
 from vennd.events.reasons import MessageError
 from vennd.sketch.keys import WIDEST
 
@@ -86,13 +86,13 @@ class _Layout(NamedTuple):
 
 def scan_records(
     messages: Sequence[bytes | None], fields: FieldMap, format: Format | None, limit: int
-) -> tuple[list[tuple[Table, Indexes]], list[int]]:
-    """Tables, each with the message index of its rows, and the indexes of unmatched messages."""
+) -> tuple[list[tuple[dict[Any, Any], Indexes]], list[int]]:
+    """Maps of columns, each with its rows' messages, and the indexes of unmatched messages."""
     try:
         run = _MessageBuffer(cast("Sequence[bytes]", messages), limit)
     except TypeError:  # a tombstone
         run = _MessageBuffer([message or b"" for message in messages], limit)
-    tables: list[tuple[Table, Indexes]] = []
+    tables: list[tuple[dict[Any, Any], Indexes]] = []
     pending, misses = run.candidates, 0
     while len(pending) >= FEWEST_TO_SCAN and len(tables) < _MOST_LAYOUTS and misses < _MOST_MISSES:
         sample = messages[pending[len(pending) * (misses + 1) // (_MOST_MISSES + 1)]] or b""
@@ -102,7 +102,7 @@ def scan_records(
             misses += 1
             continue
         misses += len(matched) < len(pending) // 8
-        tables.append((fields.of_columns(document), matched))
+        tables.append((document, matched))
         run.left[matched] = False
         pending = pending[run.left[pending]]
     return tables, np.flatnonzero(run.left).tolist()

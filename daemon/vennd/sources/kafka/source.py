@@ -180,7 +180,10 @@ class Source(ABC):
     def _timed_decode(self, chunk: Chunk) -> tuple[Step, Iterator[Step]]:
         """Returns the first step and the others, and updates the measured cost of a byte."""
         began = time.thread_time()
-        steps = self._decoder.decode_stream_in_steps(chunk.values, time.time(), chunk.times())
+        envelopes = chunk.envelopes(self._decoder.envelope_parts)
+        steps = self._decoder.decode_stream_in_steps(
+            chunk.values, time.time(), chunk.times(), envelopes
+        )
         first = next(steps)
         if chunk.size >= _MIN_CHUNK:
             cost = chunk.cost + time.thread_time() - began

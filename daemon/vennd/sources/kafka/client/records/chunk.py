@@ -2,7 +2,8 @@
 
 import copy
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from aiokafka.errors import CorruptRecordException
 from aiokafka.record.default_records import DefaultRecordBatch
 from numpy.typing import NDArray
 
+from vennd.events import Envelopes
 from vennd.sources.kafka.client.cluster import Partition
 from vennd.sources.kafka.client.records import batches
 from vennd.store import Gap
@@ -124,6 +126,32 @@ class Chunk:
             return np.fromiter(self._times, np.int64, len(self._times))
         except TypeError:
             return np.array([-1 if time is None else time for time in self._times], np.int64)
+
+    def envelopes(self, parts: Container[str]) -> Envelopes | None:
+        """Each record's "topic", "key" or "headers", for those among `parts`.
+
+        Keys and headers are found by parsing the batches again, so they cost nothing unless used.
+        """
+        topics: list[str] = []
+        keys: list[bytes | None] = []
+        headers: list[Sequence[tuple[str, bytes | None]]] = []
+        spans = pairwise([0, *self._batch_ends])
+        for batch, where, (start, end) in zip(
+            self._batches, self._batch_partitions, spans, strict=True
+        ):
+            if "topic" in parts:
+                topics += [where.topic] * (end - start)
+            if end > start and ("key" in parts or "headers" in parts):
+                records = list(DefaultRecordBatch(batch))[start - end :]  # those not skipped
+                keys += [record.key for record in records] if "key" in parts else []
+                headers += [record.headers for record in records] if "headers" in parts else []
+        if not (topics or keys or headers):
+            return None
+        return Envelopes(topics or None, keys or None, headers or None)
+
+    def mentions(self, text: bytes) -> bool:
+        """Whether these bytes occur anywhere in the records, which is quick to rule out."""
+        return any(text in batch for batch in self._batches)
 
     def partition(self, index: int) -> Partition:
         return self._batch_partitions[bisect_right(self._batch_ends, index)]

@@ -1,0 +1,135 @@
+"""`Fields` compiled for use, and the table of events that applying them gives."""
+
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vennd.config.fields import Fields, Template
+from vennd.events.columns import Coded, Column, Indexes
+from vennd.events.mapping.envelopes import part_of
+from vennd.events.mapping.matching import ValueSet
+from vennd.events.mapping.paths import find, is_name, tree_of
+from vennd.events.mapping.templates import set_names
+
+COLUMNS = (list, np.ndarray, Coded)
+MOST_COLUMNS = 2**14  # each costs calls to NumPy, even if it is all null
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Table:
+    """Events as sent, not yet checked. `attrs` is a column for each name, or a column of maps."""
+
+    set: Column
+    key: Column
+    weight: Column
+    time: Column
+    attrs: dict[Any, Column] | list[Any]
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+
+class Part(NamedTuple):
+    """Where the key, weight or time is. `text` is a path or a template, or "" for nowhere."""
+
+    text: str
+    template: Template | None = None
+
+    @property
+    def paths(self) -> list[str]:
+        """The fields that the part is made of."""
+        if self.template:
+            return list(dict.fromkeys(self.template.paths))
+        return [self.text] if self.text else []
+
+    @property
+    def lookups(self) -> list[str]:
+        """The paths to read. A field may have braces in its name, so a template is one too."""
+        return [self.text, *self.paths] if self.template else self.paths
+
+
+class FieldMap:
+    """Which parts of a message a mapping reads. `mapper.Mapper` applies it.
+
+    A parser may leave out whatever is not in `tree`, or not under the names in `roots`. It may also
+    give many records as one column for each of `paths`, unless `each` is set or a record
+    `holds_columns`. With `flags`, advice names the flags of `vennd ingest` rather than settings.
+    """
+
+    def __init__(self, fields: Fields, clean: Any = None, *, flags: bool = False) -> None:
+        self.clean = clean
+        self._flags = flags
+        self.templates = fields.templates
+        self.key = fields.key
+        self.weight = "weight" if fields.weight is None else fields.weight
+        self.time = "time" if fields.time is None else fields.time
+        self.key_part = Part(self.key, fields.key_template)
+        self.weight_part = Part(self.weight)
+        self.time_part = Part(self.time, fields.time_template)
+        self.attrs = fields.attrs
+        self.each = fields.each
+        self.missing = ValueSet(fields.missing)
+        self.only = {path: ValueSet(values) for path, values in fields.conditions.items()}
+
+        self.set_paths = _distinct(*(template.paths for template in self.templates))
+        self.key_paths, self.time_paths = self.key_part.paths, self.time_part.paths
+        self._key_lookups = [] if self.each else self.key_part.lookups
+        parts = self.key_part.lookups, self.weight_part.lookups, self.time_part.lookups
+        self.part_paths = _distinct(self.set_paths, *parts, self.attrs or ())
+        others = [*self.only, *([self.each] if self.each else [])]
+        self.paths = _distinct(self.part_paths, ["attrs"] if self.attrs is None else [], others)
+        self.tree = tree_of(self.paths)
+        self.roots = set(self.tree)
+        self.nested = not all(map(is_name, self.paths))
+        self.envelope_parts = frozenset(filter(None, map(part_of, self.paths)))
+        self.verbatim = len(self.templates) == 1 and self.templates[0].verbatim
+        # The paths that the settings name, or that no event can do without.
+        named = [[self.weight] if fields.weight else [], self.time_paths if fields.time else []]
+        self.required = _distinct(self.set_paths, self.key_paths, *named, self.attrs or (), others)
+        # Whether the parts are more than the columns at their paths.
+        self.reshapes = any(
+            [others, fields.missing, self.key_part.template, self.time_part.template]
+        )
+
+    def holds_columns(self, document: dict[Any, Any]) -> bool:
+        """Whether a map holds columns of events rather than one record. Its key decides."""
+        for path in self._key_lookups:  # noqa: SIM110 (this runs for every record)
+            if isinstance(find(document, path, None), COLUMNS):
+                return True
+        return False
+
+    def of_records(self, records: list[dict[Any, Any]]) -> Table:
+        return self._mapper().records(records)[0]  # type: ignore[no-any-return]
+
+    def of_columns(self, document: dict[Any, Any]) -> Table:
+        return self._mapper().transposed(document)[0]  # type: ignore[no-any-return]
+
+    def sets(self, columns: dict[str, Column], count: int) -> Column:
+        """Each event's set, or list of sets, given a column for each of `set_paths`."""
+        return set_names(self.templates, columns, count)
+
+    def _mapper(self) -> Any:
+        from vennd.config import Limits
+        from vennd.events.mapping.mapper import Mapper
+
+        return Mapper(self, Limits())
+
+    def advice(self, setting: str, value: str) -> str:
+        """How to give one of the `Fields` a value, in the terms of the source."""
+        if self._flags:
+            return f"give --{setting} {shlex.quote(value)}"
+        return f'set fields.{setting} = "{value}"'
+
+
+def _distinct(*groups: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(chain(*groups)))
+
+
+def flatten(groups: Sequence[Iterable[Any]], sizes: Iterable[int]) -> tuple[Indexes, list[Any]]:
+    """The items of all the groups, and for each the number of its group."""
+    owners = np.repeat(np.arange(len(groups)), np.fromiter(sizes, np.intp, len(groups)))
+    return owners, list(chain.from_iterable(groups))

@@ -1,0 +1,253 @@
+"""Applies a `FieldMap` to the messages of one call of the decoder, or to a part of a file."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from vennd.config import Limits
+from vennd.events.batch import Notice, Rejection
+from vennd.events.columns import Coded, Column, Indexes, Mask, constant, value_at, zeros
+from vennd.events.mapping import explain, items
+from vennd.events.mapping import rows as sources
+from vennd.events.mapping.envelopes import Envelopes, part_of
+from vennd.events.mapping.fieldmap import COLUMNS, FieldMap, Part, Table
+from vennd.events.mapping.items import NoList
+from vennd.events.mapping.paths import Beyond, IntoList, every_item, find, is_name, one_item
+from vennd.events.mapping.rows import Rows, absent, first_present, rows_of_type, select, shared
+from vennd.events.mapping.templates import joined
+from vennd.events.reasons import Faults, MessageError, shown
+from vennd.events.tables import Origins, TracedTable, describe
+from vennd.events.validate.scalars import Unnamed
+
+_NO_EVENTS = Table([], [], [], [], {})
+
+
+class Mapper:
+    """Turns records and columns into tables, each with the origins of its rows.
+
+    Afterwards, `skipped_in` has the message of each event that `only` left out, and `notices` has
+    warnings by kind. `refused` lists what could not become a row of a table: each entry is a
+    rejection, and the number of its message's rejections that it stands for.
+    """
+
+    def __init__(
+        self, fields: FieldMap, limits: Limits, envelopes: Envelopes | None = None
+    ) -> None:
+        self.fields, self._limits = fields, limits
+        self._in_envelopes = (
+            cache(envelopes.column) if envelopes and fields.envelope_parts else None
+        )
+        self.skipped_in: list[Indexes] = []
+        self.notices: dict[str, Notice] = {}
+        self.refused: list[tuple[Rejection, int]] = []
+
+    @property
+    def skipped(self) -> int:
+        return sum(map(len, self.skipped_in))
+
+    def records(self, records: list[dict[Any, Any]], origins: Origins | None = None) -> TracedTable:
+        """For maps that are each one record. By default, record i is message i."""
+        origins = origins or _one_each(len(records))
+        return self._map(sources.of_records(records, origins, self.fields.attrs is None))[0]
+
+    def rows(self, rows: Rows) -> TracedTable:
+        """For records that their parser can itself read by path."""
+        return self._map(rows)[0]
+
+    def transposed(self, document: dict[Any, Any], origins: Origins | None = None) -> TracedTable:
+        """For columns whose rows were records. A column may be named by its whole path.
+
+        By default, row i is message i.
+        """
+        count = int(origins.counts.sum()) if origins else self._row_count(document)
+        origins = origins or _one_each(count)
+        return self._map(sources.of_columns(document, count, origins, self.fields.attrs is None))[0]
+
+    def columns(self, documents: Sequence[dict[Any, Any]], message: int) -> list[TracedTable]:
+        """For the maps of columns that make up one message. Raises MessageError to refuse it."""
+        counts = [self._row_count(document) for document in documents]
+        self._check_size(sum(counts), 4 * sum(counts))
+        before = len(self.skipped_in), len(self.refused)
+        tables, first, values = [], 0, 0
+        try:
+            for document, count in zip(documents, counts, strict=True):
+                origins = Origins(*np.array([[message], [first], [count]]))
+                rows = sources.of_columns(document, count, origins, self.fields.attrs is None)
+                (table, origins), events = self._map(rows, first)
+                tables.append((table, origins))
+                first += events
+                values += len(table) * max(4, len(table.attrs) if type(table.attrs) is dict else 0)
+                self._check_size(max(first, sum(counts)), values)
+        except MessageError:
+            del self.skipped_in[before[0] :], self.refused[before[1] :]
+            raise
+        if documents and (detail := explain.mixed_key(documents[0], self.fields)):
+            self.notices.setdefault("key_list", Notice("key_list", detail, message))
+        return tables
+
+    def _row_count(self, document: dict[Any, Any]) -> int:
+        fields = self.fields
+        wanted = [fields.each] if fields.each else fields.key_part.lookups
+        # A key that comes from the envelope has no column, so any other gives the number of rows.
+        for path in [*wanted, *(fields.paths if any(map(part_of, wanted)) else ())]:
+            if isinstance(column := find(document, path, lambda value, _: value), COLUMNS):
+                return len(column)
+        names = ", ".join(map(shown, list(document)[:8]))
+        path = fields.each or (fields.key_paths or wanted)[0]
+        raise MessageError(f"expected a column {path!r}" + (names and f", found {names}"))
+
+    def _check_size(self, events: int, values: int) -> None:
+        """Limits the number of values, since one value sent for all events is repeated for each."""
+        if values > (limit := self._limits.message_size):
+            raise MessageError(
+                f"{events:,} events, spelled out, are more than "
+                f"limits.message_size ({limit:,}); send them in several messages",
+                "too_large",
+            )
+
+    def _map(self, rows: Rows, first: int = 0) -> tuple[TracedTable, int]:
+        """The table, and the number of events before any were skipped or refused."""
+        if self._in_envelopes:
+            rows = self._with_envelopes(rows)
+        if self.fields.each and rows.size:
+            rows, too_large = items.expand(rows, self.fields, self._limits, first)
+            self.refused += [(rejection, 1) for rejection in too_large]
+        events = rows.size
+        if (self.fields.each or self.fields.only) and rows.size:
+            rows = self._wanted(rows)
+        return self._table(rows), events
+
+    def _with_envelopes(self, rows: Rows) -> Rows:
+        def read(path: str, beyond: Beyond) -> Column:
+            own = rows.read(path, beyond)
+            column = self._in_envelopes(path, beyond) if self._in_envelopes else None
+            if column is None:
+                return own
+            messages = np.repeat(rows.origins.messages, rows.origins.counts)
+            return first_present(own, lambda: shared(column, messages))
+
+        return rows._replace(read=read)
+
+    def _wanted(self, rows: Rows) -> Rows:
+        """Drops the events that `only` leaves out, and refuses the records that lack their list."""
+        fields, faults = self.fields, Faults(rows.size)
+        own_items = rows.read(fields.each, one_item) if fields.each else []
+        listless = rows_of_type(own_items, NoList)
+        columns = {path: rows.read(path, one_item) for path in fields.only}
+        wanted = np.ones(rows.size, np.bool_)
+        for path, column in columns.items():
+            matches = fields.only[path].mask(column)
+            if listless is not None:  # the field may be one of the items that are not there
+                matches = matches | (listless & absent(column))
+            if (into_list := rows_of_type(column, IntoList)) is not None:
+                matches = matches | into_list
+            wanted &= matches
+        if listless is not None:
+            found = np.flatnonzero(listless & wanted)
+            faults.add("bad_message", found, lambda row: value_at(own_items, row).detail)
+        self._refuse_lists(faults, "bad_event", "only", columns, wanted)
+        self.skipped_in.append(rows.origins.locate(np.flatnonzero(~wanted))[0])
+        self._record(faults, rows.origins)
+        wanted &= faults.codes == 0
+        return rows if wanted.all() else rows.subset(np.flatnonzero(wanted))
+
+    def _table(self, rows: Rows) -> TracedTable:
+        fields, count, faults = self.fields, rows.size, Faults(rows.size)
+
+        def columns(reason: str, name: str, paths: Sequence[str]) -> dict[str, Column]:
+            found = {path: self._clean(rows.read(path, one_item)) for path in paths}
+            if fields.nested:
+                self._refuse_lists(faults, reason, name, found)
+            return found
+
+        def one(name: str, part: Part, lacking: str, bad: str) -> Column:
+            if not part.text:
+                return constant(None, count)
+            found = columns(lacking, name, part.lookups)
+            if part.template is None or not count:
+                return found[part.text]
+            own = found.pop(part.text)  # a field that is named like the whole template wins
+            column = joined(part.template, found, count, name)
+            if not absent(own).all():
+                made = shared(column, np.arange(count))
+                column = first_present(own, lambda: made)
+            _refuse_unnamed(faults, bad, f"{name} {part.text!r}", column)
+            return column
+
+        key = one("key", fields.key_part, "no_key", "bad_key")
+        in_sets = {path: self._clean(rows.read(path, every_item)) for path in fields.set_paths}
+        weight = one("weight", fields.weight_part, "bad_weight", "bad_weight")
+        time = one("time", fields.time_part, "bad_time", "bad_time")
+        attrs = self._clean_attrs(rows.attrs) or columns(
+            "bad_attribute", "attrs", fields.attrs or ()
+        )
+        if not count:
+            return _NO_EVENTS, rows.origins
+        table = Table(fields.sets(in_sets, count), key, weight, time, attrs)
+        if not faults.kinds:
+            return table, rows.origins
+        self._record(faults, rows.origins)
+        valid = rows._replace(attrs=attrs).subset(kept := np.flatnonzero(faults.codes == 0))
+        sets, key, weight, time = (select(part, kept) for part in (table.set, key, weight, time))
+        return Table(sets, key, weight, time, valid.attrs or {}), valid.origins
+
+    def _clean(self, column: Column) -> Column:
+        if self.fields.clean:
+            return self.fields.clean(column)  # type: ignore[no-any-return]
+        return self.fields.missing.without(column) if self.fields.missing else column
+
+    def _clean_attrs(self, attrs: sources.Attrs) -> sources.Attrs:
+        if not attrs or not (missing := self.fields.missing):
+            return attrs
+        if isinstance(attrs, dict):
+            return {name: missing.without(column) for name, column in attrs.items()}
+        distinct = {id(each): each for each in attrs}  # the items of `each` share their maps
+        cleaned = {mark: missing.without_in_map(each) for mark, each in distinct.items()}
+        return [cleaned[id(each)] for each in attrs]
+
+    def _refuse_lists(
+        self,
+        faults: Faults,
+        reason: str,
+        name: str,
+        columns: dict[str, Column],
+        among: Mask | None = None,
+    ) -> None:
+        """Marks the rows in which one of these paths ran into a list."""
+        masks = {p: rows_of_type(c, IntoList) for p, c in columns.items() if not is_name(p)}
+        if not (found := {path: mask for path, mask in masks.items() if mask is not None}):
+            return
+
+        def detail(row: int) -> str:
+            path = next(path for path, mask in found.items() if mask[row])
+            return explain.into_list(name, path, value_at(columns[path], row), self.fields)
+
+        marked = np.logical_or.reduce(list(found.values()))
+        faults.add(reason, np.flatnonzero(marked if among is None else marked & among), detail)
+
+    def _record(self, faults: Faults, origins: Origins) -> None:
+        """Adds faults to `refused`. A message's last example stands for those that have none."""
+        if not faults.kinds:
+            return
+        left = Counter[tuple[str, int]]()
+        for code, (reason, _) in enumerate(faults.kinds, 1):
+            messages, _ = origins.locate(np.flatnonzero(faults.codes == code))
+            distinct, counts = np.unique(messages, return_counts=True)
+            left.update({(reason, m): n for m, n in np.stack([distinct, counts]).T.tolist()})
+        examples = list(describe(origins, 0, faults))[::-1]
+        left.subtract((each.reason, each.message) for each in examples)
+        counted = [(each, 1 + left.pop((each.reason, each.message), 0)) for each in examples]
+        self.refused += reversed(counted)
+
+
+def _refuse_unnamed(faults: Faults, reason: str, name: str, column: Column) -> None:
+    if isinstance(column, Coded) and (found := rows_of_type(column, Unnamed)) is not None:
+        rows = np.flatnonzero(found)
+        faults.add(reason, rows, lambda row: f"{name}: {value_at(column, row).problem}")
+
+
+def _one_each(count: int) -> Origins:
+    return Origins.of_rows(np.arange(count), zeros(count))
