@@ -27,9 +27,9 @@ from vennd.estimate import (
     Sum,
     Union,
     Weight,
-    calibration,
     limiting_leaf,
 )
+from vennd.estimate.calibration import regression
 from vennd.sketch import Entries, Sampling, merge
 
 SAMPLING = Sampling(k=64)
@@ -256,5 +256,5 @@ def test_an_intersection_of_sampled_sets_whose_weights_differ_warns_of_its_inter
 
 def test_a_sample_as_precise_as_its_registers_is_not_calibrated(monkeypatch):
     days = [leaf(range(1000 * day, 1000 * day + 999)) for day in range(12)]
-    monkeypatch.setattr(calibration, "_AMPLE_KEYS", 600)
+    monkeypatch.setattr(regression, "_AMPLE_KEYS", 600)
     assert [ask(Count(Union(days[:n]))).calibrated for n in (9, 12)] == [True, False]

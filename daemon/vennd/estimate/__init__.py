@@ -20,6 +20,7 @@ not as a chain. Everything that cannot be answered raises QueryError with the re
 from there to its answer. `adjusted` and `attributes` add the keys up, with `intervals`.
 `calibration` corrects the sum by the registers, and `slack` widens it for what the cap leaves open.
 `sightings` has the measures that take every sighting, and `paper` the estimators that are not sums.
+`counting` gives the same counts more quickly for some large tables.
 """
 
 from vennd.estimate.answer import Answer

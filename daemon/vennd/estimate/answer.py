@@ -55,17 +55,18 @@ class Estimates(NamedTuple):
     uncut: Interval | None = None  # `interval` before certain bounds were applied to it
     left_open: Flags | np.bool_ = np.False_  # sightings that were not kept may change the answer
 
-    def answers(self, warnings: Sequence[str], calibrated: bool = False) -> list[Answer]:
-        shared, left_open = tuple(warnings), np.broadcast_to(self.left_open, len(self.exact))
-        columns = (*self.interval, self.exact, self.samples, self.support, left_open)
+    def answers(self, warnings: Sequence[str], calibrated: Flags | bool = False) -> list[Answer]:
+        shared, nowhere = tuple(warnings), np.zeros(len(self.exact), np.bool_)
+        flags = (self.exact, nowhere | self.left_open, nowhere | calibrated)
+        columns = (*self.interval, self.samples, self.support, *flags)
         answers = []
-        for *numbers, exact, samples, support, is_open in zip(
+        for *numbers, samples, support, exact, is_open, corrected in zip(
             *(c.tolist() for c in columns), strict=True
         ):
             estimate, lower, upper = (x if math.isfinite(x) else None for x in numbers)
             exact = exact and estimate is not None
             own = () if exact else _thin_evidence(int(samples), support) + (_LEFT_OPEN,) * is_open
-            corrected = calibrated and not exact and samples > 0
+            corrected = corrected and not exact and samples > 0
             answers.append(
                 Answer(estimate, lower, upper, exact, int(samples), shared + own, corrected)
             )

@@ -34,7 +34,7 @@ class Missed(NamedTuple):
     """The key outside the sample that would have added most: its value and its probability."""
 
     value: Floats | float
-    chance: float
+    chance: Floats | float
 
 
 class Groups(NamedTuple):
@@ -63,17 +63,29 @@ def gamma_interval(
     adjusted = values / chances
     variances = adjusted * (adjusted - values)
     estimate, seen, variance = groups.sums(adjusted), groups.sums(values), groups.sums(variances)
+    step = np.fmax(variance / groups.sums(adjusted * (1 - chances) / chances), 0)
+    return interval_of_sums(estimate, seen, variance, step, missed, confidence), variance
+
+
+def interval_of_sums(
+    estimate: Floats,
+    seen: Floats,
+    variance: Floats,
+    step: Floats,
+    missed: Missed,
+    confidence: float,
+) -> Interval:
+    """`seen` is the plain sum of the sampled values, and `step` a typical value that was missed."""
     deviation, tail = np.sqrt(variance), (1 - confidence) / 2
-    step = np.fmax(variance / groups.sums(adjusted * (1 - chances) / chances), 0)  # a typical h
     low = gamma_quantile(estimate - seen, deviation, tail) - step / 2
 
-    reach, lost = missed.value / np.float64(missed.chance), 1 - missed.chance
+    reach, lost = np.divide(missed.value, missed.chance), 1 - missed.chance
     mean, deviation = estimate - seen + reach * lost, np.hypot(deviation, reach * lost**0.5)
-    step = np.maximum(step, missed.value if lost else 0)
+    step = np.maximum(step, np.where(lost, missed.value, 0))
     high = gamma_quantile(mean, deviation, 1 - tail) + step / 2
     high[~np.isfinite(deviation)] = np.inf
     lower = np.minimum(seen + np.maximum(low, 0), estimate)
-    return Interval(estimate, lower, np.maximum(seen + high, estimate)), variance
+    return Interval(estimate, lower, np.maximum(seen + high, estimate))
 
 
 def gamma_quantile(mean: Floats, deviation: Floats, level: float) -> Floats:

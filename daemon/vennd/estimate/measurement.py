@@ -22,7 +22,7 @@ from vennd.estimate.answer import (
     weight_warnings,
 )
 from vennd.estimate.attributes import Numbers, numbers_of
-from vennd.estimate.calibration import Calibration
+from vennd.estimate.calibration.controls import Calibration
 from vennd.estimate.intervals import Interval
 from vennd.estimate.measures import Avg, Hamming, Jaccard, KeyMeasure, Share, Sum
 from vennd.estimate.membership.candidates import Floats
@@ -156,7 +156,7 @@ class Measurement:
         result = ratio(*parts) if is_ratio else parts[0]
         if calibration and is_ratio:
             corrections = [calibration.correction(s, values, groups) for s in self._samples]
-            return calibration.ratio(result, parts, corrections, bounds)
+            return calibration.regression.ratio(result, parts, corrections, bounds)
         if name not in LIKELIHOOD + MIMIC or result.exact.all() or any(self._doubts):
             return result
         basis = self._evidence.basis

@@ -199,7 +199,7 @@ def join(parts: Sequence[Candidates], check: Check) -> Joined:
     if len(parts) < 2:
         only = parts[0] if parts else Candidates(NO_ENTRIES)
         return Joined(only, np.arange(len(only)), None)
-    hashes, slots = _distinct([part.hashes for part in parts], check)
+    hashes, slots = distinct([part.hashes for part in parts], check)
     check()
     if weight := shared_weight(parts):
         entries = Entries(hashes, repeated(weight, len(hashes)), None, {})
@@ -244,7 +244,7 @@ def _marked(slots: Indices, size: int) -> Flags:
     return flags
 
 
-def _distinct(runs: Sequence[Hashes], check: Check) -> tuple[Hashes, Indices]:
+def distinct(runs: Sequence[Hashes], check: Check) -> tuple[Hashes, Indices]:
     """As np.unique with its inverse, but faster, for sorted runs put end to end."""
     order, hashes = _ordered(runs)
     check()

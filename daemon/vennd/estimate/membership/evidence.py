@@ -179,6 +179,11 @@ def is_within_level(ranks: Floats, level: Floats | float) -> Flags:
     return ranks < level * _BELOW
 
 
+def count_within_level(ranks: Floats, levels: Floats | float) -> Indices:
+    """How many of some ranks, which are in order, are clearly below each level."""
+    return np.asarray(ranks.searchsorted(levels * _BELOW))
+
+
 def nothing() -> Evidence:
     return Evidence(Candidates(NO_ENTRIES), np.empty(0), -math.inf, Basis())
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from vennd.estimate import hyperloglog
+from vennd.estimate.calibration import hyperloglog
 from vennd.sketch.registers import unite
 
 BITS, RUNS = 8, 1500
