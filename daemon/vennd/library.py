@@ -18,11 +18,13 @@ from vennd import query, sketch
 from vennd.config import Limits
 from vennd.errors import ConfigError, FormatError, QueryError, VenndError
 from vennd.events.validate import rules, scalars
+from vennd.events.validate.keys import key_rules
 from vennd.grid import Grid, Pane
 from vennd.query.syntax import ast
 from vennd.query.syntax.parser import parse
 from vennd.sketch import Attribute, Entries, Sampling, normal_attribute, normal_text
 from vennd.sketch.formats import theta
+from vennd.sketch.key_forms import KeyForm
 from vennd.sketch.sampling import KeyType, Ranks
 
 _DEFAULT = Sampling()
@@ -53,6 +55,7 @@ class Sketch:
         threshold: float | None = None,
         sightings: int = _DEFAULT.sightings,
         registers: bool = _DEFAULT.registers,
+        key_form: KeyForm = _DEFAULT.key_form,
     ) -> None:
         """`weights` and each of `attrs` have a value for each key. The rest are as `[sketch]`."""
         sampling = _sampling(
@@ -64,6 +67,7 @@ class Sketch:
             threshold=threshold,
             sightings=sightings,
             registers=registers,
+            key_form=key_form,
         )
         entries = _entries(sampling, keys, weights, attrs or {})
         self._sketch = sketch.merge(sampling, [], entries)
@@ -101,6 +105,9 @@ class Sketch:
     def to_bytes(self) -> bytes:
         """Everything, with the settings and a checksum."""
         settings = msgspec.to_builtins(self._sketch.sampling)
+        del settings["key_secret"]  # Only a daemon has one.
+        if settings["key_form"] == "text":
+            del settings["key_form"]
         if self._sketch.format == 1:  # keeps the bytes that it had
             del settings["sightings"], settings["registers"]
         body = msgpack.packb([settings, sorted(self._attributes), sketch.encode(self._sketch)])
@@ -208,7 +215,7 @@ def _refuse_times(parsed: ast.Query) -> None:
 
 
 def _sampling(**settings: Any) -> Sampling:
-    if unknown := settings.keys() - Sampling.__dataclass_fields__.keys():
+    if unknown := settings.keys() - (Sampling.__dataclass_fields__.keys() - {"key_secret"}):
         raise TypeError(f"a sketch has no setting named {min(unknown)!r}")
     try:
         return msgspec.convert({name: _plain(v) for name, v in settings.items()}, Sampling)
@@ -232,13 +239,10 @@ def _entries(
     weights: Iterable[Any] | None,
     attrs: Mapping[str, Iterable[Any]],
 ) -> Entries:
-    shortcut = partial(scalars.plain_texts, limit=sys.maxsize)
-    column = _checked(
-        "keys",
-        _column("keys", keys),
-        partial(_key, key_type=sampling.key_type),
-        scalars.plain_integers if sampling.key_type == "integer" else shortcut,
-    )
+    rule, shortcut = key_rules(sampling, sys.maxsize)
+    if sampling.key_form == "text":
+        rule = partial(sketch.normal_key, key_type=sampling.key_type)
+    column = _checked("keys", _column("keys", keys), partial(_key, rule=rule), shortcut)
     size = len(column)
     weighed = sketch.repeated(1.0, size)
     if weights is not None:
@@ -250,11 +254,11 @@ def _entries(
         for name, values in _by_normal_name(attrs, "attrs").items()
         if (attribute := _attribute(f"attrs[{name!r}]", values, size)).values
     }
-    return Entries(sketch.hash_keys(column, sampling.seed), weighed, column, attributes)
+    return Entries(sketch.hash_keys(column, sampling.hash_seed), weighed, column, attributes)
 
 
-def _key(value: object, key_type: KeyType) -> bytes | int:
-    if (key := sketch.normal_key(value, key_type)) is None:
+def _key(value: object, rule: rules.Rule) -> Any:
+    if (key := rule(value)) in (None, b""):
         raise ValueError("a key cannot be null or empty")
     return key
 

@@ -2,16 +2,20 @@
 
 import math
 import re
+from functools import cached_property
 from typing import Literal
 from zoneinfo import ZoneInfo, available_timezones
 
 import msgspec
 
 from vennd.config.kafka import KafkaConfig, WorkerConfig
+from vennd.config.key_secret import read_key_secret
 from vennd.config.limits import Count, Limits
 from vennd.config.types import Duration, Section, Size
 from vennd.errors import ConfigError
 from vennd.grid import DAY, Grid
+from vennd.sketch.key_forms import KeyForm
+from vennd.sketch.pseudonyms import KeySecret
 from vennd.sketch.sampling import KeyType, Ranks, Sampling
 from vennd.text import suggestion
 from vennd.units import format_span
@@ -19,7 +23,7 @@ from vennd.units import format_span
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([^\s:/\[\]]+)):([0-9]{1,5})")
 
 
-class SketchConfig(Section, frozen=True):
+class SketchConfig(Section, frozen=True, dict=True):
     k: int = 4096
     ranks: Ranks = "priority"
     seed: int = 9001
@@ -28,6 +32,8 @@ class SketchConfig(Section, frozen=True):
     threshold: float | None = None
     sightings: int = 32
     registers: bool = True
+    key_form: KeyForm = "text"
+    key_secret_file: str | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -36,7 +42,14 @@ class SketchConfig(Section, frozen=True):
             raise ValueError(error.message) from None
 
     def sampling(self) -> Sampling:
-        return Sampling(**msgspec.structs.asdict(self))
+        settings = msgspec.structs.asdict(self)
+        del settings["key_secret_file"]
+        return Sampling(**settings, key_secret=self._key_secret)
+
+    @cached_property
+    def _key_secret(self) -> KeySecret | None:
+        """It is read once, so that every part of a daemon has the same one."""
+        return None if self.key_secret_file is None else read_key_secret(self.key_secret_file)
 
 
 class TimeConfig(Section, frozen=True):

@@ -16,9 +16,11 @@ from vennd.events.decoder import Decoder
 from vennd.events.formats.messages import Message, Refused
 from vennd.events.mapping import Envelopes
 from vennd.events.reasons import REASONS
+from vennd.events.validate.times import UNDATED
 
 __all__ = [
     "REASONS",
+    "UNDATED",
     "Batch",
     "Decoded",
     "Decoder",

@@ -18,12 +18,13 @@ from vennd.events.columns import broadcast
 from vennd.events.formats.messages import Message, MessageReader
 from vennd.events.mapping import Envelopes, FieldMap
 from vennd.events.mapping.mapper import Mapper
+from vennd.events.packed_keys import PackedKeys
 from vennd.events.reasons import Faults
 from vennd.events.tables import EXAMPLES, NO_EVENTS, Origins, describe, join_batches, sections
 from vennd.events.validate.attributes import keep_commonest_names
-from vennd.events.validate.times import pane_stamp, stamp_of
+from vennd.events.validate.times import pane_stamp, record_stamps
 from vennd.events.validate.validator import CheckedTable, Validator
-from vennd.grid import LATEST
+from vennd.sketch.key_forms import PACKED_SIZES
 
 
 class Step(NamedTuple):
@@ -72,7 +73,10 @@ class _TooCostlyError(Exception):
 
 
 class Decoder:
-    """Decodes, checks and hashes events. It keeps no state, so threads may share one."""
+    """Decodes, checks and hashes events. Threads may share one.
+
+    Its only state is a sample of recent keys, which affects notices and nothing else.
+    """
 
     def __init__(
         self,
@@ -88,6 +92,8 @@ class Decoder:
         self._fields = FieldMap(fields or Fields())
         self._format = None if format == "auto" else format
         self._validator = Validator(config, fields.time_format if fields else None)
+        self._packed_sizes = PACKED_SIZES.get(config.sketch.key_form, ())
+        self._key_path = (fields or Fields()).key
 
     @property
     def envelope_parts(self) -> frozenset[str]:
@@ -104,7 +110,8 @@ class Decoder:
         """The events of some messages, in no particular order. No message makes this raise.
 
         An event without a time gets its message's entry in `record_times` (milliseconds since
-        the epoch; negative for none), or else only the pane of `now`.
+        the epoch; negative for none), or else only the pane of `now`. If that entry is
+        `UNDATED`, the event is rejected.
         """
         given = _Input(messages, now, record_times, envelopes)
         return _as_one_part(self._check_within_budget(given))
@@ -182,6 +189,7 @@ class Decoder:
         mapper = Mapper(self._fields, self._limits, given.envelopes)
         reader = MessageReader(mapper, self._format, self._limits.message_size)
         found, rows, now = [], 0, given.now
+        packed = PackedKeys(given.messages, self._key_path, self._packed_sizes)
         # Tables are popped so that the values as sent are freed as fast as checked ones appear.
         tables = reader.read(given.messages)[::-1]
         while tables:
@@ -190,6 +198,8 @@ class Decoder:
             unchecked = list(sections(table))[::-1]
             while unchecked:
                 start, table = unchecked.pop()
+                if self._packed_sizes:
+                    table = replace(table, key=packed.typed(table.key, origins, start))
                 with np.errstate(all="ignore"):  # NaN and overflow occur only in refused rows
                     part = self._validator.check(table, now, defaults[start : start + len(table)])
                 steps.reject_oversized_events(part, self._event_bytes)
@@ -260,11 +270,7 @@ def _default_times(origins: Origins, given: _Input) -> NDArray[np.int64]:
     """For each row, the stamp to use if its event has none: its record's, or the pane of now."""
     stamps, count = np.array([pane_stamp(math.floor(given.now))]), int(origins.counts.sum())
     if given.record_times is not None:
-        milliseconds = np.minimum(given.record_times.take(origins.messages), LATEST * 1000)
-        recorded = stamp_of(milliseconds)
-        stamps = (
-            np.where(milliseconds < 0, stamps, recorded) if milliseconds.min() < 0 else recorded
-        )
+        stamps = record_stamps(given.record_times.take(origins.messages), given.now)
     if stamps.min() == stamps.max():
         return broadcast(stamps[:1], count)
     return np.repeat(stamps, origins.counts)

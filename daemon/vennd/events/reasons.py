@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,6 +42,14 @@ class MessageError(Exception):
     def __init__(self, detail: str, reason: str = "bad_message") -> None:
         super().__init__(detail)
         self.reason = reason
+
+
+class RowNotice(NamedTuple):
+    """A `Notice` about a row of a table, before the row is traced to its message."""
+
+    kind: str
+    detail: str
+    row: int
 
 
 class Faults:

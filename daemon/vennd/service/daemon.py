@@ -66,7 +66,7 @@ async def _serve(config: Config, load: Callable[[], Config]) -> None:
         loop.add_signal_handler(number, stop.set)
 
     async with AsyncExitStack() as stack:
-        counters = EventCounters()
+        counters = EventCounters(hide_keys=bool(config.sampling.key_secret))
         registry = new_registry(counters)
         storage = None if config.worker else _open_storage(config, counters, registry, stack)
         kafka = sources.Sources(config, storage.scheduler if storage else None, counters, registry)

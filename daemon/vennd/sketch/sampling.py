@@ -7,12 +7,14 @@ by hash, because a float rank holds only 53 of the hash's 63 bits.
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from vennd.errors import ConfigError, MismatchError
+from vennd.sketch.key_forms import KeyForm
+from vennd.sketch.pseudonyms import KeySecret
 from vennd.sketch.registers import FEWEST_BITS, MOST_BITS
 
 Ranks = Literal["priority", "exponential"]
@@ -57,7 +59,7 @@ EXACT = Threshold.fixed(math.inf)
 
 @dataclass(frozen=True, slots=True)
 class Sampling:
-    """How sets are sampled. Sketches combine when `ranks`, `seed` and `key_type` agree.
+    """How sets are sampled. Sketches combine when `ranks`, `seed` and the `key_` settings agree.
 
     With a `threshold`, only keys that rank below it are kept: a Poisson sample, for as long
     as there are at most `k` of them. `sightings` caps those of one key in one pane.
@@ -71,6 +73,8 @@ class Sampling:
     threshold: float | None = None
     sightings: int = 32
     registers: bool = True
+    key_form: KeyForm = "text"
+    key_secret: KeySecret | None = None
 
     def __post_init__(self) -> None:
         if not 2 <= self.k <= MOST_KEYS:
@@ -83,8 +87,21 @@ class Sampling:
             raise ConfigError(f"ranks must be 'priority' or 'exponential', not {self.ranks!r}")
         if self.key_type not in ("text", "integer"):
             raise ConfigError(f"key_type must be 'text' or 'integer', not {self.key_type!r}")
+        if self.key_form not in get_args(KeyForm):
+            raise ConfigError(f"key_form must be one of {get_args(KeyForm)}, not {self.key_form!r}")
+        if self.key_form != "text" and self.key_type != "text":
+            raise ConfigError(f"key_form = {self.key_form!r} gives text keys: leave out key_type")
         if self.threshold is not None and not 0 < self.threshold < math.inf:
             raise ConfigError(f"threshold must be a number above 0, not {self.threshold}")
+
+    @property
+    def hash_seed(self) -> int:
+        """The seed that keys are hashed with.
+
+        A secret changes it, since the seed is all that a Theta sketch records of how it was made.
+        A sketch of raw keys, or of another secret's pseudonyms, is then refused.
+        """
+        return self.seed ^ int(self.key_secret.check[:8], 16) if self.key_secret else self.seed
 
     @property
     def first_threshold(self) -> Threshold:
@@ -122,7 +139,7 @@ class Sampling:
         return Threshold(rank, key_hash, -weight)
 
     def require_coordinated(self, other: "Sampling") -> None:
-        for name in ("seed", "ranks", "key_type"):
+        for name in ("seed", "ranks", "key_type", "key_form", "key_secret"):
             ours, theirs = getattr(self, name), getattr(other, name)
             if ours != theirs:
                 raise MismatchError(

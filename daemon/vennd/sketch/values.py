@@ -9,7 +9,8 @@ from vennd.sketch.sampling import KeyType
 
 AttrValue: TypeAlias = bool | int | float | str
 
-_INTEGER = re.compile(r"[+-]?[0-9]{1,32}")
+# A table's program writes 42.0 for 42 once a column has a gap. Past 15 digits it has lost some.
+_INTEGER = re.compile(r"[+-]?(?:[0-9]{1,32}|[0-9]{1,15}\.0)")
 _INT64 = range(-(2**63), 2**63)
 
 
@@ -43,9 +44,9 @@ def normal_key(value: object, key_type: KeyType) -> bytes | int | None:
         return None
     if key_type == "text":
         return text.encode()
-    if not _INTEGER.fullmatch(text) or int(text) not in _INT64:
+    if not _INTEGER.fullmatch(text) or (key := int(text.removesuffix(".0"))) not in _INT64:
         raise ValueError("expected an integer that fits 64 bits, as key_type is 'integer'")
-    return int(text)
+    return key
 
 
 def normal_attribute(value: object) -> AttrValue | None:

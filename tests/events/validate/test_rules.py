@@ -112,8 +112,8 @@ def test_a_time_without_a_zone_is_on_the_local_clock(wall, utc):
     [
         ("04/07/2026", "never guessed"),
         ("13/07/2026 09:30", "--time-format"),
-        ("4 Jul 2026", "--time-format"),
-        ("2026-07-04 09:30 EST", "expected ISO 8601"),
+        ("4 juillet 2026", "--time-format"),
+        ("2026-07-04 09:30 EST", "EST is out of season"),
         ("2026-02-30", "day is out of range"),
         (20260704, "may be a date or a time since 1970"),
         (True, "expected ISO 8601"),

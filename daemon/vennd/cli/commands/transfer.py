@@ -100,6 +100,7 @@ def import_(file: str, theta: str | None, socket: str | None) -> None:
                 error.message = f"{'standard input' if file == '-' else file}: {error.message}"
             raise
     say(f"merged {counted(result['panes'], 'pane')}")
+    warn(result.get("warnings", ()))
     if result["expired"]:
         warn([f"left out {counted(result['expired'], 'pane')} older than retention"])
 

@@ -4,8 +4,8 @@ A time becomes a *stamp*, which is one integer. Its high bits are the seconds si
 rounded down. Its last ten are 1 more than the milliseconds past that second, or 0 if the time says
 only which pane the event belongs to, as a bare date does.
 
-`vennd.iso8601` defines the text forms. The shortcut recognises only the commonest of them, and
-leaves the rest to it.
+`vennd.iso8601` and `written_times` define the text forms. The shortcut recognises only the
+commonest of them, and leaves the rest to those.
 """
 
 import math
@@ -20,10 +20,13 @@ from msgpack import Timestamp
 from vennd.events.columns import Array, Flat, Mask, broadcast, factorise, fixed_width
 from vennd.events.validate.iso_columns import read_iso
 from vennd.events.validate.rules import digits, numbers
+from vennd.events.validate.written_times import parse_written
+from vennd.events.validate.zones import in_zone
 from vennd.grid import DAY, EARLIEST, LATEST, Grid
 from vennd.iso8601 import parse_timestamp
 
 NO_TIME = -(2**63)
+UNDATED = NO_TIME  # as a record's time: its events are rejected unless they have their own
 FIRST_PLAIN_EPOCH = 25 * 10**7  # from 1978, no time since the epoch looks like 202607040930
 
 _EPOCH = datetime(1970, 1, 1)
@@ -36,7 +39,10 @@ _UNITS = (1, 10**3, 10**6, 10**9)
 _NUMBER = re.compile(r"[+-]?[0-9]{1,30}(\.[0-9]*)?")
 _EXPONENT = re.compile(r"[+-]?[0-9]\.[0-9]{9,}[eE]\+?[0-9]{1,2}")  # precise to the second
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[0-2]\d[0-5]\d)?")
-_DAY_OR_MONTH_FIRST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
+_DOT_NET = re.compile(r"\\?/Date\((-?[0-9]{1,15})(?:[+-][0-9]{4})?\)\\?/")  # milliseconds in UTC
+_FIRST_RECORD = 1293840000  # 2011, when Kafka appeared
+_SET_FORMAT = "set time_format (--time-format for a file)"
+_DAY_OR_MONTH_FIRST = re.compile(r"\[?\d\d?[-/.]\d\d?[-/.]\d\d")
 _EXPECTED = "expected ISO 8601, like 2026-07-04T09:30:00Z, or seconds to nanoseconds since 1970"
 
 
@@ -48,6 +54,32 @@ def stamp_of(milliseconds: Any) -> Any:
 def pane_stamp(seconds: Any) -> Any:
     """The stamp that says only that an event is in the pane which holds this second."""
     return seconds << _FRACTION_BITS
+
+
+def record_stamps(milliseconds: Array, now: float) -> Array:
+    """The stamps of records' own times. A negative one means none, and gives the pane of `now`.
+
+    Producers are often given seconds, or a finer unit, where Kafka wants milliseconds. No record
+    was written in 1970 or far in the future, so such a time is read in the unit that puts it
+    between 2011 and tomorrow, if one does.
+    """
+    first, last = _FIRST_RECORD * 1000, int(now + DAY) * 1000
+    if first <= milliseconds.min() and milliseconds.max() <= last:
+        return np.asarray(stamp_of(milliseconds))
+    read = np.minimum(milliseconds, LATEST * 1000)
+    for scaled in (np.maximum(read, 0) * 1000, milliseconds // 1000, milliseconds // 10**6):
+        read = np.where((scaled >= first) & (scaled <= last), scaled, read)
+    stamps = np.where(milliseconds < 0, pane_stamp(math.floor(now)), stamp_of(read))
+    return np.where(milliseconds == UNDATED, NO_TIME, stamps)
+
+
+def is_number(value: object) -> bool:
+    """Whether a time was sent as a plain number, or as the text of one."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, str):
+        return bool(_NUMBER.fullmatch(value.strip()))
+    return isinstance(value, int | float)
 
 
 def split_stamps(stamps: Array) -> tuple[Array, Array | None]:
@@ -83,7 +115,7 @@ def instant(value: object, grid: Grid) -> int:
 def _stamp(value: object, grid: Grid) -> int:
     timed = True
     if isinstance(value, str):
-        value, timed = _parse(value)
+        value, timed = _parse(value, grid.timezone)
     elif type(value) is date:
         value, timed = datetime(value.year, value.month, value.day), False
     milliseconds = _milliseconds(value, grid)
@@ -107,7 +139,7 @@ def _milliseconds(value: object, grid: Grid) -> int:
     return value * 1000 // _UNITS[sum(abs(whole) >= limit for limit in _UNIT_LIMITS)]
 
 
-def _parse(text: str) -> tuple[datetime | Fraction | int | float, bool]:
+def _parse(text: str, timezone: str) -> tuple[datetime | Fraction | int | float, bool]:
     """The time in a text, and whether it has a time of day."""
     if (number := _NUMBER.fullmatch(text)) and not (len(text) == 8 and _COMPACT.fullmatch(text)):
         whole, _, fraction = number[0].partition(".")
@@ -117,13 +149,20 @@ def _parse(text: str) -> tuple[datetime | Fraction | int | float, bool]:
     if _EXPONENT.fullmatch(text):
         return float(text), True
     if timestamp := parse_timestamp(text):
+        moment, timed = timestamp
+        if timed and not moment.tzinfo and text.endswith("]"):  # a zone, like [Europe/Paris]
+            return in_zone(moment, text[text.rindex("[") :], timezone) or moment, True
         return timestamp
+    if timestamp := parse_written(text, timezone):
+        return timestamp
+    if found := _DOT_NET.fullmatch(text):
+        return _UTC_EPOCH + int(found[1]) * _MILLISECOND, True
     if _DAY_OR_MONTH_FIRST.match(text):
         raise ValueError(
             "day/month or month/day is never guessed; write the year first, "
-            "or give `vennd ingest` a --time-format like '%d/%m/%Y %H:%M'"
+            f"or {_SET_FORMAT} to a pattern like '%d/%m/%Y %H:%M'"
         )
-    raise ValueError(f"{_EXPECTED}; for another form, give `vennd ingest` a --time-format")
+    raise ValueError(f"{_EXPECTED}; for another form, {_SET_FORMAT}")
 
 
 def plain_instants(column: Flat, grid: Grid) -> tuple[Array, Mask | None]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vennd.config import Config
+from vennd.config.time_format import EPOCH
 from vennd.events.batch import Batch
 from vennd.events.columns import (
     NO_ROWS,
@@ -24,14 +25,21 @@ from vennd.events.columns import (
     value_at,
 )
 from vennd.events.mapping import Table, flatten
-from vennd.events.reasons import Faults
-from vennd.events.validate import rules, scalars
+from vennd.events.reasons import Faults, RowNotice
+from vennd.events.validate import rules, scalars, time_warnings
 from vennd.events.validate.attributes import SparseColumn, dense, read_attributes
+from vennd.events.validate.key_warnings import KeyWarnings
+from vennd.events.validate.keys import key_rules
 from vennd.events.validate.time_formats import formatted_times
-from vennd.events.validate.times import NO_TIME, instant, plain_instants, split_stamps
+from vennd.events.validate.times import NO_TIME, instant, is_number, plain_instants, split_stamps
 from vennd.grid import EARLIEST, LATEST
 from vennd.sketch import Entries, Keys, hash_keys, repeated
 from vennd.units import format_span
+
+_UNDATED = (
+    "the event has no time, and its message was retained by the broker, so its arrival does not "
+    "date it; send a time in the message"
+)
 
 
 class Memberships(NamedTuple):
@@ -43,14 +51,6 @@ class Memberships(NamedTuple):
     names: Keys
     sets: Indexes
     rows: Indexes | None
-
-
-class RowNotice(NamedTuple):
-    """A `Notice` about a row of a table, before the row is traced to its message."""
-
-    kind: str
-    detail: str
-    row: int
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -96,30 +96,37 @@ class Validator:
         self._grid = config.grid
         limits = config.limits
         self._name_rule = partial(scalars.sized_text, setting="name_size", limit=limits.name_size)
-        self._key_rule: rules.Rule = scalars.integer_key
-        self._key_shortcut: rules.Shortcut = scalars.plain_integers
-        if config.sketch.key_type == "text":
-            self._key_rule = partial(scalars.sized_text, setting="key_size", limit=limits.key_size)
-            self._key_shortcut = partial(scalars.plain_texts, limit=limits.key_size)
+        self._sampling = config.sampling
+        self._key_rule, self._key_shortcut = key_rules(self._sampling, limits.key_size)
+        self._key_warnings = KeyWarnings(self._sampling)
 
     def check(self, table: Table, now: float, defaults: NDArray[np.int64]) -> CheckedTable:
         """`defaults` has the stamp (see times.py) of each event that names none."""
         faults = Faults(len(table))
-        keys, hashes = self._keys(table.key, faults)
+        keys, stored, hashes = self._keys(table.key, faults)
+        memberships, weights = self._sets(table.set, faults), _weights(table.weight, faults)
+        seconds, times = self._times(table.time, now, defaults, faults)
+        cells = read_attributes(table.attrs, self._config.limits, faults)
+        notices = []
+        if self._sampling.key_type == "text":
+            notices = self._key_warnings.look(table.key, keys, faults.codes, now)
+        if _extremes(seconds)[0] < time_warnings.END:
+            rows = np.flatnonzero(time_warnings.in_1970(seconds) & (faults.codes == 0))
+            for row in rows[:1].tolist():
+                detail = self._in_1970(table.time, seconds, times, now, row)
+                notices.append(RowNotice(time_warnings.KIND, detail, row))
+        kept = stored if self._sampling.keep_keys else None
         return CheckedTable(
-            faults,
-            keys if self._config.sketch.keep_keys else None,
-            hashes,
-            self._sets(table.set, faults),
-            _weights(table.weight, faults),
-            *self._times(table.time, now, defaults, faults),
-            read_attributes(table.attrs, self._config.limits, faults),
+            faults, kept, hashes, memberships, weights, seconds, times, cells, notices
         )
 
-    def _keys(self, column: Column, faults: Faults) -> tuple[Keys, NDArray[np.uint64]]:
+    def _keys(self, column: Column, faults: Faults) -> tuple[Keys, Keys, NDArray[np.uint64]]:
+        """The normalised keys, the same or their pseudonyms, and the hashes of those."""
         sent = column.values if isinstance(column, Coded) else column
         keys, refused = rules.apply(sent, self._key_rule, self._key_shortcut)
-        hashes = hash_keys(keys, self._config.sketch.seed)
+        secret = self._sampling.key_secret
+        stored = secret.pseudonyms(keys) if secret else keys
+        hashes = hash_keys(stored, self._sampling.hash_seed)
         if keys.dtype.kind == "i":
             empty = refused[
                 np.fromiter(map(scalars.is_blank, to_list(take(sent, refused))), np.bool_)
@@ -130,9 +137,10 @@ class Validator:
         if isinstance(column, Coded):
             empty, refused = rules.rows_with(column, empty), rules.rows_with(column, refused)
             keys, hashes = keys[column.codes], hashes[column.codes]
+            stored = stored[column.codes] if secret else keys
         faults.add("no_key", empty, lambda _: "the key is absent, null or empty")
         faults.add("bad_key", refused, rules.complaints("key", self._key_rule, column))
-        return keys, hashes
+        return keys, stored if secret else keys, hashes
 
     def _sets(self, column: Column, faults: Faults) -> Memberships:
         coded, rows = _one_name_a_row(self._short_lists(factorise(column), faults))
@@ -174,19 +182,37 @@ class Validator:
         stamps = defaults if _all_null(column) else self._stamps(column, defaults, faults)
         seconds, times = split_stamps(stamps)
         first, last = _extremes(seconds)
+        if first < EARLIEST:  # Only an event of an `UNDATED` message is left with no time.
+            faults.add("bad_time", np.flatnonzero(stamps == NO_TIME), lambda _: _UNDATED)
 
         def when(row: int) -> str:
             return f"time {np.datetime64(int(seconds[row]), 's')}Z"
 
+        def too_old(row: int) -> str:
+            kept = f"is older than time.retention ({format_span(settings.retention or 0)})"
+            if time_warnings.in_1970(seconds[row]):
+                return f"{self._in_1970(column, seconds, times, now, row)}; it {kept}"
+            return f"{when(row)} {kept}"
+
         oldest = max(settings.cutoff(now), EARLIEST)
         if first < oldest:
-            kept = f"is older than time.retention ({format_span(settings.retention or 0)})"
-            faults.add("too_old", np.flatnonzero(seconds < oldest), lambda r: f"{when(r)} {kept}")
+            faults.add("too_old", np.flatnonzero(seconds < oldest), too_old)
         newest = min(now + settings.max_future, LATEST - 1)
         if last > newest:
             ahead = f"is further ahead than time.max_future ({format_span(settings.max_future)})"
             faults.add("too_new", np.flatnonzero(seconds > newest), lambda r: f"{when(r)} {ahead}")
         return seconds, times
+
+    def _in_1970(
+        self, sent: Column, seconds: Array, times: Array | None, now: float, row: int
+    ) -> str:
+        value, past = value_at(sent, row), 0 if times is None else max(int(times[row]) - 1, 0)
+        return time_warnings.explain(
+            "the Kafka record's time" if scalars.is_blank(value) else "the time",
+            int(seconds[row]) * 1000 + past,
+            now,
+            counted=is_number(value) and self._time_format in (None, EPOCH),
+        )
 
     def _stamps(self, column: Column, defaults: Array, faults: Faults) -> Array:
         column, unfit, complaint = formatted_times(column, self._time_format)

@@ -18,10 +18,11 @@ from vennd import estimate
 from vennd.errors import QueryError
 from vennd.query.cancellation import checked
 from vennd.query.execute.fields import address_of, attribute_name, column, is_attribute, kind
+from vennd.query.execute.key_tests import as_stored
 from vennd.query.execute.spelling import Spelling
 from vennd.query.syntax.ast import Condition, Field, Test
 from vennd.query.syntax.literals import shown
-from vennd.sketch import Attribute, AttrValue, Entries, Sampling, normal_key
+from vennd.sketch import Attribute, AttrValue, Entries, Sampling
 from vennd.sketch.values import attribute_order
 
 FALSE, UNKNOWN, TRUE = 0, 1, 2
@@ -66,6 +67,7 @@ class Conditions:
         self._check = check
         self._prepared: dict[Test, tuple[Verdict, Kinds]] = {}
         self._spellings: dict[Test, Spelling] = {}
+        self._stored: dict[Test, Test] = {}
         self._clauses: dict[Condition, estimate.Clause] = {}
         self._entries: Entries | None = None  # the last that were tested, whose columns are kept
         self._columns: dict[tuple[str, str], Attribute] = {}
@@ -94,6 +96,7 @@ class Conditions:
             rising = condition.operator in ((">", ">=") if wanted == TRUE else ("<", "<="))
             return estimate.LargestWeight(passes, rising=rising)
         if not is_attribute(field):
+            self._as_stored(condition)  # so that a mistake is reported even if no key is sampled
             return estimate.Test(passes, keys=True)
         if condition.operator == "null":
             return estimate.Has(attribute_name(field), negated=wanted == TRUE)
@@ -123,7 +126,8 @@ class Conditions:
         if test.operator == "null":
             return np.where(values.codes == 0, np.uint8(TRUE), np.uint8(FALSE))
         if test not in self._prepared:
-            self._prepared[test], self._spellings[test] = self._prepare(test), Spelling(test)
+            stored = self._as_stored(test)
+            self._prepared[test], self._spellings[test] = self._prepare(stored), Spelling(stored)
         verdict, kinds = self._prepared[test]
         self._spellings[test].see(checked(values.values, self._check))
         by_code = [UNKNOWN]
@@ -144,23 +148,19 @@ class Conditions:
         if test.network:
             return _in_network(test.network), Kinds(test.field, "an IP address", "they are outside")
         values = test.values
-        if test.field.kind == "key":
-            values = tuple(self._as_key(value, test.operator) for value in values)
         wanted = " or ".join(sorted(set(map(kind, values))))
         if test.operator == "in":
             return _among(values), Kinds(test.field, wanted, "they are unequal")
+        if test.field.kind == "key" and self._sampling.key_form == "ip" and wanted == "text":
+            by_address = _ordered_addresses(_ORDERS[test.operator], values[0])
+            return by_address, Kinds(test.field, wanted, "they are treated as missing")
         verdict = _ordered(_ORDERS[test.operator], values[0])
         return verdict, Kinds(test.field, wanted, "they are treated as missing")
 
-    def _as_key(self, value: AttrValue, operator: str) -> AttrValue:
-        """42 and "42" are one key; but as text 9 comes after 10, so order keeps them apart."""
-        if operator != "in" and self._sampling.key_type == "text":
-            return value
-        try:
-            key = normal_key(value, self._sampling.key_type)
-        except ValueError:
-            return value
-        return key.decode() if isinstance(key, bytes) else value if key is None else key
+    def _as_stored(self, test: Test) -> Test:
+        if test.field.kind == "key" and test not in self._stored:
+            self._stored[test] = as_stored(test, self._sampling)
+        return self._stored.get(test, test)
 
 
 def _among(values: tuple[AttrValue, ...]) -> Verdict:
@@ -173,6 +173,17 @@ def _among(values: tuple[AttrValue, ...]) -> Verdict:
 def _ordered(compare: Callable[[Any, Any], bool], bound: AttrValue) -> Verdict:
     wanted = kind(bound)
     return lambda value: compare(value, bound) if kind(value) == wanted else None
+
+
+def _ordered_addresses(compare: Callable[[Any, Any], bool], bound: AttrValue) -> Verdict:
+    """Compares as numbers, so 10.0.0.9 is below 10.0.0.10. Every IPv4 address is below IPv6."""
+
+    def place(value: AttrValue) -> tuple[int, int]:
+        address = ipaddress.ip_address(str(value))
+        return address.version, int(address)
+
+    limit = place(bound)
+    return lambda value: compare(place(value), limit)
 
 
 def _like(matches: Callable[[str], object]) -> Verdict:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from vennd.errors import QueryError
 from vennd.query.context import Context
+from vennd.query.plan.keys import check_pseudonyms
 from vennd.query.syntax import ast
 from vennd.query.syntax.ast import Field, Query, expands, fields_read, tests, walk
 from vennd.query.syntax.literals import shown, spelled
@@ -34,6 +35,7 @@ def check_references(context: Context) -> None:
     This also warns of queries that are valid but probably not what was meant.
     """
     query, catalogue, calendar = context.query, context.catalogue, context.calendar
+    check_pseudonyms(query, context.view.sampling)
     for part in walk(query.measure.arguments):
         context.check()
         match part:

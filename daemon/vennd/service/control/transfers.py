@@ -16,8 +16,9 @@ from vennd.ingest.imports import import_snapshot
 from vennd.query.plan.selection import select
 from vennd.service.query_pool import Check
 from vennd.service.state import Service
-from vennd.sketch import merge
+from vennd.sketch import Sampling, merge
 from vennd.sketch.formats.theta import drops_weights, from_theta, to_theta
+from vennd.sketch.key_forms import EXAMPLES
 from vennd.store import Ledger, Store, StoreView, explained, snapshot
 
 _PART = 2**20
@@ -111,6 +112,12 @@ class Transfers:
             warnings = view.caveats(*chosen.window or (None, None))
             if weighted:
                 warnings.append(_WEIGHTS_LEFT)
+            warnings += _form_warnings(sampling)
+            if sampling.key_secret:
+                warnings.append(
+                    "the sketch is of pseudonyms (key_secret_file), so it combines only with "
+                    f"others of the same secret; read it with seed {sampling.hash_seed}"
+                )
             return {"data": to_theta(union), "panes": len(panes), "warnings": warnings}
 
         return await self._storage().queries.run(unite, self._limits.query_time)
@@ -128,7 +135,9 @@ class Transfers:
             store.absorb([(pane, replace(sketch, imported=bool(len(sketch))))], Ledger())
 
         await self._storage().scheduler.upkeep(absorb)
-        return {"panes": 1, "expired": 0}
+        result = {"panes": 1, "expired": 0}
+        warnings = _form_warnings(store.sampling)
+        return {**result, "warnings": warnings} if warnings else result
 
     def _parts(self, store: Store) -> Generator[bytes]:
         with store.view(time.time()) as view:
@@ -154,6 +163,15 @@ class Transfers:
         if spool:
             with suppress(OSError):
                 spool.close()
+
+
+def _form_warnings(sampling: Sampling) -> list[str]:
+    if (form := sampling.key_form) == "text":
+        return []
+    return [
+        f"a Theta sketch does not record key_form = {form!r}: it overlaps rightly only with "
+        f"sketches whose keys were spelled like {EXAMPLES[form]}"
+    ]
 
 
 def _append(spool: BinaryIO, data: bytes) -> None:

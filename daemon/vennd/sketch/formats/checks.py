@@ -122,7 +122,7 @@ def _check_keys(sketch: Sketch) -> None:
     else:
         valid = sampling.key_type == "integer"
     _require(valid, f"its keys are not of type {sampling.key_type}")
-    matching = hash_keys(keys, sampling.seed) == sketch.entries.hashes[kept]
+    matching = hash_keys(keys, sampling.hash_seed) == sketch.entries.hashes[kept]
     _require(matching.all(), "a key does not match its hash")
 
 

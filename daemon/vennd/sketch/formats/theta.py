@@ -47,7 +47,7 @@ def to_theta(sketch: Sketch) -> bytes:
     words = 3 if theta != _EXACT_THETA else 2 if len(hashes) > 1 else 1
     flags = _READ_ONLY | _COMPACT | _ORDERED | (0 if len(hashes) or words == 3 else _EMPTY)
     preamble = _PREAMBLE.pack(
-        words, 3, _COMPACT_FAMILY, 0, 0, flags, seed_hash(sketch.sampling.seed)
+        words, 3, _COMPACT_FAMILY, 0, 0, flags, seed_hash(sketch.sampling.hash_seed)
     )
     preamble += struct.pack("<I4xQ", len(hashes), theta)
     return preamble[: 8 * words] + hashes.astype("<u8").tobytes()
@@ -56,7 +56,7 @@ def to_theta(sketch: Sketch) -> bytes:
 def from_theta(data: bytes, sampling: Sampling) -> Sketch:
     """The sketch of keys of weight 1. Raises FormatError, or MismatchError for another seed."""
     try:
-        hashes, theta = _read(data, sampling.seed)
+        hashes, theta = _read(data, sampling)
     except (ValueError, struct.error) as error:
         raise FormatError(f"not a compact Theta sketch: {error}") from None
     threshold = EXACT if theta == _EXACT_THETA else sampling.threshold_at(theta, 1.0)
@@ -81,7 +81,7 @@ def _theta(sketch: Sketch) -> int:
     return min(max(math.ceil(chance * 2**63), above_entries), _EXACT_THETA)
 
 
-def _read(data: bytes, seed: int) -> tuple[NDArray[np.uint64], int]:
+def _read(data: bytes, sampling: Sampling) -> tuple[NDArray[np.uint64], int]:
     if len(data) < _PREAMBLE.size:
         raise ValueError(f"it has only {len(data)} bytes")
     words, version, family, bits, count_bytes, flags, mark = _PREAMBLE.unpack_from(data)
@@ -93,10 +93,17 @@ def _read(data: bytes, seed: int) -> tuple[NDArray[np.uint64], int]:
         if len(data) != 8 * words or any(data[8:12]):
             raise ValueError("it is marked empty, but holds entries")
         return np.empty(0, np.uint64), _EXACT_THETA
+    seed = sampling.hash_seed
+    if mark != seed_hash(seed) and sampling.key_secret:
+        raise MismatchError(
+            "the Theta sketch was not made with this store's key_secret_file and seed: export it "
+            f"from a daemon that has both, or make it of pseudonyms, with seed {seed}"
+        )
     if mark != seed_hash(seed):
         raise MismatchError(
             f"the Theta sketch was made with another seed (its seed hash is {mark:#06x}, and "
-            f"that of seed = {seed} is {seed_hash(seed):#06x}): make it with seed {seed}"
+            f"that of seed = {seed} is {seed_hash(seed):#06x}): make it with seed {seed}, "
+            "and with no key_secret_file"
         )
     if version == 3:
         hashes, theta = _read_plain(data, words)

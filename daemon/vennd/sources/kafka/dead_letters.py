@@ -23,10 +23,11 @@ async def open_dead_letters(cluster: Cluster, topic: str, largest: int) -> Produ
     return Producer(cluster, topic, await ensure_topic(cluster, topic, 1, [*choices, {}]))
 
 
-def dead_letter(refusal: Refusal, room: int) -> OutgoingRecord:
+def dead_letter(refusal: Refusal, room: int, *, hide_keys: bool = False) -> OutgoingRecord:
     """A copy of the record, with headers that say where it was and why it was rejected.
 
     Only those headers are sent if the copy would exceed `room` bytes, or the value was unreadable.
+    With `hide_keys` they are all that is ever sent, less the detail, which may quote a key.
     """
     record = refusal.record
     notes = {
@@ -36,9 +37,12 @@ def dead_letter(refusal: Refusal, room: int) -> OutgoingRecord:
         "vennd.reason": refusal.reason,
         "vennd.detail": refusal.detail[:_MAX_DETAIL],
     }
+    if hide_keys:
+        del notes["vennd.detail"]
     headers = [(name, note.encode(errors="replace")) for name, note in notes.items()]
     route = zlib.crc32(str(record.partition).encode())
     whole = OutgoingRecord(route, record.key, record.value, [*record.headers, *headers])
-    if whole.size <= room and (record.value is not None or refusal.reason == "tombstone"):
+    readable = record.value is not None or refusal.reason == "tombstone"
+    if whole.size <= room and readable and not hide_keys:
         return whole
     return OutgoingRecord(route, None, None, [*headers, ("vennd.omitted", b"true")])

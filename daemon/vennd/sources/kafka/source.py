@@ -197,7 +197,8 @@ class Source(ABC):
 
     async def _send_dead_letters(self, refusals: Sequence[Refusal]) -> None:
         if (producer := self._dead_letter_producer) and refusals:
-            await producer.write([dead_letter(refusal, producer.room) for refusal in refusals])
+            hide = bool(self._config.sampling.key_secret)
+            await producer.write([dead_letter(r, producer.room, hide_keys=hide) for r in refusals])
             self.dead_letters += len(refusals)
 
 
