@@ -138,14 +138,19 @@ def test_arrow_agrees_with_the_plain_decoder(seed):
     assert outcome(config, [message]) == plain_decode(events, config)
 
 
-@pytest.mark.parametrize("encode", ENCODERS)
-def test_odd_messages_leave_their_neighbours_on_the_quick_path(encode):
+def test_odd_messages_leave_their_neighbours_to_the_scanner():
+    encode = as_msgpack
     events = [{"set": f"s{n % 7}", "key": f"k{n}", "weight": n + 0.5} for n in range(500)]
-    odd = [None, b"", b"{bad", encode({"key": None}), encode([events[0]]), b" " * 5000]
+    odd = [b"\xc1", b"", b"{bad", encode({"key": None}), encode([events[0]]), b" " * 5000]
     messages = [*map(encode, events[:250]), *odd, *map(encode, events[250:])]
+    _, left = scan_records(messages, FieldMap(Fields()), 2**24)
+    assert left.tolist() == list(range(250, 256))
+
+
+@pytest.mark.parametrize("encode", ENCODERS)
+def test_a_long_column_of_texts_is_scanned(encode):
+    events = [{"set": f"s{n % 7}", "key": f"k{n}", "weight": n + 0.5} for n in range(500)]
     fields = FieldMap(Fields())
-    _, left = scan_records(messages, fields, None, 2**24)
-    assert left == list(range(250, 256))
     format = "msgpack" if encode is as_msgpack else "json"
     assert scan_columns(encode(columns_of(events)), fields, format)["key"].dtype.kind == "S"
 
@@ -161,15 +166,16 @@ def test_timestamps_agree_one_at_a_time_and_together():
 
 
 @contextlib.contextmanager
-def no_scanning():
+def no_fast_paths():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("vennd.events.formats.messages.FEWEST_TO_SCAN", math.inf)
         patch.setattr("vennd.events.formats.messages.scan_columns", lambda *_: None)
+        patch.setattr("vennd.events.formats.messages.typed_decoder", lambda _: None)
         yield
 
 
 @pytest.mark.parametrize("seed", range(18))
-def test_damaged_messages_read_the_same_with_and_without_scanning(seed):
+def test_damaged_messages_read_the_same_with_and_without_fast_paths(seed):
     rng = random.Random(seed)
     events, encode = some_events(rng, 600), ENCODERS[seed % 3]
     messages = [encode(event) for event in events]
@@ -177,7 +183,7 @@ def test_damaged_messages_read_the_same_with_and_without_scanning(seed):
     messages += [mutate(rng, encode(columns_of(events[:250]))) for _ in range(6)]
     decoder = Decoder(rng.choice(CONFIGS))
     scanned = decoder.decode(messages, NOW)
-    with no_scanning():
+    with no_fast_paths():
         plain = decoder.decode(messages, NOW)
     assert (rows_of(scanned), scanned.rejected) == (rows_of(plain), plain.rejected)
     assert [(r.reason, r.message, r.event) for r in scanned.rejections] == [

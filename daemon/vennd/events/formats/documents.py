@@ -8,14 +8,16 @@ import codecs
 import itertools
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import msgpack
 import msgspec
 import numpy as np
 
+from vennd.events.columns import Indexes
 from vennd.events.reasons import MessageError, shown
 
 Format: TypeAlias = Literal["json", "msgpack", "arrow"]
@@ -24,15 +26,30 @@ ARROW_STARTS = (b"\xff\xff\xff\xff", b"ARROW1")
 MSGPACK_STARTS = frozenset([*range(0x80, 0xA0), *range(0xDC, 0xE0)])  # maps and arrays
 MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 
+
+@dataclass(frozen=True, slots=True)
+class Extension:
+    """A msgpack value of an application's own type, which no part of an event may be."""
+
+    code: int
+
+
+def extension(code: int, _: object) -> Extension:
+    """The `ext_hook` that makes the two msgpack libraries give the same value."""
+    return Extension(code)
+
+
 _json = msgspec.json.Decoder().decode
-_msgpack = msgspec.msgpack.Decoder().decode
+_msgpack = msgspec.msgpack.Decoder(ext_hook=extension).decode
 _skip_msgpack = msgspec.msgpack.Decoder(msgspec.Raw).decode
-_LONG = 4096  # bytes; a shorter message is parsed without checking its headers first
+LONG_MSGPACK = 4096  # bytes; a shorter message is parsed without checking its headers first
 _CONTAINERS = 2**20
 # A map is built in one call that holds the GIL. One of millions of fields would take seconds.
 _WIDEST_MAP = 2**18
 _MAP32_HEADER = re.compile(rb"\xdf(?=(\x00[^\x00]..|[\x01-\x07]...))", re.DOTALL)
 _NOT_JSON_STRUCTURE = bytes(set(range(256)) - set(b'"{}:'))
+# How far before its type each kind of msgpack extension starts, and with which byte.
+_EXTENSION_HEADS = np.array([[1, 1, 1, 1, 1, 2, 3, 5], [*range(0xD4, 0xD9), 0xC7, 0xC8, 0xC9]])
 _SMALL_NEGATIVES = bytes(range(0xE0, 0xFB))  # -32 to -6; Python shares the objects from -5 up
 
 
@@ -95,6 +112,12 @@ def check_object_count(message: bytes, format: Format, limit: int) -> None:
             "send columns, or several messages",
             "too_large",
         )
+
+
+def json_fits(message: bytes, limit: int) -> bool:
+    """Whether the JSON in a msgpack message's texts, if any, has few enough lists and maps."""
+    most = max(limit // 16, _CONTAINERS)
+    return len(message) <= most or message.count(b"{") + message.count(b"[") <= most
 
 
 def _count_msgpack_containers(message: bytes, most: int) -> int:
@@ -171,14 +194,15 @@ LENIENT_JSON = json.JSONDecoder(strict=False, parse_int=_integer)
 
 def load_msgpack(data: bytes) -> Any:
     try:
-        if len(data) > _LONG:
+        if len(data) > LONG_MSGPACK:
             _skip_msgpack(data)  # checks the lengths in its headers before they are allocated
-        if not (_may_round_up(data) or (len(data) > _LONG and _may_hold_wide_map(data))):
+        if not (_may_round_up(data) or (len(data) > LONG_MSGPACK and _may_hold_wide_map(data))):
             try:
                 return _msgpack(data)
             except (ValueError, OverflowError):
                 _skip_msgpack(data)
-        return msgpack.unpackb(data, max_map_len=min(len(data), _WIDEST_MAP), **LENIENT_MSGPACK)
+        widest = min(len(data), _WIDEST_MAP)
+        return msgpack.unpackb(data, max_map_len=widest, ext_hook=extension, **LENIENT_MSGPACK)
     except (ValueError, OverflowError, RecursionError) as error:
         if f"max_map_len({_WIDEST_MAP})" in str(error):
             raise _too_wide() from None
@@ -195,6 +219,21 @@ def _may_round_up(data: bytes) -> bool:
     words = np.ndarray(len(data) + 1, ">u4", buffer, 0, (1,))[types + 1]
     nanoseconds = np.where(buffer[types - 1] == 0xD7, words >> 2, words)  # 64 bits, or 96
     return bool((nanoseconds % 10**6 >= 999_500).any())
+
+
+def may_hold_timestamps(messages: Sequence[bytes]) -> Indexes:
+    """The msgpack messages with bytes that look like a timestamp's header. Some are repeated.
+
+    Only `load_msgpack` checks all timestamps, and reads them without rounding up.
+    """
+    buffer = np.frombuffer(b"".join(messages), np.uint8)
+    types = np.flatnonzero(buffer == 0xFF)
+    if len(types):
+        heads = buffer.take(types - _EXTENSION_HEADS[0, :, None], mode="clip")
+        types = types[(heads == _EXTENSION_HEADS[1, :, None]).any(axis=0)]
+    if not len(types):
+        return types
+    return np.searchsorted(np.cumsum(list(map(len, messages))), types, "right")
 
 
 def _map(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:

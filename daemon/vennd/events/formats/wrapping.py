@@ -23,6 +23,7 @@ from vennd.events.formats.documents import (
     load_msgpack,
 )
 from vennd.events.formats.flaws import STRING, repaired
+from vennd.events.mapping.paths import Tree
 from vennd.events.reasons import MessageError, shown
 
 _MOST_LAYERS = 4  # of serialisation around one document
@@ -97,14 +98,34 @@ def whole_document(message: bytes, format: Format | None) -> Any:
     return documents[0] if len(documents) == 1 else documents
 
 
+def is_serialised(value: Any) -> bool:
+    """Whether a value is a text that starts like a JSON map or list, perhaps serialised again."""
+    return type(value) is str and bool(_SERIALISED.match(value))
+
+
 def unserialised(value: Any) -> Any:
     """The map or list that a text holds as JSON. Any other value is returned as it is."""
-    if type(value) is str and _SERIALISED.match(value):
+    if is_serialised(value):
         with suppress(MessageError):
             documents = json_documents(value.encode(errors="surrogatepass"))
             if len(documents) == 1 and type(documents[0]) in (dict, list):
                 return documents[0]
     return value
+
+
+def open_fields(records: list[Any], tree: Tree) -> None:
+    """Parses, in place, each field that is JSON in a text and that a path goes on into.
+
+    Log shippers and change-data tools wrap the producer's document so: {"log": "{\\"key\\": 1}"}.
+    """
+    for name, inner in tree.items():
+        if inner is None:
+            continue
+        holders = [record for record in records if type(record) is dict and name in record]
+        for record in holders:
+            if type(record[name]) is str:
+                record[name] = unserialised(record[name])
+        open_fields([record[name] for record in holders], inner)
 
 
 def flawed_document(text: str, start: int) -> tuple[Any, int] | None:
@@ -123,7 +144,7 @@ def flawed_document(text: str, start: int) -> tuple[Any, int] | None:
 
 
 def _opened(document: Any) -> list[Any]:
-    if type(document) is str and _SERIALISED.match(document):
+    if is_serialised(document):
         with suppress(MessageError):
             return _documents(document.encode(errors="surrogatepass"))
     return [document]
@@ -153,10 +174,10 @@ def _body(message: bytes) -> bytes:
 
 
 def _lenient_documents(text: str, message: bytes) -> list[Any]:
-    documents, fault = _sequence(text)
+    documents, fault = _sequence(text, whole=True)
     if fault is None:
         return documents
-    documents, still = _sequence(repaired(text), last_comma=True)
+    documents, still = _sequence(repaired(text), whole=True)
     if still is None:
         return documents
     # A line that was cut short leaves a string open, so each line is repaired by itself.
@@ -186,19 +207,19 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
         number += line.count("\n")
 
 
-def _sequence(text: str, last_comma: bool = False) -> tuple[list[Any], str | None]:
+def _sequence(text: str, whole: bool = False) -> tuple[list[Any], str | None]:
     """The documents up to the first fault, and what that is, if there is one.
 
     A line that ends with a comma may be part of a larger document, so a last comma is allowed only
-    at the end of a whole message.
+    at the end of a `whole` message. Only such a message may be a bare value, like 42.
     """
     documents: list[Any] = []
     at = _LEADING_GAP.match(text).end()  # type: ignore[union-attr]
     try:
         while at < len(text) or not documents:
             document, end = LENIENT_JSON.raw_decode(text, at)
-            separator = _SEPARATOR.match(text, end) or (last_comma and _LAST_COMMA.match(text, end))
-            alone = not documents and separator and separator.end() == len(text)
+            separator = _SEPARATOR.match(text, end) or (whole and _LAST_COMMA.match(text, end))
+            alone = whole and not documents and separator and separator.end() == len(text)
             if not separator or not (alone or _DOCUMENT_START.match(text, at)):
                 return (
                     documents,

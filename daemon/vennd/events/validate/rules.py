@@ -27,7 +27,7 @@ from vennd.events.columns import (
     to_list,
     value_at,
 )
-from vennd.events.reasons import shown
+from vennd.events.reasons import flaw_in, shown
 from vennd.sketch.keys import WIDEST
 
 Rule: TypeAlias = Callable[[Any], Any]  # raises ValueError, saying what it expected
@@ -84,6 +84,8 @@ def rows_with(column: Coded, codes: Indexes) -> Indexes:
 
 def complaint(part: str, rule: Rule, value: object) -> str:
     """The error message for a value that the rule refuses. `part` names what the value is."""
+    if flaw := flaw_in(value):
+        return f"{part} {flaw}"
     try:
         rule(value)
     except UnicodeError:
