@@ -6,10 +6,21 @@ import platform
 import time
 from contextlib import ExitStack
 
-from tests.benchmarks import footprint, growth, ingestion, queries, release, windows, workers
+from tests.benchmarks import (
+    decoding,
+    footprint,
+    growth,
+    ingestion,
+    queries,
+    release,
+    windows,
+    workers,
+)
 from tests.benchmarks.bench import Bench
 
 GROUPS = {
+    "realistic": ingestion.realistic,
+    "decoding": decoding.realistic,
     "records": ingestion.records,
     "columns": ingestion.columns,
     "arrow": ingestion.arrow,

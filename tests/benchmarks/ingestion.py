@@ -10,7 +10,7 @@ import pyarrow.parquet
 
 from tests.benchmarks import peers
 from tests.benchmarks.bench import in_new_process, peak_resident, report, timed
-from tests.benchmarks.workloads import KEPT, STEADY, Workload, set_name
+from tests.benchmarks.workloads import KEPT, PLATE_FIELDS, REALISTIC, STEADY, Workload, set_name
 from tests.support.daemon import Daemon, until
 from tests.support.streams import source
 
@@ -18,8 +18,14 @@ INTEGER_KEYS = '[sketch]\nkey_type = "integer"\n'
 _CHECKED = set_name(7)
 
 
+def realistic(bench, workload=REALISTIC):
+    """Kafka, one JSON plate read a record, with a time, a weight and an attribute"""
+    times = _race(bench, workload, "regular")
+    report("speed against the script", times["script"] / times["vennd"], "times", least=1)
+
+
 def records(bench):
-    """Kafka, one event a record, steady"""
+    """Kafka, one event of two short msgpack fields a record, steady"""
     bare = partial(in_new_process, peers.bare_loop, *_backlog(bench, STEADY, "records"))
     times = _race(bench, STEADY, "records", bare=bare)
     report("speed against the script", times["script"] / times["vennd"], "times", least=1.3)
@@ -73,7 +79,9 @@ def parquet(bench):
 def read_backlog(bench, workload, shape, settings="", env=None):
     """A new daemon's seconds, from before it connects, and its peak memory."""
     settings += INTEGER_KEYS if shape == "arrow" else ""
-    with Daemon(settings + source(bench.broker, bench.topic(workload, shape)), env) as daemon:
+    mapping = {"fields": PLATE_FIELDS} if shape == "regular" else {}
+    settings += source(bench.broker, bench.topic(workload, shape), **mapping)
+    with Daemon(settings, env) as daemon:
         client = daemon.start().client
         until(lambda: client.status()["accepted"] == workload.events, "the backlog", 600)
         client.checkpoint()

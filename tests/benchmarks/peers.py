@@ -6,8 +6,11 @@ They keep no keys or weights, and nothing that they hold would survive a crash.
 import asyncio
 import time
 from collections import defaultdict
+from datetime import datetime
 
+import duckdb
 import msgpack
+import msgspec
 import pyarrow as pa
 import pyarrow.parquet
 import redis
@@ -27,6 +30,13 @@ class Theta:
         for record in records:
             event = unpack(record.value)
             days[record.timestamp // DAY_MS][event["set"]].update(event["key"])
+
+    def regular(self, records):
+        days, decode, parse = self.days, msgspec.json.decode, datetime.fromisoformat
+        for record in records:
+            read = decode(record.value)
+            day = parse(read["seen_at"]).timestamp() // 86400
+            days[day]["cam/" + read["camera"]].update(read["plate"])
 
     def columns(self, records):
         for record in records:
@@ -61,6 +71,21 @@ def theta_from_parquet(path, name):
     for batch in pyarrow.parquet.ParquetFile(path).iter_batches():
         sketches.add_batch(batch, 0)
     return time.perf_counter() - began, sketches.count(name)
+
+
+def duckdb_json(path, records):
+    """The CPU seconds in which one thread reads the used fields of plate reads, typed."""
+    query = """
+        SELECT count(camera), max(hash(plate)), max(epoch_ms(seen_at)), sum(weight), count(class)
+        FROM read_json(?, format = 'newline_delimited', columns = {camera: 'VARCHAR',
+            plate: 'VARCHAR', seen_at: 'TIMESTAMPTZ', weight: 'DOUBLE', class: 'VARCHAR'})
+    """
+    with duckdb.connect(config={"threads": 1}) as database:
+        database.execute(query, [str(path)]).fetchall()  # the first run loads its JSON reader
+        began = time.process_time()
+        [row] = database.execute(query, [str(path)]).fetchall()
+        assert row[0] == records
+        return time.process_time() - began
 
 
 def redis_script(address, topic, records, port, name):

@@ -1,6 +1,9 @@
 """Streams of events, in each shape of message."""
 
+import json
+import random
 from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone
 
 import msgspec
 import numpy as np
@@ -12,6 +15,14 @@ COLUMN_ROWS = 2000
 ARROW_ROWS = 2**16  # the most that fit Kafka's default record limit, as a power of two
 DAY = 86400
 NEW_YEAR = 1735689600  # of 2025
+
+PLATE_FIELDS = {
+    "set": "cam/{camera}",
+    "key": "plate",
+    "time": "seen_at",
+    "weight": "weight",
+    "attrs": ["class"],
+}
 
 _DIGITS = np.frombuffer(b"0123456789ABCDEF", np.uint8)
 
@@ -82,8 +93,40 @@ class Recurring(Workload):
             yield msgspec.msgpack.encode({"set": name, "key": key, "time": time})
 
 
+@dataclass(frozen=True)
+class PlateReads(Workload):
+    """The same in JSON as a plate reader writes it, spread over a day. `PLATE_FIELDS` reads it."""
+
+    def regular(self):
+        return (json.dumps(read).encode() for read in self._reads())
+
+    def irregular(self):
+        """With a list of varying length and an escaped URL, in fields that nobody reads."""
+        draw = random.Random(2)
+        for read in self._reads():
+            read["scores"] = [draw.randrange(100) / 100 for _ in range(draw.randrange(5))]
+            read["image"] = f"https://images.example/{read['camera']}/{read['plate']}.jpg"
+            yield json.dumps(read).replace("/", "\\/").encode()
+
+    def _reads(self):
+        draw, apart = random.Random(1), timedelta(days=1) / (self.events + 1)
+        seen = datetime.fromtimestamp(NEW_YEAR, timezone(timedelta(hours=-5)))
+        for names, keys in self._text_columns():
+            for name, key in zip(names, keys, strict=True):
+                yield {
+                    "camera": name.removeprefix("cam/"),
+                    "plate": key,
+                    "seen_at": seen.isoformat(timespec="milliseconds"),
+                    "weight": draw.randrange(8, 400) / 10,
+                    "class": draw.choice(("car", "taxi", "truck", "bus")),
+                    "speed": draw.randrange(50, 900) / 10,
+                }
+                seen += apart
+
+
 STEADY = Workload(100, 200_000)
 RECURRING = Recurring(100, 20_000, 10)
+REALISTIC = PlateReads(20, 100_000)
 KEPT = Workload(10_000, 500)
 
 
