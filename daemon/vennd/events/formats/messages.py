@@ -99,7 +99,7 @@ class MessageReader:
             if len(rows):
                 self._add_structs(structs, _one_each(left[rows]))
                 left = np.delete(left, rows) if len(rows) < len(left) else NO_ROWS
-        return left.tolist()
+        return list(map(int, left))
 
     def _add_structs(self, structs: Structs, origins: Origins) -> None:
         self._tables.append(self._mapper.rows(structs.rows(origins, self._fields.attrs is None)))
