@@ -7,7 +7,7 @@ clock repeats is two hourly periods.
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
@@ -58,6 +58,10 @@ class Panes(Sequence[Pane]):
 
     def take(self, rows: NDArray[Any] | slice) -> "Panes":
         return Panes(self.names[rows], self.periods[rows], self.addresses[rows])
+
+    def among(self, others: Container[tuple[str, int]]) -> NDArray[np.bool_]:
+        pairs = zip(self.names.tolist(), self.periods.tolist(), strict=True)
+        return np.fromiter(map(others.__contains__, pairs), np.bool_, len(self))
 
     def __len__(self) -> int:
         return len(self.periods)

@@ -2,9 +2,12 @@
 
 from collections import Counter, defaultdict
 
+import numpy as np
+
 from tests.support.reference import entries_of
-from vennd.grid import Grid, Pane
-from vennd.sketch import Sampling, decode_core, encode, merge
+from vennd.grid import Grid, Pane, Panes
+from vennd.query.view import BulkView
+from vennd.sketch import Encoded, Sampling, core_size, decode_core, encode, merge
 
 
 class MemoryView:
@@ -67,3 +70,25 @@ class MemoryView:
         if self.expired_before is not None and (start is None or start < self.expired_before):
             return ["part of the window has expired"]
         return []
+
+
+class BulkMemoryView(MemoryView, BulkView):
+    """It gives every pane's bytes in bulk, in reverse order."""
+
+    @classmethod
+    def of(cls, view):
+        bulk = cls(view.sampling, view.grid)
+        bulk.sets, bulk.attribute_names, bulk.encoded = view.sets, view.attribute_names, {}
+        return bulk
+
+    def listed(self, names, start, end):
+        panes = self.panes(names, start, end)
+        return Panes.of(panes), np.array([names.index(pane.name) for pane in panes], np.int64)
+
+    def small_panes(self, panes, *, details):
+        self.calls["small_panes"] += 1
+        for pane in set(panes) - self.encoded.keys():
+            self.encoded[pane] = encode(self.sets[pane.name][pane.period])
+        data = [self.encoded[pane] for pane in panes]
+        data = data if details else [each[: core_size(each)] for each in data]
+        return Encoded.of(data[::-1], range(len(data))[::-1])

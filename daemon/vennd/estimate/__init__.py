@@ -53,6 +53,7 @@ from vennd.estimate.membership.expression import (
     limiting_leaf,
 )
 from vennd.estimate.membership.folding import Folded
+from vennd.estimate.membership.pooling import Pool, union_of_panes
 from vennd.estimate.membership.terms import Derived, Field
 from vennd.estimate.membership.timing import During, Repeated, Then
 
@@ -81,6 +82,7 @@ __all__ = [
     "Leaf",
     "Measure",
     "Needs",
+    "Pool",
     "Repeated",
     "Share",
     "Sightings",
@@ -94,4 +96,5 @@ __all__ = [
     "Where",
     "WithTotal",
     "limiting_leaf",
+    "union_of_panes",
 ]

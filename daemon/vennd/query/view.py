@@ -1,10 +1,14 @@
 """The interface through which a query reads the store, so that queries do not import it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from typing import Protocol
 
-from vennd.grid import Grid, Pane
-from vennd.sketch import Sampling, Sketch
+import numpy as np
+from numpy.typing import NDArray
+
+from vennd.grid import Grid, Pane, Panes
+from vennd.sketch import Encoded, Sampling, Sketch
 
 
 class View(Protocol):
@@ -40,3 +44,20 @@ class View(Protocol):
 
     def caveats(self, start: int | None, end: int | None) -> list[str]:
         """Warnings for an answer about this window, such as that part of it has expired."""
+
+
+class BulkView(ABC):
+    """A view that can also list and read many panes with no Python object for each."""
+
+    @abstractmethod
+    def listed(
+        self, names: Sequence[str], start: int | None, end: int | None
+    ) -> tuple[Panes, NDArray[np.int64]]:
+        """As `panes`, for sorted and distinct names; and the index of each pane's name."""
+
+    @abstractmethod
+    def small_panes(self, panes: Panes, *, details: bool) -> Encoded:
+        """The bytes of those listed panes that are cheap to read together, numbered by index.
+
+        It may leave out any. It leaves out a damaged one, for `sketches` to report.
+        """

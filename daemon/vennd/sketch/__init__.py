@@ -9,6 +9,7 @@ immutable `Sketch`: the keys of least rank, their `sightings`, and `registers` o
 from vennd.sketch.entries import NO_ENTRIES, Attribute, Entries, repeated
 from vennd.sketch.formats.checks import decode_checked
 from vennd.sketch.formats.encoding import core_size, decode, decode_core, encode
+from vennd.sketch.formats.stacks import Details, Encoded, Stack, decode_stacks
 from vennd.sketch.hashing import hash_keys
 from vennd.sketch.keys import Keys, is_kept, key_column
 from vennd.sketch.merge import merge, merge_groups
@@ -23,15 +24,19 @@ __all__ = [
     "NO_ENTRIES",
     "AttrValue",
     "Attribute",
+    "Details",
+    "Encoded",
     "Entries",
     "Keys",
     "Sampling",
     "Sketch",
+    "Stack",
     "Threshold",
     "core_size",
     "decode",
     "decode_checked",
     "decode_core",
+    "decode_stacks",
     "encode",
     "fractions",
     "hash_keys",

@@ -10,10 +10,13 @@ from itertools import chain, groupby
 from typing import NamedTuple
 
 import msgpack
+import numpy as np
 
 from vennd.config.settings import TimeConfig
-from vennd.grid import Grid, Pane
-from vennd.sketch import Sampling, Sketch, decode, decode_core, encode
+from vennd.grid import Grid, Pane, Panes
+from vennd.query.view import BulkView
+from vennd.sketch import Encoded, Sampling, Sketch, decode, decode_core, encode
+from vennd.store.disk.bulk import MOST_SETS, Integers
 from vennd.store.disk.reader import PaneReader
 from vennd.store.disk.schema import DamagedPaneError
 from vennd.store.ledger import Ledger
@@ -23,6 +26,7 @@ from vennd.units import format_span
 
 _READ_AHEAD = 2**20  # Panes are loaded and merged in groups of about this many entries.
 _NAMES_AT_ONCE = 1024
+_PERIOD_BITS = 40  # enough for the seconds between any two periods
 
 
 class Hidden(NamedTuple):
@@ -37,7 +41,7 @@ class Hidden(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class StoreView:
+class StoreView(BulkView):
     """Implements `vennd.query.view.View`, for one thread at a time."""
 
     sampling: Sampling
@@ -63,16 +67,54 @@ class StoreView:
         return self.ledger.attributes.keys()
 
     def panes(self, names: Sequence[str], start: int | None, end: int | None) -> list[Pane]:
+        return [pane for panes, _ in self._listed(sorted(set(names)), start, end) for pane in panes]
+
+    def listed(
+        self, names: Sequence[str], start: int | None, end: int | None
+    ) -> tuple[Panes, Integers]:
+        parts = list(self._listed(names, start, end))
+        sets = np.concatenate([np.empty(0, np.int64), *(sets for _, sets in parts)])
+        return Panes.concatenate([panes for panes, _ in parts]), sets
+
+    def _listed(
+        self, names: Sequence[str], start: int | None, end: int | None
+    ) -> Iterator[tuple[Panes, Integers]]:
+        """A few sets at a time, as one sort of a million panes would stall other threads."""
         if self._hidden:
             start = self._hidden.oldest if start is None else max(start, self._hidden.oldest)
         low, high = -math.inf if start is None else start, math.inf if end is None else end
-        found: list[Pane] = []
-        # Each set is sorted alone: one sort of a million panes would stall every other thread.
-        for name in sorted(set(names)):
-            periods = set(self._reader.periods(name, start, end))
-            periods.update(at for _, at in self._pending.get(name, ()) if low <= at < high)
-            found += [Pane(name, period) for period in sorted(periods)]
-        return found
+        for first in range(0, len(names), MOST_SETS):
+            some = names[first : first + MOST_SETS]
+            panes, sets = self._reader.listed(some, start, end)
+            if pending := [
+                (number, pane)
+                for number, name in enumerate(some if self._pending else ())
+                for pane in self._pending.get(name, ())
+                if low <= pane.period < high
+            ]:
+                panes = Panes.concatenate([panes, Panes.of([pane for _, pane in pending])])
+                sets = np.append(sets, [number for number, _ in pending])
+            keys = (sets << _PERIOD_BITS) + panes.periods
+            if (keys[1:] <= keys[:-1]).any():
+                rows = np.unique(keys, return_index=True)[1]
+                panes, sets = panes.take(rows), sets[rows]
+            yield panes, sets + first
+
+    def small_panes(self, panes: Panes, *, details: bool) -> Encoded:
+        outside, periods = self._outside_rows
+        whole = panes.addresses > 0
+        if outside:
+            doubtful = np.flatnonzero(np.isin(panes.periods, periods))
+            whole[doubtful[panes.take(doubtful).among(outside)]] = False
+        rows = np.flatnonzero(whole)
+        found = self._reader.read_small(panes.take(rows), details=details)
+        return found._replace(numbers=rows[found.numbers])
+
+    @cached_property
+    def _outside_rows(self) -> tuple[set[Pane], list[int]]:
+        """The panes of which a row of the file is not the whole, and their periods."""
+        panes = set(chain(self._unwritten, self._damaged, *(b.panes() for b in self._backlogs)))
+        return panes, list({pane.period for pane in panes})
 
     @cached_property
     def _pending(self) -> Mapping[str, list[Pane]]:

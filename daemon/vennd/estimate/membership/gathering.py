@@ -80,7 +80,8 @@ def of_sketches(evidence: Evidence, sources: Sequence[Source], evaluation: Evalu
     kinds = np.repeat(np.array([p.kind for p in pieces], np.int8), [len(p.rows) for p in pieces])
     levels = Levels(np.where(kinds == SEEN, possible, -np.inf), possible)
     complete = evidence.plain_levels(evaluation)
-    topped = np.maximum(complete, pieces[0].chances) if len(sources) == 1 else complete
+    one_sample = len(sources) == 1 and not sources[0].sketch.exact
+    topped = np.maximum(complete, pieces[0].chances) if one_sample else complete
     slots = evidence.candidates.hashes.searchsorted(rows.hashes)
     more = _joined_columns([piece.more for piece in pieces], evaluation)
     return Table(rows, slots, levels, kinds, complete, topped, more)

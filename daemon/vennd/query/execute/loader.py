@@ -3,18 +3,19 @@
 Each pane is read once, when a row first needs it, and let go after the last row that does.
 So a year of rows holds one row's panes at a time, beside those that all rows share.
 A union of very many panes is folded as they are read, and holds only its distinct keys.
+A leaf of many panes is read for itself, and its small panes in bulk (pools.py).
 A window that moves from row to row builds on the row before (moving.py).
 """
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from vennd import estimate
 from vennd.errors import QueryError
-from vennd.estimate import Estimator, Expression, Folded, Leaf
-from vennd.grid import Pane
+from vennd.estimate import Estimator, Expression, Folded, Leaf, Pool, union_of_panes
+from vennd.grid import Pane, Panes
 from vennd.query.context import Context
 from vennd.query.execute import times
 from vennd.query.execute.conditions import Conditions
@@ -22,8 +23,11 @@ from vennd.query.execute.expressions import combined, united
 from vennd.query.execute.fields import has_keys
 from vennd.query.execute.measures import measure_of
 from vennd.query.execute.moving import MovingUnion
-from vennd.query.plan.nodes import Node, Row, Run, Slice, may_fold, unseen
+from vennd.query.execute.pane_counts import PaneCounter
+from vennd.query.execute.pools import PoolReader
+from vennd.query.plan.nodes import Node, Row, Run, Slice, may_fold, needs_panes, unseen
 from vennd.query.syntax.ast import Field, fields_read, tests
+from vennd.query.view import BulkView
 from vennd.sketch import Sketch
 
 # Operators' results take memory too. Those of two unions, intersected, have twice the entries.
@@ -60,7 +64,8 @@ class Loader:
         self._cuts: dict[Node, _CutPanes] = {}
         self._moving: dict[Run, MovingUnion] = {}
         self._sizes: dict[Node, int] = {}
-        self._pane_sets: dict[Node, frozenset[Pane]] = {}
+        self._pane_counter = PaneCounter(context.check)
+        self._pools = PoolReader(context, estimator.needs)
         self._folded: dict[Node, int] = {}
         self._lacking: dict[tuple[bool, bool], tuple[Pane, Sketch]] = {}
         self._entries = self._derived = 0
@@ -68,10 +73,8 @@ class Loader:
     def __iter__(self) -> Iterator[tuple[Row, list[Expression]]]:
         opening = self._first_uses(self._rows)
         closing = self._first_uses(self._rows[::-1])[::-1] if len(opening) > 1 else [([], [])]
-        context, needs = self._context, self._estimator.needs
         panes = [pane for _, panes in opening for pane in panes]
-        details = bool(needs.attrs or needs.keys or needs.times or needs.each_sighting)
-        sketches = context.view.sketches(panes, details=details)
+        sketches = self._context.view.sketches(panes, details=bool(self._pools.details))
         for row, (nodes, _), done in zip(self._rows, opening, closing, strict=False):
             for node in nodes:
                 self._expressions[node] = self._expression(node, sketches)
@@ -82,18 +85,9 @@ class Loader:
         self._growth.warn()
 
     def pane_count(self, row: Row) -> int:
-        """The distinct panes of the current row, without going through a large shared set again."""
-        leaves = [node for node in unseen(row.arguments, set()) if node.panes or node.slice]
-        if len(leaves) < 2:
-            return leaves[0].size if leaves else 0
-        largest = max(leaves, key=lambda node: node.size)
-        others = {pane for node in leaves if node is not largest for pane in node.all_panes()}
-        if largest.slice:
-            run, first, last = largest.slice
-            return largest.size + sum(not first <= run.indices.get(p, -1) < last for p in others)
-        if largest not in self._pane_sets:
-            self._pane_sets[largest] = frozenset(largest.panes)
-        return largest.size + len(others - self._pane_sets[largest])
+        """The distinct panes of a row."""
+        nodes = unseen(row.arguments, set())
+        return self._pane_counter.count([node for node in nodes if node.panes or node.slice])
 
     def held(self) -> Iterator[tuple[Pane, Sketch]]:
         """The current panes. Of folded ones, only examples that lack keys or attributes."""
@@ -107,10 +101,26 @@ class Loader:
             nodes, panes = list(unseen(row.arguments, seen_nodes)), []
             for node in nodes:
                 self._context.check()
-                panes += [pane for pane in node.panes if pane not in seen_panes]
-                seen_panes.update(node.panes)
+                if node.panes and not self._in_bulk(node):
+                    panes += [pane for pane in node.panes if pane not in seen_panes]
+                    seen_panes.update(node.panes)
             uses.append((nodes, panes))
         return uses
+
+    def _in_bulk(self, node: Node) -> bool:
+        return isinstance(node.panes, Panes) and not node.slice and self._may_pool
+
+    @cached_property
+    def _may_pool(self) -> bool:
+        query = self._context.query
+        if not isinstance(self._context.view, BulkView) or needs_panes(query):
+            return False
+        if self._may_fold:
+            return True
+        # A sighting that two leaves hold must be known for the same one, and in a pool it is not.
+        nodes = unseen((node for row in self._rows for node in row.arguments), set())
+        leaves = [node for node in nodes if node.panes]
+        return self._pane_counter.count(leaves) == sum(leaf.size for leaf in leaves)
 
     def _folds(self, node: Node) -> bool:
         return self._may_fold and len(node.panes) * self._context.view.sampling.k > Folded.BATCH
@@ -120,6 +130,9 @@ class Loader:
 
         Without `hold`, only those that another node needs are held.
         """
+        if self._in_bulk(node):
+            yield from self._read_in_bulk(node, hold=hold)
+            return
         grid, hour = self._context.view.grid, self._hour_readers.get(node)
         for pane in node.panes:
             self._context.check()
@@ -136,6 +149,19 @@ class Loader:
                     self._lacking.setdefault(lacks, (pane, sketch))
             if hour:
                 times.require_hours(hour, pane, leaf.sketch, grid)
+            yield leaf
+
+    def _read_in_bulk(self, node: Node, *, hold: bool) -> Iterator[Leaf]:
+        """Leaves that no other node shares. If they are held, they count until it is released."""
+        assert isinstance(node.panes, Panes)
+        for leaf in self._pools.leaves(node.panes):
+            pane, sketch = cast(Pane, leaf.label), leaf.sketch
+            if hold:
+                self._count_held(node, sketch.rows)
+            if not isinstance(leaf, Pool) and any(lacks := (sketch.imported, not has_keys(sketch))):
+                self._lacking.setdefault(lacks, (pane, sketch))
+            if hour := self._hour_readers.get(node):
+                times.require_hours(hour, pane, sketch, self._context.view.grid)
             yield leaf
 
     def _empty_union(self) -> Folded:
@@ -187,7 +213,7 @@ class Loader:
                     self._require_room(cut.entries)
                     continue
                 timed.append(leaf)
-                if leaf.label not in self._leaves:
+                if folds and (leaf.label not in self._leaves or self._in_bulk(node)):
                     self._count_held(node, leaf.sketch.rows)
 
         whole: list[Expression]
@@ -196,7 +222,7 @@ class Loader:
             cut.fold()
             self._count_held(node, cut.entries)
         self._cuts[node] = _CutPanes(bool(timed), whole, True in lacking, cut is not None)
-        return united(timed)
+        return union_of_panes(timed)
 
     @cached_property
     def _sole_windows(self) -> dict[Node, tuple[int, int] | None]:
@@ -233,7 +259,7 @@ class Loader:
     def _shared(self) -> set[Pane]:
         """The panes of more than one node."""
         nodes = unseen((node for row in self._rows for node in row.arguments), set())
-        uses = Counter(pane for node in nodes for pane in node.panes)
+        uses = Counter(pane for node in nodes if not self._in_bulk(node) for pane in node.panes)
         return {pane for pane, count in uses.items() if count > 1}
 
     def _expression(self, node: Node, sketches: Iterator[Sketch]) -> Expression:
@@ -245,12 +271,13 @@ class Loader:
         elif self._folds(node):
             parts = [self._fold(node, self._read(node, sketches, hold=False))]
         elif node.panes:
-            parts = list(self._read(node, sketches, hold=True))
+            parts = [union_of_panes(list(self._read(node, sketches, hold=True)))]
         expression = combined(node, parts, self._conditions)
         if node.cut and (panes := self._cuts.get(node.parts[0])):
             self._growth.note(node.cut, untimed=panes.grows)
             expression = parts[0] if panes.folded else expression
-            expression = united([expression, *panes.untimed] if panes.any_timed else panes.untimed)
+            whole = panes.untimed
+            expression = united([expression, *whole]) if panes.any_timed else union_of_panes(whole)
         total = self._totals.get(node)
         return expression if total is None else estimate.WithTotal(expression, total)
 
@@ -276,7 +303,7 @@ class Loader:
         for node in nodes:
             del self._expressions[node]
             self._derived -= self._sizes.pop(node, 0)
-            self._pane_sets.pop(node, None)
+            self._pane_counter.release(node)
             self._cuts.pop(node, None)
             self._entries -= self._folded.pop(node, 0)
         for pane in panes:

@@ -1,49 +1,60 @@
 """Finding the sets that a name or glob stands for, and their panes in a window."""
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice
-from operator import attrgetter
+
+import numpy as np
+from numpy.typing import NDArray
 
 from vennd.errors import QueryError
-from vennd.grid import Pane
+from vennd.grid import Panes
 from vennd.query.cancellation import checked
 from vennd.query.plan.nodes import require_parts
-from vennd.query.plan.windows import NEVER, TimeRange, hull
+from vennd.query.plan.windows import ALWAYS, NEVER, TimeRange, hull
 from vennd.query.syntax.ast import Name
 from vennd.query.syntax.literals import shown
 from vennd.query.syntax.patterns import Pattern
-from vennd.query.view import View
+from vennd.query.view import BulkView, View
 from vennd.text import suggestion
 
 _HYPHENS_TRIED = 16
 
-_PERIOD = attrgetter("period")
 _FIRST_STEP, _FULL_STEP = 128, 8192
 
 
 class Listing:
-    """Some sets' panes, in order of period."""
+    """Some sets' panes, in order of period and then of name.
 
-    def __init__(self, panes: list[Pane]) -> None:
-        self.panes = sorted(panes, key=_PERIOD)
+    `sets` has the index of each pane's set in `names`, which is sorted.
+    """
 
-    def of(self, only: str | None) -> list[Pane]:
+    def __init__(self, names: list[str], panes: Panes, sets: NDArray[np.int64]) -> None:
+        self.names, self.panes, self.sets = names, panes, sets
+        if len(names) > 1:
+            order = panes.periods.argsort(kind="stable")
+            self.panes, self.sets = panes.take(order), sets[order]
+        self._of_set: dict[str, Panes] = {}
+
+    def of(self, only: str | None) -> Panes:
         """The panes of all the sets, or of the one named `only`."""
-        return self.panes if only is None else self._by_name.get(only, [])
+        if only is None:
+            return self.panes
+        if only not in self._of_set:
+            (panes, edges), number = self._by_set, bisect_left(self.names, only)
+            self._of_set[only] = panes[edges[number] : edges[number + 1]]
+        return self._of_set[only]
 
     def indices(self, periods: TimeRange, only: str | None) -> tuple[int, int]:
         """Where a range of periods starts and ends in `of(only)`."""
-        first, last = (bisect_left(self.of(only), edge, key=_PERIOD) for edge in periods)
-        return first, last
+        column = self.of(only).periods.data  # bisecting this makes no NumPy scalars
+        return bisect_left(column, periods.start), bisect_left(column, periods.end)
 
     @cached_property
-    def _by_name(self) -> dict[str, list[Pane]]:
-        by_name: dict[str, list[Pane]] = {}
-        for pane in self.panes:
-            by_name.setdefault(pane.name, []).append(pane)
-        return by_name
+    def _by_set(self) -> tuple[Panes, list[int]]:
+        edges = np.bincount(self.sets, minlength=len(self.names)).cumsum()
+        return self.panes.take(self.sets.argsort(kind="stable")), [0, *edges.tolist()]
 
 
 class Catalogue:
@@ -68,26 +79,38 @@ class Catalogue:
         if written:
             self._written.setdefault(window, written)
         if (name.pattern, window) not in self._listings:
-            self._listings[name.pattern, window] = Listing(self._panes(name, window))
+            self._listings[name.pattern, window] = self._listing(name, window)
         return self._listings[name.pattern, window]
 
-    def _panes(self, name: Name, window: TimeRange) -> list[Pane]:
+    def _listing(self, name: Name, window: TimeRange) -> Listing:
+        names, parts, sets = self.sets(name), [], []
+        for panes, numbers in self._batches(names, window):
+            self._listed += len(panes)
+            require_parts(self._listed, name.position)
+            parts.append(panes)
+            sets.append(numbers)
+        return Listing(names, Panes.concatenate(parts), np.concatenate(sets))
+
+    def _batches(
+        self, names: list[str], window: TimeRange
+    ) -> Iterator[tuple[Panes, NDArray[np.int64]]]:
         """List the panes in batches of sets, so that the query can be cancelled between them.
 
         The batch doubles in size for as long as the sets turn out to have few panes.
         """
-        sets, panes = self.sets(name), list[Pane]()
         at, step = 0, _FIRST_STEP
-        while at < len(sets):
+        while at < len(names):
             self._check()
-            found = self._view.panes(sets[at : at + step], *window.bounds())
-            self._listed += len(found)
-            require_parts(self._listed, name.position)
-            panes += found
+            if isinstance(self._view, BulkView):
+                panes, sets = self._view.listed(names[at : at + step], *window.bounds())
+                sets += at
+            else:
+                panes = Panes.of(self._view.panes(names[at : at + step], *window.bounds()))
+                sets = np.array([bisect_left(names, name) for name in panes.names], np.int64)
+            yield panes, sets
             at += step
-            if max(len(found), step) < _FULL_STEP:
+            if max(len(panes), step) < _FULL_STEP:
                 step *= 2
-        return panes
 
     def outside(self) -> tuple[list[str], TimeRange]:
         """The windows that lie wholly before or after the panes of the query's sets.
@@ -98,10 +121,9 @@ class Catalogue:
         empty = [window for window in self._written if window not in found and not window.empty]
         sets = sorted(set().union(*self._sets.values())) if empty else []
         stored = NEVER
-        for at in range(0, len(sets), _FIRST_STEP):
-            self._check()
-            if panes := self._view.panes(sets[at : at + _FIRST_STEP], None, None):
-                first, last = min(map(_PERIOD, panes)), max(map(_PERIOD, panes))
+        for panes, _ in self._batches(sets, ALWAYS):
+            if panes:
+                first, last = int(panes.periods.min()), int(panes.periods.max())
                 stored = hull([stored, TimeRange(first, self._view.grid.after(last))])
                 if not (empty := [window for window in empty if window.within(stored).empty]):
                     break

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from vennd.query.context import Context
 from vennd.query.plan.catalogue import Listing
-from vennd.query.plan.nodes import Cut, Node, Run, Slice, may_fold
+from vennd.query.plan.nodes import Cut, Node, Run, Slice, leaf_panes, may_fold
 from vennd.query.plan.scopes import Scope
 from vennd.query.plan.windows import TimeRange
 from vennd.query.syntax import ast
@@ -64,7 +64,7 @@ class Leaves:
         if key not in self._nodes:
             self._check()
             first, last = listing.indices(periods, only)
-            panes = tuple(listing.of(only)[first:last])
+            panes = leaf_panes(listing.of(only), first, last)
             self._count_parts(1 + len(panes) // _PANES_PER_PART, name.position)
             self._nodes[key] = self._shared(Node(operator, panes=panes))
         return self._nodes[key]
@@ -88,7 +88,7 @@ class Leaves:
             run = before.run
             run.starts.append(first)
             run.keeps_start = window.span is None
-            entering = tuple(run.panes[max(first, before.last) : last])
+            entering = leaf_panes(run.panes, max(first, before.last), last)
             self._count_parts(1 + len(entering) // _PANES_PER_PART, name.position)
             self._latest[key] = Node("panes", panes=entering, slice=Slice(run, first, last))
         return self._latest[key]

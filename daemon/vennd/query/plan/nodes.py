@@ -2,15 +2,15 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 from vennd.errors import QueryError
-from vennd.grid import Pane
+from vennd.grid import Pane, Panes
 from vennd.query.plan.windows import Resolved, TimeRange
 from vennd.query.syntax.ast import CalendarSpan, Condition, Query, reads_each_sighting
 
 _MOST_PARTS = 3_000_000  # about half a gigabyte; enough for one `each` over a million sets
+MANY_PANES = 32  # A leaf of so many keeps them as columns, and is read in bulk.
 
 
 class Cut(NamedTuple):
@@ -35,13 +35,9 @@ class Run:
     `starts` has the index of the first pane of each step. If it `keeps_start`, it only grows.
     """
 
-    panes: list[Pane]
+    panes: Panes
     starts: list[int] = field(default_factory=list)
     keeps_start: bool = False
-
-    @cached_property
-    def indices(self) -> dict[Pane, int]:
-        return {pane: index for index, pane in enumerate(self.panes)}
 
 
 class Slice(NamedTuple):
@@ -69,7 +65,7 @@ class Node:
 
     operator: str
     parts: tuple["Node", ...] = ()
-    panes: tuple[Pane, ...] = ()
+    panes: tuple[Pane, ...] | Panes = ()
     least: int = 0
     condition: Condition | None = None
     cut: Cut | None = None
@@ -96,10 +92,21 @@ class Row(NamedTuple):
     partial: bool = False
 
 
+def leaf_panes(panes: Panes, first: int, last: int) -> tuple[Pane, ...] | Panes:
+    """`panes[first:last]`, in the form that a leaf of their number has."""
+    if last - first >= MANY_PANES:
+        return panes[first:last]
+    return tuple(map(Pane, panes.names[first:last].tolist(), panes.periods[first:last].tolist()))
+
+
+def needs_panes(query: Query) -> bool:
+    """Whether the estimator reads each pane for itself, as maximum likelihood does."""
+    return query.using is not None and query.using.text.startswith("ml")
+
+
 def may_fold(query: Query) -> bool:
     """Whether panes may be united ahead of time, which loses the panes and their sightings."""
-    needs_panes = query.using is not None and query.using.text.startswith("ml")
-    return not needs_panes and not reads_each_sighting(query)
+    return not needs_panes(query) and not reads_each_sighting(query)
 
 
 def unseen(nodes: Iterable[Node], seen: set[Node]) -> Iterator[Node]:

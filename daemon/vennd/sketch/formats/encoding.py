@@ -28,20 +28,20 @@ _THRESHOLD = struct.Struct("<Qd")
 # capped keys, the greatest count of one key's others, whether they have times, equal weight
 _OTHERS = struct.Struct("<IIBd")
 _LENGTH = struct.Struct("<I")
-_FIXED = 2**64 - 1  # in place of a threshold's hash: the value is then a rank, not a weight
+FIXED = 2**64 - 1  # in place of a threshold's hash: the value is then a rank, not a weight
 _PADDING = 4  # the mean bytes of padding at which keys are packed instead
-_TOP_BIT = np.uint64(2**63)
+TOP_BIT = np.uint64(2**63)
 
 # The header's flags, which are all clear in format 1.
-_FORMAT_2 = 1
-_OWN_PLAIN = 2  # the plain sample ends at another key than the weighted one does
-_REGISTERS = 4
-_KEEPS_SIGHTINGS = 8
-_TIMES = 16
-_FURTHER = 32  # some key was seen in more than one way
+FORMAT_2 = 1
+OWN_PLAIN = 2  # the plain sample ends at another key than the weighted one does
+REGISTERS = 4
+KEEPS_SIGHTINGS = 8
+TIMES = 16
+FURTHER = 32  # some key was seen in more than one way
 
 
-class _KeyForm(IntEnum):
+class KeyForm(IntEnum):
     NONE = 0
     INTEGERS = 1
     PADDED = 2
@@ -52,18 +52,18 @@ def encode(sketch: Sketch) -> bytes:
     entries, sightings = sketch.entries.folded(), sketch.sightings
     form, width, keys = _encode_keys(entries.keys)
     mark, times, hashes = _mark(sketch.threshold), _encode_times(entries), entries.hashes
-    flags, plain, stored, further = _TIMES if times else 0, b"", b"", b""
+    flags, plain, stored, further = TIMES if times else 0, b"", b"", b""
     if sketch.plain is not None:
-        flags |= _FORMAT_2 | _KEEPS_SIGHTINGS * sightings.kept | _FURTHER * bool(sightings)
+        flags |= FORMAT_2 | KEEPS_SIGHTINGS * sightings.kept | FURTHER * bool(sightings)
         if _mark(sketch.plain) != _usual_plain(*mark):
-            flags, plain = flags | _OWN_PLAIN, _THRESHOLD.pack(*_mark(sketch.plain))
+            flags, plain = flags | OWN_PLAIN, _THRESHOLD.pack(*_mark(sketch.plain))
         if sketch.registers is not None:
-            flags, stored = flags | _REGISTERS, registers.encode(sketch.registers)
+            flags, stored = flags | REGISTERS, registers.encode(sketch.registers)
         if sightings and sightings.kept:
             further = _sized(_encode_further(sightings, len(entries)))
         elif sightings:  # a hash has a bit to spare, so these keys are marked at no cost
             hashes = hashes.copy()
-            hashes[sightings.capped] |= _TOP_BIT
+            hashes[sightings.capped] |= TOP_BIT
     weight = entries.equal_weight or 0.0
     header = _HEADER.pack(len(entries), sketch.imported, form, width, flags, *mark, weight)
     core = [header, plain, _bytes(hashes, "<u8"), _encode_weights(entries), stored]
@@ -74,11 +74,9 @@ def core_size(data: bytes) -> int:
     """How many of a sketch's first bytes `decode_core` reads."""
     count, _, _, _, flags, _, _, weight = _HEADER.unpack_from(data)
     at = (
-        _HEADER.size
-        + (_THRESHOLD.size if flags & _OWN_PLAIN else 0)
-        + count * (8 if weight else 16)
+        _HEADER.size + (_THRESHOLD.size if flags & OWN_PLAIN else 0) + count * (8 if weight else 16)
     )
-    return registers.end(data, at) if flags & _REGISTERS else int(at)
+    return registers.end(data, at) if flags & REGISTERS else int(at)
 
 
 def decode_core(data: bytes, sampling: Sampling) -> Sketch:
@@ -94,24 +92,24 @@ def decode(data: bytes, sampling: Sampling) -> Sketch:
 def _decode(data: bytes, sampling: Sampling, *, details: bool) -> Sketch:
     count, imported, form, width, flags, *mark, weight = _HEADER.unpack_from(data)
     at, plain, stored, threshold = _HEADER.size, None, None, _threshold(sampling, *mark)
-    if flags & _OWN_PLAIN:
+    if flags & OWN_PLAIN:
         plain, at = _threshold(sampling, *_THRESHOLD.unpack_from(data, at)), at + _THRESHOLD.size
     elif flags:
         plain = threshold if mark[1] == 1 else _threshold(sampling, *_usual_plain(*mark))
     hashes = np.frombuffer(data, "<u8", count, at)
     weights, at = _decode_weights(data, at + hashes.nbytes, count, weight)
-    encoded = memoryview(data)[at:] if flags & _REGISTERS and not details else None
-    if flags & _REGISTERS and details:
+    encoded = memoryview(data)[at:] if flags & REGISTERS and not details else None
+    if flags & REGISTERS and details:
         stored, at = registers.decode(data, at), registers.end(data, at)
-    sightings = ONE_EACH if flags & _KEEPS_SIGHTINGS else NOT_KEPT
-    if flags & _FURTHER and not sightings.kept:
-        varied, hashes = np.flatnonzero(hashes >= _TOP_BIT), hashes & ~_TOP_BIT
+    sightings = ONE_EACH if flags & KEEPS_SIGHTINGS else NOT_KEPT
+    if flags & FURTHER and not sightings.kept:
+        varied, hashes = np.flatnonzero(hashes >= TOP_BIT), hashes & ~TOP_BIT
         sightings = Sightings(False, capped=varied, cutoffs=np.zeros(len(varied)))
     keys, times, attrs = None, None, {}
     if details:
         keys, at = _decode_keys(data, at, count, form, width, sampling)
-        times, at = _decode_times(data, at, count, flags & _TIMES)
-        if flags & _FURTHER and sightings.kept:
+        times, at = _decode_times(data, at, count, flags & TIMES)
+        if flags & FURTHER and sightings.kept:
             start, at = _unsized(data, at)
             sightings = _decode_further(data, start, at, hashes)
         attrs = _decode_attributes(data, at, len(data), count)
@@ -134,17 +132,17 @@ def _unsized(data: bytes, at: int) -> tuple[int, int]:
 
 def _mark(threshold: Threshold) -> tuple[int, float]:
     if threshold.negated_weight == -math.inf:
-        return _FIXED, threshold.rank
+        return FIXED, threshold.rank
     return threshold.hash, -threshold.negated_weight
 
 
 def _usual_plain(mark: int, value: float) -> tuple[int, float]:
     """The plain threshold of a sketch whose two samples end at the same place."""
-    return mark, value if mark == _FIXED else 1.0
+    return mark, value if mark == FIXED else 1.0
 
 
 def _threshold(sampling: Sampling, mark: int, value: float) -> Threshold:
-    return Threshold.fixed(value) if mark == _FIXED else sampling.threshold_at(mark, value)
+    return Threshold.fixed(value) if mark == FIXED else sampling.threshold_at(mark, value)
 
 
 def _encode_weights(rows: Entries) -> bytes:
@@ -210,39 +208,39 @@ def _decode_further(data: bytes, at: int, end: int, hashes: NDArray[np.uint64]) 
     return Sightings(True, others, owners, capped.astype(np.intp), cutoffs)
 
 
-def _encode_keys(keys: Keys | None) -> tuple[_KeyForm, int, bytes]:
+def _encode_keys(keys: Keys | None) -> tuple[KeyForm, int, bytes]:
     if keys is not None and keys.dtype.kind == "O":
         keys = key_column(keys.tolist()) if is_kept(keys).any() else None
     if keys is None or not len(keys):
-        return _KeyForm.NONE, 0, b""
+        return KeyForm.NONE, 0, b""
     if keys.dtype.kind == "i":
-        return _KeyForm.INTEGERS, 0, keys.astype("<i8", copy=False).tobytes()
+        return KeyForm.INTEGERS, 0, keys.astype("<i8", copy=False).tobytes()
     if keys.dtype.kind == "O":
         texts = [
             key.to_bytes(8, "little", signed=True) if type(key) is int else key or b""
             for key in keys
         ]
         lengths = np.fromiter(map(len, texts), "<u2", len(texts))
-        return _KeyForm.PACKED, 0, lengths.tobytes() + b"".join(texts)
+        return KeyForm.PACKED, 0, lengths.tobytes() + b"".join(texts)
     padded, width = keys.tobytes(), keys.itemsize
     if b"\0" not in padded:
-        return _KeyForm.PADDED, width, padded
+        return KeyForm.PADDED, width, padded
     lengths = np.strings.str_len(keys).astype("<u2")
     longest = int(lengths.max())
     if (longest - _PADDING) * len(keys) <= int(lengths.sum(dtype=np.int64)):
-        return _KeyForm.PADDED, longest, keys.astype(f"S{longest}").tobytes()
+        return KeyForm.PADDED, longest, keys.astype(f"S{longest}").tobytes()
     letters = np.frombuffer(padded, np.uint8).reshape(-1, width)
     packed = letters[np.arange(width) < lengths[:, None]]
-    return _KeyForm.PACKED, longest, lengths.tobytes() + packed.tobytes()
+    return KeyForm.PACKED, longest, lengths.tobytes() + packed.tobytes()
 
 
 def _decode_keys(
     data: bytes, at: int, count: int, form: int, width: int, sampling: Sampling
 ) -> tuple[Keys | None, int]:
-    if form == _KeyForm.NONE:
+    if form == KeyForm.NONE:
         return None, at
-    if form != _KeyForm.PACKED:
-        keys = np.frombuffer(data, "<i8" if form == _KeyForm.INTEGERS else f"S{width}", count, at)
+    if form != KeyForm.PACKED:
+        keys = np.frombuffer(data, "<i8" if form == KeyForm.INTEGERS else f"S{width}", count, at)
         return keys, at + keys.nbytes
     lengths = np.frombuffer(data, "<u2", count, at)
     at += lengths.nbytes

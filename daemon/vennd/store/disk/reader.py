@@ -10,15 +10,21 @@ new read transaction. Its copies then take precedence, so it still sees the same
 import sqlite3
 import threading
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import repeat
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import NamedTuple
 
+import numpy as np
+
 from vennd.errors import StoreError
-from vennd.grid import EARLIEST, LATEST, Grid, Pane
+from vennd.grid import EARLIEST, LATEST, Grid, Pane, Panes
+from vennd.sketch import Encoded
+from vennd.store.disk import bulk
+from vennd.store.disk.bulk import Integers
 from vennd.store.disk.rows import JOURNAL, Row
 from vennd.store.disk.schema import DamagedPaneError, damage, explained
 
@@ -38,11 +44,6 @@ _DETAILS = "CASE WHEN checksum = ?1 THEN NULL ELSE details END"
 _READ_CORE = _READ.format(details="NULL", row=_PANE_ROW)
 _READ_WHOLE = _READ.format(details=_DETAILS, row=_PANE_ROW)
 _READ_BLOCK = _READ.format(details=_DETAILS, row="journal WHERE id = ?3")
-_PERIODS = """
-SELECT (SELECT panes FROM sets WHERE id = :id), (SELECT period_sum FROM sets WHERE id = :id),
-       group_concat(period)
-FROM panes WHERE set_id = :id AND period >= :start AND period < :end
-"""
 _RECOUNT = "SELECT count(*), coalesce(sum(period), 0) FROM panes WHERE set_id = ?"
 
 
@@ -139,18 +140,51 @@ class PaneReader:
     def has_copies_on_disk(self) -> bool:
         return self.copied_bytes > _COPIES_IN_MEMORY
 
-    def periods(self, name: str, start: int | None, end: int | None) -> list[int]:
-        """A set's periods in a window, in no order."""
+    def listed(
+        self, names: Sequence[str], start: int | None, end: int | None
+    ) -> tuple[Panes, Integers]:
+        """Up to `MOST_SETS` sets' panes in a window, in no order, and each one's index in `names`.
+
+        It checks the sets' totals too, so that a lost row is noticed.
+        """
         start, end = 2 * EARLIEST if start is None else start, 2 * LATEST if end is None else end
         with self._lock, explained(self._shared.path):
             self._require_open()
-            periods = self._listed(name, start, end)
-            if copies := self._copies.get(name):
-                periods = [period for period in periods if period not in copies]
-                periods += [at for at, copy in copies.items() if copy and start <= at < end]
+            ids = self._ids(names)
+            found = bulk.listed(self.connection, ids, start, end)
+            self._require_totals(names, ids)
+            copies = {name: self._copies[name].copy() for name in self._copies.keys() & names}
+        order = np.argsort(ids)
+        sets = order[np.searchsorted(ids, found.set_ids, sorter=order) % len(ids)]
+        panes = Panes(np.array(names, object)[sets], found.periods, found.row_ids)
+        if copies:
+            kept = ~panes.among({(name, at) for name in copies for at in copies[name]})
+            former = [
+                (number, at)
+                for number, name in enumerate(names)
+                for at, copy in copies.get(name, {}).items()
+                if copy and start <= at < end
+            ]
+            more = Panes.of([Pane(names[number], at) for number, at in former])
+            panes = Panes.concatenate([panes.take(kept), more])
+            sets = np.append(sets[kept], np.array([number for number, _ in former], np.int64))
         if self.dropped:
-            return [period for period in periods if (name, period) not in self.dropped]
-        return periods
+            kept = ~panes.among(self.dropped)
+            return panes.take(kept), sets[kept]
+        return panes, sets
+
+    def read_small(self, panes: Panes, *, details: bool) -> Encoded:
+        """Those of these listed panes that are small and sound, numbered by their index."""
+        with self._lock, explained(self._shared.path):
+            self._require_open()
+            found = bulk.read_small(self.connection, panes, details=details)
+            if not self._copies:
+                return found
+            # The rows of these panes have changed since the reader began.
+            names, periods = panes.names[found.numbers], panes.periods[found.numbers]
+            pairs = zip(names.tolist(), periods.tolist(), strict=True)
+            changed = [period in self._copies.get(name, ()) for name, period in pairs]
+            return found.take(~np.array(changed, np.bool_))
 
     def read(
         self, pane: Pane, *, details: bool = True, cached: bool = True, set_id: int | None = None
@@ -225,20 +259,19 @@ class PaneReader:
         except StoreError as error:
             self.end(error.message)
 
-    def _listed(self, name: str, start: int, end: int) -> list[int]:
-        """The periods in the file. Checks the set's totals too, so that a lost row is noticed."""
-        shared, set_id = self._shared, self._id(name)
-        if set_id is None:
-            return []
-        bounds = {"id": set_id, "start": start, "end": end}
-        count, period_sum, listed = self.connection.execute(_PERIODS, bounds).fetchone()
-        expected = (count or 0, period_sum or 0)
-        if shared.recounted.get(set_id) != expected:
-            if self.connection.execute(_RECOUNT, (set_id,)).fetchone() != expected:
-                raise damage(shared.path, f"the list of panes of {name!r} does not add up")
-            if expected[0] > _MANY_PANES:
+    def _require_totals(self, names: Sequence[str], ids: list[int]) -> None:
+        shared = self._shared
+        for set_id, count, period_sum in bulk.unconfirmed(self.connection, ids, _MANY_PANES):
+            if shared.recounted.get(set_id) != (expected := (count, period_sum)):
+                if self.connection.execute(_RECOUNT, (set_id,)).fetchone() != expected:
+                    name = names[ids.index(set_id)]
+                    raise damage(shared.path, f"the list of panes of {name!r} does not add up")
                 shared.recounted[set_id] = expected
-        return [int(period) for period in listed.split(",")] if listed else []
+
+    def _ids(self, names: Sequence[str]) -> list[int]:
+        """As `_id`, with 0 for a set that the file does not have."""
+        current = [*map(self._shared.ids.get, names, repeat(0))]
+        return [*map(self._former_ids.get, names, current)] if self._former_ids else current
 
     def _id(self, name: str) -> int | None:
         current = self._shared.ids.get(name)  # read first, as `note_commit` may run in between
