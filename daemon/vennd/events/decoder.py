@@ -3,8 +3,9 @@
 import math
 import sys
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import groupby, islice
 from typing import Literal, NamedTuple
 
@@ -15,6 +16,7 @@ from vennd.config import Config, Fields, Limits
 from vennd.events import steps
 from vennd.events.batch import Decoded, Notice, Rejection
 from vennd.events.columns import broadcast
+from vennd.events.diagnosis import explained
 from vennd.events.formats.messages import Message, MessageReader
 from vennd.events.mapping import Envelopes, FieldMap
 from vennd.events.mapping.mapper import Mapper
@@ -63,6 +65,7 @@ class _CheckedMessages(NamedTuple):
     refused: list[tuple[Rejection, int]]
     cost: steps.Cost
     mapper: Mapper
+    explain: Callable[[Decoded], Decoded]
 
 
 class _TooCostlyError(Exception):
@@ -75,7 +78,8 @@ class _TooCostlyError(Exception):
 class Decoder:
     """Decodes, checks and hashes events. Threads may share one.
 
-    Its only state is a sample of recent keys, which affects notices and nothing else.
+    Its only state is a sample of recent keys, and whether any event has had a time. Both affect
+    notices and nothing else.
     """
 
     def __init__(
@@ -211,7 +215,8 @@ class Decoder:
         cost = steps.Cost(parts, self._grid, now)
         if cost.exceeds(most_bytes):
             raise _TooCostlyError(cost.nbytes)
-        return _CheckedMessages(found, reader.refused, cost, mapper)
+        explain = partial(explained, given.messages, given.envelopes, self._fields, self._format)
+        return _CheckedMessages(found, reader.refused, cost, mapper, explain)
 
 
 def _as_one_part(run: _CheckedMessages) -> Decoded:
@@ -243,7 +248,8 @@ def _outcome(run: _CheckedMessages) -> Decoded:
         rejections += describe(origins, start, part.faults)
     notices = {notice.kind: notice for notice in reversed(list(_notices(run)))}
     few, skipped = _first_few(rejections), run.mapper.skipped
-    return Decoded(NO_EVENTS, accepted, dict(rejected), few, [*notices.values()], skipped)
+    outcome = Decoded(NO_EVENTS, accepted, dict(rejected), few, [*notices.values()], skipped)
+    return run.explain(outcome)
 
 
 def _notices(run: _CheckedMessages) -> Iterator[Notice]:

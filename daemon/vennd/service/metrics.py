@@ -36,6 +36,11 @@ class _Events(Collector):
         for reason, count in (dict.fromkeys(REASONS, 0) | self._counters.rejected).items():
             rejected.add_metric([reason], count)
         yield rejected
+        yield CounterMetricFamily(
+            "vennd_events_skipped",
+            "Events that a source's `only` left out.",
+            self._counters.skipped,
+        )
 
 
 class Metrics(Collector):

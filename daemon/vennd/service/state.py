@@ -85,6 +85,7 @@ class Service:
             "problems": self.problems(),
             "accepted": counters.accepted,
             "rejected": dict(counters.rejected),
+            "skipped": counters.skipped,
             "recent_rejections": counters.examples(),
             "warnings": counters.warnings(),
             **self.sources.status(),

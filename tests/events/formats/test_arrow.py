@@ -31,9 +31,8 @@ UNREAD = [
     pa.array([1, None, 3], pa.time32("s")),
     pa.array([(1, 2, 3), None, None], pa.month_day_nano_interval()),
     pa.array([["a"], None, []], pa.list_view(pa.string())),
-    pa.array([[["a"]], None, []]),
-    pa.array([[{"a": 1}], None, []]),
 ]
+NESTED = [pa.array([[["a"]], None, []]), pa.array([[{"a": 1}], None, []])]
 
 
 def struct(**arrays):
@@ -115,7 +114,9 @@ def test_each_type_reads_as_its_json_does(part, array, values):
 
 
 def test_columns_that_are_not_wanted_may_have_any_type():
-    others = {f"c{n}": array for n, array in enumerate([*UNREAD, *(case[1] for case in READ)])}
+    others = {
+        f"c{n}": array for n, array in enumerate([*UNREAD, *NESTED, *(case[1] for case in READ)])
+    }
     vehicle = struct(odd=SPARSE, plate=["x", "y", "z"])
     message = as_arrow(others | {"vehicle": vehicle, "set": USUAL["set"]})
     decoded = decode(message, fields=Fields(key="vehicle.plate"))
@@ -128,6 +129,12 @@ def test_a_wanted_column_of_an_unread_type_is_named(array):
     [rejection] = decode(as_arrow(USUAL | {"attrs": struct(odd=array)})).rejections
     assert rejection.reason == "bad_message"
     assert "has the Arrow type" in rejection.detail
+
+
+@pytest.mark.parametrize("array", NESTED, ids=lambda array: str(array.type)[:20])
+def test_nested_lists_are_read_but_are_no_attribute(array):
+    decoded = decode(as_arrow(USUAL | {"attrs": struct(odd=array)}))
+    assert (decoded.accepted, decoded.rejected) == (1, {"bad_attribute": 2})
 
 
 @pytest.mark.parametrize("deltas", [False, True])

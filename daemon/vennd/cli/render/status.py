@@ -49,6 +49,8 @@ def _summary(status: Result) -> Iterator[tuple[str, str]]:
         yield "", f"sightings {settings['sightings']}, registers {registers}"
     rejected = sum(status["rejected"].values())
     yield "events", f"{status['accepted']:,} accepted and {rejected:,} rejected since the start"
+    if skipped := status.get("skipped"):
+        yield "", f"{skipped:,} skipped by `only`"
     if "data_dir" not in status:  # a worker
         return
     yield "data", status["data_dir"]

@@ -70,6 +70,9 @@ class FieldMap:
         self.key_part = Part(self.key, fields.key_template)
         self.weight_part = Part(self.weight)
         self.time_part = Part(self.time, fields.time_template)
+        # Until some event has the time that the settings name, its absence gets a warning, since
+        # the path may be misspelt. `vennd ingest` has a warning of its own for that.
+        self.awaits_time = bool(fields.time) and not flags
         self.attrs = fields.attrs
         self.each = fields.each
         self.missing = ValueSet(fields.missing)
@@ -82,6 +85,11 @@ class FieldMap:
         self.part_paths = _distinct(self.set_paths, *parts, self.attrs or ())
         others = [*self.only, *([self.each] if self.each else [])]
         self.paths = _distinct(self.part_paths, ["attrs"] if self.attrs is None else [], others)
+        # The same from the top of a message, for parsers that can also skip fields of list items.
+        in_items = [f"{self.each}.{path}" for path in self.paths if self.each and path != self.each]
+        whole_list = self.each in (*self.part_paths, *self.only)
+        outside = [path for path in self.paths if whole_list or path != self.each]
+        self.paths_from_root = (*outside, *in_items)
         self.tree = tree_of(self.paths)
         self.roots = set(self.tree)
         self.nested = not all(map(is_name, self.paths))

@@ -40,6 +40,8 @@ _EXPANSION = 8
 _EVENT_BYTES = 32
 _VALUE_BYTES = 8
 
+NO_LIST = "the list is absent or null"
+
 
 @dataclass(frozen=True, slots=True)
 class NoList:
@@ -63,7 +65,7 @@ def expand(
     attrs = _shared_attrs(records, limits)
     inherited: list[Column] = [attrs] if attrs else []
     if sizes.max() > _EXPANSION:  # otherwise, copies cannot take too much
-        paths = [p for p in fields.part_paths if _within(p, each) is None]
+        paths = [p for p in fields.part_paths if within(p, each) is None]
         inherited += [
             in_record(p, every_item if p in fields.set_paths else one_item) for p in paths
         ]
@@ -83,7 +85,7 @@ def expand(
         return [find(item, path, beyond if type(item) is dict else through) for item in items]
 
     def read(path: str, beyond: Beyond) -> Column:
-        if (inner := _within(path, each)) is not None:
+        if (inner := within(path, each)) is not None:
             return in_items(inner, beyond) if inner else items
         return first_present(
             in_items(path, beyond), lambda: shared(in_record(path, beyond), owners)
@@ -105,12 +107,12 @@ def _in_place_of_list(value: Any, each: str) -> list[NoList]:
     if isinstance(value, IntoList):
         outer = value.list_path(each)
         return [NoList(f"each {each!r} is inside the list {outer!r}; only one list can be read")]
-    found = "absent or null" if value is None else kind_of(value)
-    return [NoList(f"each {each!r}: expected a list, but it is {found}")]
+    found = NO_LIST if value is None else f"expected a list, but it is {kind_of(value)}"
+    return [NoList(f"each {each!r}: {found}")]
 
 
 @cache
-def _within(path: str, each: str) -> str | None:
+def within(path: str, each: str) -> str | None:
     """The rest of a path that starts with the list's, unless an index comes next."""
     outer, whole = steps(each), steps(path)
     rest = ".".join(whole[len(outer) :])

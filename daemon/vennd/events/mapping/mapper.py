@@ -9,16 +9,34 @@ import numpy as np
 
 from vennd.config import Limits
 from vennd.events.batch import Notice, Rejection
-from vennd.events.columns import Coded, Column, Indexes, Mask, constant, value_at, zeros
+from vennd.events.columns import (
+    Coded,
+    Column,
+    Indexes,
+    Mask,
+    constant,
+    factorise,
+    to_list,
+    value_at,
+    zeros,
+)
 from vennd.events.mapping import explain, items
 from vennd.events.mapping import rows as sources
 from vennd.events.mapping.envelopes import Envelopes, part_of
 from vennd.events.mapping.fieldmap import COLUMNS, FieldMap, Part, Table
 from vennd.events.mapping.items import NoList
 from vennd.events.mapping.paths import Beyond, IntoList, every_item, find, is_name, one_item
-from vennd.events.mapping.rows import Rows, absent, first_present, rows_of_type, select, shared
+from vennd.events.mapping.rows import (
+    Rows,
+    absent,
+    all_null,
+    first_present,
+    rows_of_type,
+    select,
+    shared,
+)
 from vennd.events.mapping.templates import joined
-from vennd.events.reasons import Faults, MessageError, shown
+from vennd.events.reasons import Faults, MessageError, flaw_in, shown
 from vennd.events.tables import Origins, TracedTable, describe
 from vennd.events.validate.scalars import Unnamed
 
@@ -137,9 +155,13 @@ class Mapper:
         own_items = rows.read(fields.each, one_item) if fields.each else []
         listless = rows_of_type(own_items, NoList)
         columns = {path: rows.read(path, one_item) for path in fields.only}
-        wanted = np.ones(rows.size, np.bool_)
+        wanted, flawed = np.ones(rows.size, np.bool_), {}
         for path, column in columns.items():
-            matches = fields.only[path].mask(column)
+            column = factorise(column)
+            values = to_list(column.values)
+            # A value that was not valid JSON may have been meant to match.
+            flawed[path] = np.array([flaw_in(value) is not None for value in values])[column.codes]
+            matches = fields.only[path].mask(column) | flawed[path]
             if listless is not None:  # the field may be one of the items that are not there
                 matches = matches | (listless & absent(column))
             if (into_list := rows_of_type(column, IntoList)) is not None:
@@ -149,6 +171,8 @@ class Mapper:
             found = np.flatnonzero(listless & wanted)
             faults.add("bad_message", found, lambda row: value_at(own_items, row).detail)
         self._refuse_lists(faults, "bad_event", "only", columns, wanted)
+        for path, column in columns.items():
+            _refuse_flaws(faults, f"only {path!r}", column, wanted & flawed[path])
         self.skipped_in.append(rows.origins.locate(np.flatnonzero(~wanted))[0])
         self._record(faults, rows.origins)
         wanted &= faults.codes == 0
@@ -178,6 +202,8 @@ class Mapper:
             return column
 
         key = one("key", fields.key_part, "no_key", "bad_key")
+        if fields.key != "key" and not fields.key_part.template:
+            self._refuse_list_keys(faults, key)
         in_sets = {path: self._clean(rows.read(path, every_item)) for path in fields.set_paths}
         weight = one("weight", fields.weight_part, "bad_weight", "bad_weight")
         time = one("time", fields.time_part, "bad_time", "bad_time")
@@ -186,6 +212,12 @@ class Mapper:
         )
         if not count:
             return _NO_EVENTS, rows.origins
+        if fields.awaits_time and not all_null(time):
+            fields.awaits_time = False
+        elif fields.awaits_time:
+            detail = f"events got the time of their record or arrival, for lack of {fields.time!r}"
+            [message], [event] = (part.tolist() for part in rows.origins.locate(zeros(1)))
+            self.notices.setdefault("time_absent", Notice("time_absent", detail, message, event))
         table = Table(fields.sets(in_sets, count), key, weight, time, attrs)
         if not faults.kinds:
             return table, rows.origins
@@ -228,6 +260,12 @@ class Mapper:
         marked = np.logical_or.reduce(list(found.values()))
         faults.add(reason, np.flatnonzero(marked if among is None else marked & among), detail)
 
+    def _refuse_list_keys(self, faults: Faults, keys: Column) -> None:
+        """The validator would reject these too, but could not say which path to use."""
+        if (lists := rows_of_type(keys, list)) is not None:
+            detail = explain.list_key(self.fields.key, self.fields)
+            faults.add("bad_key", np.flatnonzero(lists), lambda _: detail)
+
     def _record(self, faults: Faults, origins: Origins) -> None:
         """Adds faults to `refused`. A message's last example stands for those that have none."""
         if not faults.kinds:
@@ -247,6 +285,13 @@ def _refuse_unnamed(faults: Faults, reason: str, name: str, column: Column) -> N
     if isinstance(column, Coded) and (found := rows_of_type(column, Unnamed)) is not None:
         rows = np.flatnonzero(found)
         faults.add(reason, rows, lambda row: f"{name}: {value_at(column, row).problem}")
+
+
+def _refuse_flaws(faults: Faults, name: str, column: Column, rows: Mask) -> None:
+    def detail(row: int) -> str:
+        return f"{name}: {flaw_in(value_at(column, row))}"
+
+    faults.add("bad_event", np.flatnonzero(rows), detail)
 
 
 def _one_each(count: int) -> Origins:

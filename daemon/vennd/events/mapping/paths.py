@@ -118,13 +118,32 @@ def _item(items: list[Any], index: int, rest: str | None, beyond: Beyond) -> Any
     return items[index] if rest is None else find(items[index], rest, beyond)
 
 
+def inside(name: str, paths: Sequence[str]) -> tuple[str, ...] | None:
+    """How these paths go on inside the field of this name. None if one of them reads all of it."""
+    if name in paths:
+        return None
+    found = []
+    for path in paths:
+        if path.startswith(name):
+            head, dot, rest = path.partition(".")
+            ways = {(head, rest if dot else None), first_step(path)}
+            found += [inner for step, inner in ways if step == name and inner is not None]
+    return tuple(found)
+
+
+def in_items(paths: Sequence[str]) -> tuple[str, ...] | None:
+    """As `inside`, for the items of a list that these paths have reached."""
+    rests = [first_step(path)[1] if starts_with_index(path) else path for path in paths]
+    return None if None in rests else tuple(rest for rest in rests if rest is not None)
+
+
 def tree_of(paths: Iterable[str]) -> Tree:
     """Every field that `find` may look at for these paths.
 
     Where a message has a list in place of a map of the tree, all of that list may be read.
     """
     whole: set[str] = set()
-    inside: dict[str, list[str]] = {}
+    inner_paths: dict[str, list[str]] = {}
     for path in paths:
         whole.add(path)
         head, dot, rest = path.partition(".")
@@ -132,5 +151,6 @@ def tree_of(paths: Iterable[str]) -> Tree:
             if inner is None or starts_with_index(inner):
                 whole.add(name)
             else:
-                inside.setdefault(name, []).append(inner)
-    return {n: None if n in whole else tree_of(inside[n]) for n in sorted({*whole, *inside})}
+                inner_paths.setdefault(name, []).append(inner)
+    names = sorted({*whole, *inner_paths})
+    return {n: None if n in whole else tree_of(inner_paths[n]) for n in names}

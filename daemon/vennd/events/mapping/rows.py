@@ -124,10 +124,18 @@ def absent(column: Column) -> Mask:
     return np.fromiter(found, np.bool_, len(values))
 
 
+def all_null(column: Column) -> bool:
+    """Whether it is plain, without a look at each value, that no row has one."""
+    values = column.values if isinstance(column, Coded) else column
+    if not isinstance(values, list) or (values and values[0] is not None):
+        return False
+    return values.count(None) == len(values)
+
+
 def first_present(own: Column, otherwise: Callable[[], Coded]) -> Column:
     """Each row's own value or, if that is `absent`, the one from the other column."""
     values = own.values if isinstance(own, Coded) else own
-    if isinstance(values, list) and values.count(None) == len(values):
+    if all_null(own):
         return otherwise()
     if not (lacking := absent(own)).any():
         return own

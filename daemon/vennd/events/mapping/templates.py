@@ -11,10 +11,11 @@ from vennd.events.columns import (
     Array,
     Coded,
     Column,
+    Indexes,
     constant,
     distinct_rows,
     factorise,
-    take,
+    pruned,
     to_list,
     zeros,
 )
@@ -28,6 +29,7 @@ from vennd.sketch.keys import WIDEST
 _NAMES_ROOM = 2**25
 _LONGEST_PART = 2**16
 _EVENT_ROOM = 128
+_PLAIN_TYPES = {str, bytes, int, float, type(None)}
 _ITEM_ROOM = 8  # what an item of a list is charged if it was read and gave no name
 _TOO_LONG = Unnamed("the template's names are too many and long; send fewer events at a time")
 _TWO_LISTS = Unnamed("only one field of a template may be a list")
@@ -40,9 +42,11 @@ def set_names(templates: Sequence[Template], columns: Mapping[str, Column], coun
         return columns[templates[0].paths[0]]
     if not columns:
         return constant(_names(templates, {}, _NAMES_ROOM)[0], count)
-    rows, codes = _combinations(columns)
+    distinct, codes = _combinations(columns)
+    if (plain := _plain_names(templates, distinct)) is not None:
+        return Coded(plain, codes if len(plain) > 1 else zeros(count))
     names, room = [], _NAMES_ROOM
-    for row in rows:
+    for row in zip(*map(to_list, distinct.values()), strict=True):
         values = dict(zip(columns, row, strict=True))
         found, size = _names(templates, values, max(room, _EVENT_ROOM))
         names.append(found)
@@ -50,11 +54,50 @@ def set_names(templates: Sequence[Template], columns: Mapping[str, Column], coun
     return Coded(names, codes if len(names) > 1 else zeros(count))
 
 
-def _combinations(columns: Mapping[str, Column]) -> tuple["zip[tuple[Any, ...]]", Array]:
+def _combinations(columns: Mapping[str, Column]) -> tuple[dict[str, Coded], Indexes]:
     """The distinct rows of some columns, and for each row its index among them."""
-    coded = [factorise(column) for column in columns.values()]
-    kept, codes = distinct_rows(np.stack([c.codes for c in coded], axis=1).astype(np.uint64))
-    return zip(*(to_list(take(column, kept)) for column in coded), strict=True), codes
+    coded = {path: pruned(factorise(column)) for path, column in columns.items()}
+    varying = [column for column in coded.values() if len(column.values) > 1]
+    if len(varying) > 1:
+        kept, codes = distinct_rows(np.stack([c.codes for c in varying], axis=1).astype(np.uint64))
+        return {path: Coded(c.values, c.codes[kept]) for path, c in coded.items()}, codes
+    most = max(coded.values(), key=lambda column: len(column.values))
+    each, first = np.arange(len(most.values)), zeros(len(most.values))
+    return {p: Coded(c.values, each if c is most else first) for p, c in coded.items()}, most.codes
+
+
+def _plain_names(templates: Sequence[Template], distinct: dict[str, Coded]) -> list[Any] | None:
+    """The fast path for `_names`, or None if there are lists, bad values or very long names."""
+    texts, longest, blanks = {}, {}, False
+    for path, column in distinct.items():
+        values = to_list(column.values)
+        if not set(map(type, values)) <= _PLAIN_TYPES:
+            return None
+        if any(len(value) > _EVENT_ROOM for value in values if isinstance(value, str | bytes)):
+            return None
+        try:
+            normal = list(map(normal_text, values))
+        except ValueError:
+            return None
+        texts[path], longest[path] = to_list(Coded(normal, column.codes)), max(map(len, normal))
+        blanks = blanks or not all(normal)
+    count = len(next(iter(texts.values())))
+    sizes = (sum(map(len, t.texts)) + sum(longest[path] for path in t.paths) for t in templates)
+    if count * sum(sizes) > _NAMES_ROOM:
+        return None
+    columns = []
+    for template in templates:
+        pattern = "%s".join(text.replace("%", "%%") for text in template.texts)
+        rows = (
+            zip(*(texts[p] for p in template.paths), strict=True)
+            if template.paths
+            else [()] * count
+        )
+        columns.append([pattern % row if not blanks or all(row) else None for row in rows])
+    if len(columns) == 1:
+        return columns[0]
+    groups = ([name for name in names if name] for names in zip(*columns, strict=True))
+    return [names[0] if len(names) == 1 else names or None for names in groups]
 
 
 def _names(templates: Sequence[Template], values: dict[str, Any], room: int) -> tuple[Any, int]:
@@ -105,9 +148,9 @@ def joined(template: Template, columns: Mapping[str, Column], count: int, part: 
         return constant(template.texts[0], count)
     if (texts := _joined_plainly(template, columns)) is not None:
         return texts
-    rows, codes = _combinations(columns)
+    distinct, codes = _combinations(columns)
     found, room, least = [], _NAMES_ROOM, min(_EVENT_ROOM, 2 * _NAMES_ROOM // count)
-    for row in rows:
+    for row in zip(*map(to_list, distinct.values()), strict=True):
         found.append(_join(template, dict(zip(columns, row, strict=True)), max(room, least), part))
         room -= len(found[-1]) if type(found[-1]) is str else 0
     return Coded(found, codes)

@@ -7,8 +7,8 @@ bytes are read only through NumPy and `struct`, which check every bound.
 
 import struct
 from collections.abc import Collection, Iterable, Iterator
-from itertools import pairwise
-from typing import Any
+from itertools import pairwise, repeat
+from typing import Any, TypeAlias
 from uuid import UUID
 
 import numpy as np
@@ -17,6 +17,7 @@ from msgpack import Timestamp
 from vennd.events.columns import Array, Coded, Column, Mask, constant, cut, padded, take, to_list
 from vennd.events.formats.arrow import ipc
 from vennd.events.formats.arrow.ipc import Field, Kind, Node
+from vennd.events.mapping.paths import in_items, inside
 from vennd.events.reasons import MessageError, shown
 from vennd.events.validate.times import FIRST_PLAIN_EPOCH
 from vennd.grid import DAY, EARLIEST, LATEST
@@ -26,6 +27,9 @@ from vennd.text import printable
 _LISTS = {Kind.LIST: "<i4", Kind.MAP: "<i4", Kind.LARGE_LIST: "<i8", Kind.FIXED_SIZE_LIST: ""}
 _OBJECT = 3  # extra values charged to the budget for one that becomes a Python object
 _INLINE = 12  # a view holds a text of up to this many bytes itself
+_NAMED = 16  # unused columns are given as null up to this many, so that errors can name them
+
+_Paths: TypeAlias = tuple[str, ...] | None  # None if everything is wanted
 
 
 def load_arrow(message: bytes, paths: Collection[str], limit: int) -> list[dict[str, Any]]:
@@ -42,7 +46,7 @@ def load_arrow(message: bytes, paths: Collection[str], limit: int) -> list[dict[
 
 class _StreamReader:
     def __init__(self, paths: Collection[str], limit: int) -> None:
-        self._paths, self._budget = paths, ipc.ExpansionBudget(limit)
+        self._paths, self._budget = tuple(paths), ipc.ExpansionBudget(limit)
         self._dictionaries: dict[int, Column] = {}
         self._unread: dict[
             int, list[tuple[ipc.FlatTable, memoryview]]
@@ -62,17 +66,12 @@ class _StreamReader:
             else:
                 raise ValueError("a part is neither a dictionary nor a record batch")
 
-    def _document(
-        self, nodes: list[Node], paths: Collection[str] | None, nulls: Mask | None
-    ) -> dict[str, Any]:
-        """`paths` is None if all the arrays are wanted."""
+    def _document(self, nodes: list[Node], paths: _Paths, nulls: Mask | None) -> dict[str, Any]:
         document: dict[str, Any] = {}
         for node in nodes:
             name, inner = node.field.name, None
-            if paths is not None and name not in paths:
-                inner = [path[len(name) + 1 :] for path in paths if path.startswith(f"{name}.")]
-                if not inner:
-                    continue
+            if paths is not None and (inner := inside(name, paths)) == ():
+                continue
             if name in document:
                 raise MessageError(f"two columns are called {shown(name)}")
             if node.field.kind is Kind.STRUCT:
@@ -80,11 +79,13 @@ class _StreamReader:
                 children = _children(node, len(node.children), node.length)
                 document[name] = self._document(children, inner, _nulls(node, nulls))
             else:
-                document[name] = self._column(node, nulls)
+                document[name] = self._column(node, nulls, inner)
+        if len(document) < len(nodes):
+            return dict.fromkeys(node.field.name for node in nodes[:_NAMED]) | document
         return document
 
-    def _column(self, node: Node, nulls: Mask | None = None) -> Column:
-        """`nulls` are those of the structs that hold the array."""
+    def _column(self, node: Node, nulls: Mask | None = None, paths: _Paths = None) -> Column:
+        """`nulls` are those of the structs that hold the array. `paths` go on into its lists."""
         field = node.field
         self._budget.spend_array(node.length)
         if field.kind is Kind.NULL or not node.length:
@@ -97,14 +98,33 @@ class _StreamReader:
         if field.dictionary:
             return _coded(self._dictionary(*field.dictionary), _numbers(node), nulls)
         if field.kind in _LISTS:
-            return _without(self._lists(node), nulls)
+            return _without(self._lists(node, paths), nulls)
         return _scalars(node, nulls)
 
     def _flat(self, node: Node) -> Column:
-        """A column that must not be nested, such as a list's items or a dictionary's values."""
+        """A column that must not be nested, such as a dictionary's values."""
         if node.children:
-            raise _unreadable(node.field, " inside a list or an encoding")
+            raise _unreadable(node.field, " inside a map or an encoding")
         return self._column(node)
+
+    def _items(self, node: Node, paths: _Paths) -> list[Any]:
+        """The items of lists as Python values, with a map for each struct."""
+        if node.field.kind is not Kind.STRUCT:
+            return to_list(self._column(node, None, paths))
+        self._budget.spend_array(node.length)
+        columns = {}
+        for child in _children(node, len(node.children), node.length):
+            name = child.field.name
+            if (inner := paths and inside(name, paths)) == ():
+                continue
+            if name in columns:
+                raise MessageError(f"two columns are called {shown(name)}")
+            self._budget.spend(_OBJECT * node.length, "values")
+            columns[name] = self._items(child, inner)
+        self._budget.spend(_OBJECT * node.length, "values")
+        rows = zip(*columns.values(), strict=True) if columns else repeat((), node.length)
+        maps = (dict(zip(columns, row, strict=True)) for row in rows)
+        return _without(maps, _nulls(node, None))
 
     def _dictionary(self, number: int, field: Field) -> Column:
         for header, body in self._unread.pop(number, ()):
@@ -126,7 +146,7 @@ class _StreamReader:
             raise ValueError("runs are out of order")
         return _coded(column, np.searchsorted(edges, np.arange(node.length), "right"), nulls)
 
-    def _lists(self, node: Node) -> list[Any]:
+    def _lists(self, node: Node, paths: _Paths) -> list[Any]:
         [inner], kind = _children(node, 1), node.field.kind
         if kind is Kind.FIXED_SIZE_LIST:
             if node.length * node.field.size > inner.length:
@@ -137,7 +157,7 @@ class _StreamReader:
         self._budget.spend(_OBJECT * (2 * node.length + inner.length), "values")
         spans = pairwise(offsets.tolist())
         if kind is not Kind.MAP:
-            items = to_list(self._flat(inner))
+            items = self._items(inner, paths and in_items(paths))
             return [items[start:end] for start, end in spans]
         names, values = (to_list(self._flat(each)) for each in _children(inner, 2, inner.length))
         names = [n.decode(errors="surrogateescape") if type(n) is bytes else n for n in names]
