@@ -200,6 +200,7 @@ class Broker:
     def produce(self, topic, values, *, partition=None, per_batch=None, time_ms=None, **options):
         """Send values (bytes, None, or anything else as JSON), a batch to each partition in turn.
 
+        A tuple is a record's key, value and headers.
         `options` go to AIOKafkaProducer, like `compression_type="zstd"`.
         """
         options = {"bootstrap_servers": self.address, "max_batch_size": 2**16} | options
@@ -303,8 +304,9 @@ async def _produce(topic, values, partition, per_batch, time_ms, options):
         numbers = sorted(await producer.partitions_for(topic)) if partition is None else [partition]
         turns, sent, batch = cycle(numbers), [], producer.create_batch()
         for value in values:
+            key, value, headers = value if isinstance(value, tuple) else (None, value, [])
             data = value if isinstance(value, bytes | None) else json.dumps(value).encode()
-            record = {"key": None, "value": data, "timestamp": time_ms}
+            record = {"key": key, "value": data, "timestamp": time_ms, "headers": headers}
             while batch.record_count() == per_batch or not batch.append(**record):
                 sent.append(await producer.send_batch(batch, topic, partition=next(turns)))
                 batch = producer.create_batch()
@@ -329,10 +331,14 @@ def _security(folder):
         "ssl.truststore.type": "PEM",
         "ssl.truststore.location": folder / "ca.pem",
         "listener.name.mutual.ssl.client.auth": "required",
-        "sasl.enabled.mechanisms": ",".join(["PLAIN", *_SCRAM]),
+        "sasl.enabled.mechanisms": ",".join(["PLAIN", *_SCRAM, "OAUTHBEARER"]),
     }
     logins = {"plain": f'plain.PlainLoginModule required user_{USER}="{PASSWORD}"'}
     logins |= {mechanism.lower(): "scram.ScramLoginModule required" for mechanism in _SCRAM}
+    # Kafka's default validator takes unsigned tokens, and checks their subject and times.
+    logins["oauthbearer"] = (
+        'oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub="broker"'
+    )
     for listener in ("sasl", "sasltls", "expiring"):
         for mechanism, login in logins.items():
             name = f"listener.name.{listener}.{mechanism}.sasl.jaas.config"
@@ -340,6 +346,8 @@ def _security(folder):
     for mechanism in logins:
         name = f"listener.name.expiring.{mechanism}.connections.max.reauth.ms"
         settings[name] = SESSION_SECONDS * 1000
+    # With a limit of an hour, a session ends when its token does.
+    settings["listener.name.sasltls.oauthbearer.connections.max.reauth.ms"] = 3600 * 1000
     return settings
 
 

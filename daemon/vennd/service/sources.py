@@ -24,7 +24,7 @@ def check(config: Config) -> None:
     except ValueError as error:
         raise ConfigError(f"kafka: {error}") from None
     for settings in config.kafka:
-        kafka.connection_options(settings)
+        kafka.check(config, settings)
         Decoder(config, fields=settings.fields)
 
 

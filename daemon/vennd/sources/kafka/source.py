@@ -11,18 +11,21 @@ from typing import Any
 from vennd.config import Config
 from vennd.config.kafka import KafkaConfig
 from vennd.errors import VenndError
-from vennd.events import Decoder, Rejection
+from vennd.events import Decoder, Envelopes, Rejection
 from vennd.events.decoder import Step
 from vennd.ingest.counters import EventCounters
 from vennd.sources.interface import Health
 from vennd.sources.kafka.client.cluster import Cluster, ReplacedError, UnavailableError
+from vennd.sources.kafka.client.connection import connection_options
 from vennd.sources.kafka.client.cursor import TopicRules
 from vennd.sources.kafka.client.fetcher import Fetcher
 from vennd.sources.kafka.client.producer import Producer
 from vennd.sources.kafka.client.records.batches import SMALL
 from vennd.sources.kafka.client.records.chunk import Chunk, Refusal
+from vennd.sources.kafka.client.tokens import tokens_for
 from vennd.sources.kafka.dead_letters import dead_letter, open_dead_letters
 from vennd.sources.kafka.progress import Progress
+from vennd.sources.kafka.schemas import Parse, open_schemas
 from vennd.store import Gap
 
 log = logging.getLogger(__name__)
@@ -59,6 +62,7 @@ class Source(ABC):
         self._rules = TopicRules(config.limits.message_size + SMALL, settings.format == "sketches")
         form = "auto" if settings.format == "sketches" else settings.format
         self._decoder = Decoder(config, fields=settings.fields, format=form)
+        self._schemas = open_schemas(config, settings)
         self._dead_letter_producer: Producer | None = None
         self._recent_gaps: deque[Gap] = deque(maxlen=100)
         self._seconds_per_byte = _TURN_SECONDS / _MIN_CHUNK
@@ -71,6 +75,10 @@ class Source(ABC):
         while not self._stopping:
             began = time.monotonic()
             try:
+                if self._schemas:
+                    # Until its registry is back, a source stays down, and a worker leaves the
+                    # work to the rest of its group.
+                    await self._schemas.recover()
                 await self._cluster.refresh()
                 await self._open_dead_letters()
                 await self._session()
@@ -160,10 +168,14 @@ class Source(ABC):
         if not chunk.values:
             await self._refuse(chunk.refusals)
             return
+        began = time.thread_time()
+        envelopes = chunk.envelopes(self._decoder.envelope_parts)
+        chunk.cost += time.thread_time() - began
+        parse = await self._schemas.prepare(chunk, envelopes) if self._schemas else None
         if chunk.size * self._seconds_per_byte > _TURNS_ON_LOOP * _TURN_SECONDS:
-            step, later = await asyncio.to_thread(self._timed_decode, chunk)
+            step, later = await asyncio.to_thread(self._timed_decode, chunk, envelopes, parse)
         else:
-            step, later = self._timed_decode(chunk)
+            step, later = self._timed_decode(chunk, envelopes, parse)
         if self._dead_letter_producer:
             await self._send_dead_letters(_refusals(chunk, step.parts[0].rejections))
         await self._refuse(chunk.refusals)
@@ -177,12 +189,14 @@ class Source(ABC):
         for record, reason, detail in refusals:
             self._counters.reject(reason, detail, record.location)
 
-    def _timed_decode(self, chunk: Chunk) -> tuple[Step, Iterator[Step]]:
+    def _timed_decode(
+        self, chunk: Chunk, envelopes: Envelopes | None, parse: Parse | None
+    ) -> tuple[Step, Iterator[Step]]:
         """Returns the first step and the others, and updates the measured cost of a byte."""
         began = time.thread_time()
-        envelopes = chunk.envelopes(self._decoder.envelope_parts)
+        messages = parse() if parse else chunk.values
         steps = self._decoder.decode_stream_in_steps(
-            chunk.values, time.time(), chunk.times(), envelopes
+            messages, time.time(), chunk.times(), envelopes
         )
         first = next(steps)
         if chunk.size >= _MIN_CHUNK:
@@ -200,6 +214,14 @@ class Source(ABC):
             hide = bool(self._config.sampling.key_secret)
             await producer.write([dead_letter(r, producer.room, hide_keys=hide) for r in refusals])
             self.dead_letters += len(refusals)
+
+
+def check(config: Config, settings: KafkaConfig) -> None:
+    """Raises ConfigError for a missing file, secret or library. It connects to nothing."""
+    connection_options(settings)
+    if tokens := tokens_for(settings):
+        tokens.check()
+    open_schemas(config, settings)
 
 
 def locate(chunk: Chunk, rejection: Rejection) -> str:

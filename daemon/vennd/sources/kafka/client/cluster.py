@@ -27,6 +27,7 @@ from vennd.sources.kafka.client.metadata import (
     MetadataRequest,
     read_metadata,
 )
+from vennd.sources.kafka.client.tokens import tokens_for
 
 REQUEST_TIMEOUT_MS = 30_000
 
@@ -110,6 +111,7 @@ class Cluster:
 
     def __init__(self, source: KafkaConfig, topics: Iterable[str]) -> None:
         self._source = source
+        self.tokens = tokens_for(source)
         self._topics = sorted(set(topics))
         self._addresses = source.addresses()
         self._connections: dict[tuple[Address, str], Connection] = {}
@@ -179,7 +181,7 @@ class Cluster:
                 self._connections.pop((address, lane)).close()
         try:
             if (address, lane) not in self._connections:
-                opened = await connect(self._source, address, REQUEST_TIMEOUT_MS)
+                opened = await connect(self._source, self.tokens, address, REQUEST_TIMEOUT_MS)
                 self._connections[address, lane] = opened
             connection = self._connections[address, lane]
             async with asyncio.timeout(CONNECT_TIMEOUT if lane == "control" else None):

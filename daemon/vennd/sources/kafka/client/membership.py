@@ -19,6 +19,7 @@ from vennd.errors import ConfigError
 from vennd.sources.kafka.client.cluster import Partition, UnavailableError
 from vennd.sources.kafka.client.connection import Connection, connect, connection_options
 from vennd.sources.kafka.client.offsets import Member
+from vennd.sources.kafka.client.tokens import Tokens
 
 _REBALANCE_TIMEOUT_MS = 60_000  # how long the group waits for a member to publish and commit
 _HEARTBEATS_PER_SESSION = 10  # They are also how a member hears of a rebalance.
@@ -38,13 +39,15 @@ class Assignment:
 class _Client(AIOKafkaClient):  # type: ignore[misc]
     """aiokafka's client, with connections that are replaced before their SASL sessions end."""
 
-    def __init__(self, settings: KafkaConfig, request_timeout_ms: int) -> None:
+    def __init__(
+        self, settings: KafkaConfig, tokens: Tokens | None, request_timeout_ms: int
+    ) -> None:
         super().__init__(
             bootstrap_servers=settings.servers,
             request_timeout_ms=request_timeout_ms,
-            **connection_options(settings),
+            **connection_options(settings, tokens),
         )
-        self._settings = settings
+        self._settings, self._tokens = settings, tokens
 
     async def _get_conn(self, node_id: Any, *, group: Any = ConnectionGroup.DEFAULT) -> Any:
         """A connection that is ready for a request, or None if the broker cannot be reached."""
@@ -59,7 +62,9 @@ class _Client(AIOKafkaClient):  # type: ignore[misc]
             if broker := self.cluster.broker_metadata(node_id):
                 with suppress(KafkaError, OSError, ConfigError):
                     address = broker.host, broker.port
-                    opened = await connect(self._settings, address, self._request_timeout_ms)
+                    opened = await connect(
+                        self._settings, self._tokens, address, self._request_timeout_ms
+                    )
                     self._conns[key] = opened
                     return opened
         self.force_metadata_update()
@@ -72,8 +77,11 @@ class _Client(AIOKafkaClient):  # type: ignore[misc]
 
 
 class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
-    def __init__(self, settings: KafkaConfig, session_timeout: float) -> None:
+    def __init__(
+        self, settings: KafkaConfig, tokens: Tokens | None, session_timeout: float
+    ) -> None:
         self._settings, self._session_ms = settings, int(session_timeout * 1000)
+        self._tokens = tokens
         self._subscription = SubscriptionState()
         self._client: Any = None
         self._coordinator: Any = None
@@ -82,7 +90,9 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def join(self) -> None:
         try:
-            self._client = _Client(self._settings, _REBALANCE_TIMEOUT_MS + self._session_ms)
+            self._client = _Client(
+                self._settings, self._tokens, _REBALANCE_TIMEOUT_MS + self._session_ms
+            )
             await self._client.bootstrap()
         except (KafkaError, OSError, ConfigError) as error:
             raise self._failure(error) from None

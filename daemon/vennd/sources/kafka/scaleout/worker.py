@@ -89,7 +89,7 @@ class Worker(Source):
         await self.publisher.open()
         # A worker that cannot publish stays out of the group, and leaves the work to others.
         await self.publisher.publish(reading=False)
-        membership = Membership(self.settings, self._session_timeout)
+        membership = Membership(self.settings, self._cluster.tokens, self._session_timeout)
         try:
             await membership.join()
             while not self._stopping:
