@@ -1,5 +1,7 @@
+import random
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -39,7 +41,18 @@ def test_every_setting_is_documented():
         ("k = 64", "did you mean 'sketch.k'"),
         ("[time]\nzzz = 1", "expected one of pane, timezone"),
         ("[sketch]\nk = 1", "k must be from 2"),
-        ("[sketch]\nk = '64'", "sketch.k: Expected `int`"),
+        ("[sketch]\nk = '4k'", "sketch.k: expected a whole number, not '4k'"),
+        ("[sketch]\nk = '4.096'", "expected a whole number"),
+        ("[sketch]\nk = 64.5", "expected a whole number, not 64.5"),
+        ("[sketch]\nk = true", "expected a whole number, not true"),
+        ("[sketch]\nkeep_keys = 'maybe'", "expected true or false, not 'maybe'"),
+        ("[sketch]\nkey_form = 'ip'\nkey_type = 'integer'", "leave out key_type"),
+        ("[sketch]\nkey_secret_file = '/nowhere'", "key_secret_file names: No such file"),
+        ("[sketch]\nkey_secret_file = '/dev/null'", "must hold 16 to 4096 bytes"),
+        ("[sketch]\nkey_secret_file = '/dev/zero'", "must hold 16 to 4096 bytes"),
+        ("[time]\nretention = '6M'", "expected a span like"),
+        ("http = 'localhost:9477\u00a0'", "it holds a no-break space (U+00A0)"),
+        ("[[kafka]]\nbootstrap_servers = 'a'\ntopics = 'a, b'", "expected a list in square"),
         ("[sketch]\nranks = 'fast'", "'exponential', 'priority', not 'fast'"),
         ("[sketch]\nthreshold = nan", "threshold must be a number above 0"),
         ("[time]\npane = '7h'", "divide a day"),
@@ -92,3 +105,73 @@ def test_options_override_the_file_setting_by_setting(tmp_path):
         "debug",
         "json",
     )
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("[log]\nlevel = 'INFO'\nformat = ' Json'", "[log]\nformat = 'json'"),
+        ("[log]\nlevel = 'WARN'", "[log]\nlevel = 'warning'"),
+        ("[sketch]\nk = '64'\nseed = 7.0", "[sketch]\nk = 64\nseed = 7"),
+        ("[limits]\nsets = '2,000,000'", "[limits]\nsets = 2_000_000"),
+        ("[sketch]\nthreshold = '0.01'", "[sketch]\nthreshold = 0.01"),
+        ("[sketch]\nkeep_keys = 'False'", "[sketch]\nkeep_keys = false"),
+        ("[sketch]\nregisters = 0", "[sketch]\nregisters = false"),
+        ("[time]\nretention = '90\u00a0Days'", "[time]\nretention = '90d'"),
+        ("[time]\npane = '1H'\nmax_future = '5 min'", "[time]\npane = '1h'\nmax_future = '5m'"),
+        ("[time]\ntimezone = 'america/new york'", "[time]\ntimezone = 'America/New_York'"),
+        ("[store]\nmemory_budget = '64 mib'", "[store]\nmemory_budget = '64MiB'"),
+        ("[limits]\nkey_size = '128'", "[limits]\nkey_size = 128"),
+        *((f"socket_mode = {mode}", "socket_mode = '0660'") for mode in ("660", "'660'", "0o660")),
+        ("http = false", "http = 'off'"),
+        (KAFKA.replace('["a"]', '"a"') + "tls = 'yes'", KAFKA + "tls = true"),
+        (KAFKA + "fields.attrs = 'Class'", KAFKA + "fields.attrs = ['Class']"),
+        (KAFKA + "fields.time_format = 'Days'", KAFKA + "fields.time_format = 'days'"),
+    ],
+)
+def test_settings_as_people_type_them(typed, meant):
+    assert config.parse(tomllib.loads(typed)) == config.parse(tomllib.loads(meant))
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("k\u00a0= 64", "(at line 2, column 2): that is a no-break space (U+00A0); replace it"),
+        ("k = 64\u200b", "a zero width space (U+200B); delete it"),
+        ("ranks = \u201cpriority\u201d", "left double quotation mark (U+201C)"),
+        ('ranks = "priority\u201d', "right double quotation mark (U+201D)"),
+        ("ranks = priority", "put text in quotes"),
+        ("keep_keys = False", "true and false"),
+        ("k: 64", "name = value"),
+        ("k =", "give it a value"),
+        ("; k = 64", "starts with #"),
+        ("```", "backticks"),
+        ('key_secret_file = "C:\\vennd"', "single quotes"),
+    ],
+)
+def test_a_syntax_error_names_its_cause(tmp_path, line, words):
+    path = tmp_path / "vennd.toml"
+    for ending in ("", "\n"):
+        path.write_text(f"[sketch]\n{line}{ending}")
+        with pytest.raises(ConfigError, match=re.escape(words)):
+            config.load(path)
+
+
+def test_an_invisible_character_in_a_value_is_warned_of():
+    loaded = config.parse(tomllib.loads(KAFKA + "fields.key = 'plate\u00a0no'"))
+    [warning] = loaded.warnings()
+    assert warning.startswith("kafka[0].fields.key holds a no-break space (U+00A0)")
+    assert config.load(None).warnings() == []
+
+
+def test_a_damaged_file_gives_settings_or_an_error(tmp_path):
+    rng, path, loaded = random.Random(0), tmp_path / "vennd.toml", 0
+    whole = re.sub(" *#.*", "", (ROOT / "config" / "vennd.toml").read_text() + KAFKA)
+    for _ in range(300):
+        at = rng.randrange(len(whole))
+        piece = rng.choice([*"\u00a0\u201c\"'=[].\\\n0aM ", "", "[1]", "{a=1}"])
+        path.write_text(whole[:at] + piece + whole[at + rng.choice([0, 1, 5]) :])
+        with suppress(ConfigError):
+            config.load(path).warnings()
+            loaded += 1
+    assert 10 < loaded < 290

@@ -11,6 +11,7 @@ import msgspec
 from vennd.config.kafka import KafkaConfig, WorkerConfig
 from vennd.config.key_secret import read_key_secret
 from vennd.config.limits import Count, Limits
+from vennd.config.lookalikes import invisible_characters
 from vennd.config.types import Duration, Section, Size
 from vennd.errors import ConfigError
 from vennd.grid import DAY, Grid
@@ -153,13 +154,14 @@ class Config(Section, frozen=True):
 
     def warnings(self) -> list[str]:
         """Settings that are allowed, but are probably a mistake."""
+        found = list(invisible_characters(msgspec.to_builtins(self, enc_hook=float)))
         retention, pane = self.time.retention, self.time.pane
-        if retention is None or retention >= pane:
-            return []
-        return [
-            f"time.retention ({format_span(retention)}) is shorter than a pane "
-            f"({format_span(pane)}); note that 'm' means minutes, and 'mo' means months"
-        ]
+        if retention is not None and retention < pane:
+            found.append(
+                f"time.retention ({format_span(retention)}) is shorter than a pane "
+                f"({format_span(pane)}); note that 'm' means minutes, and 'mo' means months"
+            )
+        return found
 
     def http_address(self) -> tuple[str, int] | None:
         """The host and port to serve HTTP on, or None if it is off."""
