@@ -31,6 +31,7 @@ NO_ROWS: Indexes = np.empty(0, np.intp)
 _ZERO = bytes(8)
 GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], "<u8")
+_FEW_TEXTS = 400  # up to here, NumPy's own conversion is quicker than finding the texts' ends
 _SCALARS = {str, bytes, int, float, bool, type(None)}
 
 
@@ -259,6 +260,18 @@ def characters(texts: Array) -> NDArray[np.uint8]:
     return np.ascontiguousarray(texts).view(np.uint8).reshape(len(texts), texts.itemsize)
 
 
+def _ascii_column(values: list[str], joined: str) -> Array | None:
+    """The two cases of `fixed_width` that take one call to NumPy: one length, and few values."""
+    count, width = len(values), len(values[0])
+    if 0 < width <= WIDEST and len(joined) + 1 == count * (width + 1):
+        data = joined.encode()
+        if data[width :: width + 1].count(0) == count - 1:
+            return np.ndarray((count,), f"S{width}", data, 0, (width + 1,)).copy()
+    if count <= _FEW_TEXTS and (width := max(map(len, values))) <= WIDEST:
+        return np.array(values, f"S{max(width, 1)}")
+    return None
+
+
 def fixed_width(values: list[Any]) -> Array:
     """Texts and integers as a fixed-width column.
 
@@ -272,6 +285,8 @@ def fixed_width(values: list[Any]) -> Array:
         joined = "\0".join(values)
     if joined.count("\0") >= len(values):
         joined = "\0".join(["" if "\0" in value else value for value in values])
+    elif joined.isascii() and (texts := _ascii_column(values, joined)) is not None:
+        return texts
     data = padded(joined.encode(errors="surrogatepass"))
     ends = np.flatnonzero(np.frombuffer(data, np.uint8) == 0)[: len(values)]
     starts = np.concatenate([[0], ends + 1])[:-1]

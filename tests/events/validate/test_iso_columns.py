@@ -38,3 +38,19 @@ def test_exactly_the_common_forms_are_read(longest):
     texts += [f"{year}-02-29T00:00:00"[:longest] for year in (1900, 2000, 2024, 2026)]
     found = zip(*(part.tolist() for part in read_iso(np.array(texts, "S"))), strict=True)
     assert [row[:3] if row[3] else None for row in found] == list(map(expected, texts))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_columns_of_one_day(seed):
+    rng = random.Random(seed)
+    for _ in range(150):
+        text = some_text(rng)
+        clocks = [
+            f"{rng.randrange(25):02}:{rng.randrange(61):02}:{second:02}" for second in (0, 59)
+        ]
+        texts = [text, *(text[:11] + clock + text[19:] for clock in clocks)]
+        at = rng.randrange(2 * len(text))
+        texts.append(text[:at] + rng.choice("059:/") * (at < len(text)) + text[at + 1 :])
+        column = np.array(texts, rng.choice(["S", "S40"]))
+        found = zip(*(part.tolist() for part in read_iso(column)), strict=True)
+        assert [row[:3] if row[3] else None for row in found] == list(map(expected, texts))

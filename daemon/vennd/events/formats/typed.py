@@ -6,9 +6,8 @@ exactly as `documents` would give it. A message that does not fit, such as one t
 has a list where a path goes on into a map, is left to `documents`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from operator import attrgetter
 from typing import Any
 
 import msgspec
@@ -43,7 +42,7 @@ class _Shape:
     def __init__(self, tree: Tree) -> None:
         self.inner = {name: _Shape(inner) for name, inner in tree.items() if inner is not None}
         slots = {name: f"field{number}" for number, name in enumerate(tree)}
-        self.getters = {name: attrgetter(slot) for name, slot in slots.items()}
+        self.getters = {name: _getter(slot) for name, slot in slots.items()}
         fields = [
             (
                 slot,
@@ -54,6 +53,12 @@ class _Shape:
         ]
         names = {slot: name for name, slot in slots.items()}
         self.struct: Any = msgspec.defstruct("Record", fields, rename=names, gc=False)
+
+
+def _getter(slot: str) -> Callable[[list[Any]], list[Any]]:
+    """Reads one slot of each struct, twice as fast as `attrgetter`. The name is not a user's."""
+    getter: Callable[[list[Any]], list[Any]] = eval(f"lambda structs: [s.{slot} for s in structs]")
+    return getter
 
 
 class Structs:
@@ -84,7 +89,7 @@ class Structs:
 
     def _column(self, name: str) -> list[Any]:
         if name not in self._columns:
-            self._columns[name] = list(map(self._shape.getters[name], self._structs))
+            self._columns[name] = self._shape.getters[name](self._structs)
         return self._columns[name]
 
     def _follow(self, name: str, rest: str | None, beyond: Beyond | None) -> list[Any]:
@@ -130,7 +135,7 @@ class TypedDecoder:
                 messages[index] = b""
         # Messages of columns have a faster path, so a stream of them is not decoded here first.
         sample, _ = _decode_each(decode, [messages[len(messages) // 2]])
-        if len(self._holding_columns(self.structs(sample))):
+        if sample and len(self._holding_columns(self.structs(sample))):
             return self.structs([]), NO_ROWS
         decoded, unfit = _decode_each(decode, messages)
         indexes = np.delete(np.arange(len(messages)), unfit) if unfit else np.arange(len(messages))

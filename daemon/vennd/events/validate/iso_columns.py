@@ -4,6 +4,9 @@ The texts are transposed, so that row i of a matrix holds character i of every t
 then serves many characters, which matters in the short columns of a stream that has no backlog.
 """
 
+import re
+from contextlib import suppress
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +34,14 @@ _OFFSET_MOST = np.array([[2], [9], [5], [9]], np.uint8)
 _SIGNS = np.zeros(256, np.int32)
 _SIGNS[[ord("+"), ord("-")]] = 1, -1
 
+_COMMON = re.compile(
+    rb"((?:19|20|21)\d\d-\d\d-\d\d[T ])\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:[0-5]\d)?"
+)
+_CLOCK = slice(len("2026-07-04T"), len("2026-07-04T09:30:00.000"))
+_PLACE_VALUES = np.array(
+    [36 * 10**6, 36 * 10**5, 0, 600_000, 60_000, 0, 10_000, 1000, 0, 100, 10, 1]
+)
+
 
 class IsoTimes(NamedTuple):
     """The parts of each text. They mean nothing where `valid` is clear.
@@ -46,6 +57,8 @@ class IsoTimes(NamedTuple):
 
 def read_iso(texts: Array) -> IsoTimes:
     """Reads texts like 2026-07-04T09:30:00, with an optional fraction, and Z or -04:00."""
+    if len(texts) and (found := _on_one_day(texts)):
+        return found
     lengths = np.strings.str_len(texts)
     matrix = characters(texts.astype(f"S{max(texts.itemsize, _SECONDS_END + 4)}", copy=False))
     last = np.maximum(lengths, _OFFSET_SIZE) + np.arange(0, matrix.size, matrix.shape[1])
@@ -55,6 +68,27 @@ def read_iso(texts: Array) -> IsoTimes:
     walls, valid = _wall_clock(rows)
     milliseconds, sound = _fractions(rows, ends)
     return IsoTimes(walls - offsets, milliseconds, zone_sizes == 0, valid & sound)
+
+
+def _on_one_day(texts: Array) -> IsoTimes | None:
+    """Reads texts that differ only in the digits of the time of day, as a stream's mostly do."""
+    if not (first := _COMMON.fullmatch(texts[0])):
+        return None
+    date, fraction, zone = first.groups(b"")
+    # Each byte of each text must lie between those of the day's first and last texts.
+    least = date + b"00:00:00" + fraction[:1].ljust(len(fraction), b"0") + zone
+    most = date + b"29:59:59" + fraction[:1].ljust(len(fraction), b"9") + zone
+    bounds = characters(np.array([least, most], texts.dtype))
+    digits = characters(texts) - bounds[0]
+    if np.count_nonzero(digits > bounds[1] - bounds[0]):
+        return None
+    clock = digits[:, _CLOCK]
+    seconds, milliseconds = np.divmod(clock @ _PLACE_VALUES[: clock.shape[1]], 1000)
+    with suppress(ValueError):  # there is no such day or zone
+        midnight = datetime.fromisoformat(least.decode())
+        start = int(midnight.replace(tzinfo=midnight.tzinfo or UTC).timestamp())
+        return IsoTimes(seconds + start, milliseconds, np.full(len(texts), not zone), seconds < DAY)
+    return None
 
 
 def _wall_clock(rows: Array) -> tuple[Array, Mask]:
