@@ -1,4 +1,6 @@
+import re
 import shlex
+import shutil
 from typing import NamedTuple
 
 import pytest
@@ -47,17 +49,32 @@ def digest_of(files_daemon):
 
 @pytest.fixture
 def ingest(files_daemon, tmp_path, monkeypatch):
-    """Runs `vennd ingest` on a file's contents: in this process, against an empty daemon."""
+    """Runs `vennd ingest` on a file's contents: in this process, against an empty daemon.
+
+    A map of contents by path is a folder. Afterwards, `described` has the closing summary's lines.
+    """
     monkeypatch.chdir(tmp_path)
+
+    def save(path, contents):
+        if type(contents) is dict:
+            for name, inner in contents.items():
+                save(path / name, inner)
+        else:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(contents.encode() if type(contents) is str else contents)
 
     def run(contents, flags="", name="data"):
         _empty(files_daemon)
-        (tmp_path / name).write_bytes(contents.encode() if type(contents) is str else contents)
+        if type(contents) is dict:
+            shutil.rmtree(tmp_path / name, ignore_errors=True)
+        save(tmp_path / name, contents)
         arguments = [name, "--socket", str(files_daemon.socket), *shlex.split(flags)]
         result = CliRunner().invoke(command, arguments)
         if result.exception and not isinstance(result.exception, VenndError):
             raise result.exception
         error = str(result.exception or "")
-        return Outcome(result.stdout.strip(), result.stderr, error, files_daemon.digest())
+        run.described = dict(re.findall(r"(?m)^  (\w+) +(.*)", result.stderr))
+        notes = re.sub(r"(?m)^  .*\n", "", result.stderr)
+        return Outcome(result.stdout.strip(), notes, error, files_daemon.digest())
 
     return run

@@ -14,8 +14,7 @@ from tests.sources.files.test_forms import FORMS
 from vennd.client.calls import request
 from vennd.config import Fields
 from vennd.errors import VenndError
-from vennd.sources.files import InputFile, Job, Options, Report, characters, detection, streams
-from vennd.sources.files.detection import read
+from vennd.sources.files import Inputs, Options, Report, characters, detection, streams
 from vennd.sources.files.formats import documents
 
 MIB = 2**20
@@ -27,14 +26,15 @@ FUZZED = [
 ]
 
 
-def rows_read(path, fields=FIELDS):
+def rows_read(path, fields=FIELDS, **options):
     """How many rows would be sent."""
-    job, rows = Job(path.name, Options(fields), Report(lambda _: None), 16 * MIB), 0
-    with InputFile(str(path)) as source:
-        for member in source.members(lambda _: None):
-            for message in filter(None, read(member, job)):
-                request("ingest", {"events": message.events})
-                rows += len(message.lines)
+    inputs, rows = (
+        Inputs([str(path)], Options(fields, **options), Report(lambda _: None), 16 * MIB),
+        0,
+    )
+    for message in filter(None, inputs.messages()):
+        request("ingest", {"events": message.events})
+        rows += len(message.lines)
     return rows
 
 

@@ -4,6 +4,7 @@ import bz2
 import csv
 import gzip
 import json
+import lzma
 import unicodedata
 from datetime import datetime
 from zoneinfo import ZoneInfo
@@ -89,6 +90,17 @@ FORMS = {
     "gzip in two members": gzip.compress(CSV[:50].encode()) + gzip.compress(CSV[50:].encode()),
     "zstd": zstandard.compress(json_lines().encode()),
     "zstd in two frames": b"".join(zstandard.compress(p.encode()) for p in (CSV[:50], CSV[50:])),
+    "bzip2": bz2.compress(CSV.encode()),
+    "bzip2 in several members": b"".join(
+        bz2.compress(p.encode()) for p in ("", CSV[:50], CSV[50:])
+    ),
+    "xz": lzma.compress(json_lines().encode()),
+    "xz in padded members": b"".join(
+        lzma.compress(p.encode()) + bytes(8) for p in (CSV[:50], CSV[50:])
+    ),
+    "json lines serialised twice": json_lines(map(json.dumps, RECORDS)),
+    "json lines with several on a line": json_lines().replace("\n", " ", 2),
+    "json with a flaw that is not read": JSON.replace('"city"', '"agent": "\\x22", "city"'),
     "gzipped parquet": gzip.compress(as_parquet(ARROW)),
     "zip": zipped(
         {"a.csv": table(ROWS[:2]), "b.jsonl": json_lines(RECORDS[2:]), "__MACOSX/._a.csv": "\0"}
@@ -121,6 +133,7 @@ FORMS = {
     "empty rows": table([[], ROWS[0], [""] * 6, [" "], *ROWS[1:], []]),
     "empty columns": table([[*row, "", ""] for row in ROWS], [*NAMES, "", ""]),
     "two files joined": table(ROWS[:2]) + "\ufeff" + table(ROWS[2:]),
+    "month names": with_times(lambda at: f"{at:%d %b %Y %H:%M%z}"),
     "offsets": with_times(datetime.isoformat),
     "utc": with_times(lambda at: f"{at.astimezone(ZoneInfo('UTC')):%Y-%m-%d %H:%M:%S}Z"),
     **{
@@ -150,10 +163,10 @@ AMBIGUOUS = {
         "row 1: time '03/04/26 09:30 AM': day/month or month/day is never guessed",
         "--time-format '%m/%d/%y %I:%M %p'",
     ),
-    "month names": (
-        with_times(lambda at: f"{at:%d %b %Y %H:%M%z}"),
+    "a time before its date": (
+        with_times(lambda at: f"{at:%Hh%M on day %j of %Y%z}"),
         "expected ISO 8601",
-        "--time-format '%d %b %Y %H:%M%z'",
+        "--time-format '%Hh%M on day %j of %Y%z'",
     ),
     "days of a spreadsheet": (with_times(serial), "count of days", "--time-format spreadsheet"),
     "thousands points between tabs": (
@@ -235,8 +248,12 @@ def test_one_row_feeds_several_sets(ingest, digest_of, form):
         (FORMS["arrow stream"][:-20], FLAGS, "cut short, damaged or not Arrow"),
         (FORMS["msgpack list"][:-3], FLAGS, "event 4: the file is cut short"),
         (JSON[:-2], FLAGS, "the file is cut short"),
-        (bz2.compress(CSV.encode()), FLAGS, "is bzip2; pipe it through bzcat"),
-        (zipped({"xl/workbook.xml": ""}), FLAGS, "is a workbook; save it as CSV"),
+        (FORMS["bzip2"][:-5], FLAGS, "cut short or damaged"),
+        (FORMS["bzip2"][:30] + bytes(300), FLAGS, "cut short or damaged"),
+        (FORMS["xz"][:-5], FLAGS, "cut short or damaged"),
+        (zipped({"xl/workbook.xml": ""}), FLAGS, "is a damaged workbook"),
+        (zipped({"xl/workbook.bin": ""}), FLAGS, "not .xlsx; save it as .xlsx or CSV"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", FLAGS, "is an .xls workbook, or has a password"),
         ("", "", "there were no rows to read"),
         (CSV, "--time-format %d/%m", "has no year"),
         (CSV, "--time-format '%Y %I:%M'", "without %p"),

@@ -9,7 +9,7 @@ import pytest
 from pyarrow import parquet
 
 from tests.events.plain import as_arrow
-from vennd.sources.files import Job
+from vennd.sources.files.job import Job
 
 TIME = 1783171800
 

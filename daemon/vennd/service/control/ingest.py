@@ -1,8 +1,10 @@
 """The `ingest` and `preview` methods."""
 
 import asyncio
+import re
 import time
 from collections.abc import Awaitable, Iterator, Mapping
+from contextlib import suppress
 from typing import Annotated, Any
 
 import msgspec
@@ -13,6 +15,7 @@ from vennd.errors import VenndError
 from vennd.events import Decoded, Decoder, Notice, Rejection
 from vennd.events.decoder import Step
 from vennd.events.formats.documents import Format
+from vennd.events.formats.wrapping import registry_header
 from vennd.events.summary import Summary, used_names
 from vennd.events.tables import NO_EVENTS
 from vennd.ingest.receipt import Receipt
@@ -24,6 +27,7 @@ _LONG = 2**21
 _LONGEST_SOURCE = 400  # This leaves room for a line number in the 500 characters of `where`.
 _Line = Annotated[int, msgspec.Meta(ge=0)]
 _MSGPACK_BINARY = (0xC4, 0xC5, 0xC6)
+_JSON_START = re.compile(rb'\s*[{\["]')
 _FORMATS: tuple[Format, ...] = ("json", "msgpack", "arrow")
 
 
@@ -138,16 +142,17 @@ class IngestHandler:
 
 
 def _message(events: msgspec.Raw, binary: bool) -> tuple[Format, bytes]:
-    """The format and the message. If `events` is bytes (base64, in JSON), they are Arrow IPC."""
-    first = memoryview(events)[0]
+    """The format and the message. Bytes (base64, in JSON) are Arrow IPC, or a record of JSON."""
+    first, data = memoryview(events)[0], None
     if binary and first in _MSGPACK_BINARY:
-        return "arrow", msgspec.msgpack.decode(events)
-    if not binary and first == ord('"'):
-        try:
-            return "arrow", msgspec.json.decode(events, type=bytes)
-        except (msgspec.DecodeError, ValueError):
-            pass  # the JSON decoder rejects it, as the text that it is
-    return "msgpack" if binary else "json", bytes(events)
+        data = msgspec.msgpack.decode(events)
+    elif not binary and first == ord('"'):
+        with suppress(msgspec.DecodeError, ValueError):  # the JSON decoder takes other text
+            data = msgspec.json.decode(events, type=bytes)
+    if data is None:
+        return "msgpack" if binary else "json", bytes(events)
+    is_json = registry_header(data) or _JSON_START.match(data)
+    return "json" if is_json else "arrow", data
 
 
 def _lines(raw: msgspec.Raw, binary: bool) -> int | list[int] | None:

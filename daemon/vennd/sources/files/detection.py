@@ -15,24 +15,29 @@ from vennd.sources.files.formats.documents import (
     msgpack_values,
     read_values,
 )
+from vennd.sources.files.formats.logs import is_log, read_log
 from vennd.sources.files.job import Job, Message
 from vennd.sources.files.streams import BLOCK, Member
 
 FORMATS = ("csv", "json", "jsonl", "msgpack", "parquet", "arrow")
 
-_ENDING = re.compile(r"\.(csv|tsv|jsonl|ndjson)(?:\.gz|\.zst)?$", re.IGNORECASE)
+_ENDING = re.compile(r"\.(csv|tsv|jsonl|ndjson)(?:\.(?:gz|zst|bz2|xz|deflate))?$", re.IGNORECASE)
 
 
 def read(member: Member, job: Job) -> Iterator[Message | None]:
     """A file's messages, with None wherever a pipe goes quiet."""
     ending = (found := _ENDING.search(member.name)) and found[1].lower()
     format = job.options.format or _binary_format(member.head, bool(ending or job.options.encoding))
+    if member.is_zip:
+        return _read_workbook(member, job)
     if format in ("parquet", "arrow"):
         return _read_columnar(member, format, replace(job, unit="row"))
     if format == "msgpack":
         job = replace(job, unit="event")
         return read_values(msgpack_values(member.blocks, job), job)
     start, pieces = _start(characters.pieces(member, job))
+    if format in (None, "csv") and is_log(start):
+        return read_log(start, characters.lines(pieces, job), job)
     format = format or _text_format(start, ending, job)
     if format == "json":
         return read_values(JsonValues(job).read(pieces), job)
@@ -64,6 +69,10 @@ def _start(pieces: Iterator[str]) -> tuple[str, Iterator[str]]:
 def _text_format(start: str, ending: str | None, job: Job) -> str:
     if ending in ("csv", "tsv") or job.options.delimiter:
         return "csv"
+    if start.lstrip().startswith(('"{\\"', '"[{\\"')):  # each line was serialised twice
+        return "jsonl"
+    if not job.options.header:
+        return "csv"
     first, _, rest = start.lstrip().partition("\n")
     if ending:  # a list over many lines is JSON, whatever the file is called
         return "json" if first.startswith("[") and first.rstrip()[-1] in "[{," else "jsonl"
@@ -84,3 +93,12 @@ def _read_columnar(member: Member, format: str, job: Job) -> Iterator[Message | 
         advice = "pip install 'vennd[pyarrow]'"
         raise VenndError(f"{job.name} is {format.title()}, which needs pyarrow: {advice}") from None
     return read_columnar(member, format, job)
+
+
+def _read_workbook(member: Member, job: Job) -> Iterator[Message]:
+    try:
+        from vennd.sources.files.formats.workbooks import read_workbook
+    except ImportError:
+        advice = "pip install 'vennd[xlsx]'"
+        raise VenndError(f"{job.name} is a workbook, which needs openpyxl: {advice}") from None
+    return read_workbook(member, job)

@@ -1,19 +1,24 @@
 """What every format's parser shares: the options, the report, and the messages that it yields."""
 
+import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from vennd.config import Fields, Limits
 from vennd.errors import ConfigError, FormatError
-from vennd.events.columns import Coded, Column, factorise, to_list
 from vennd.events.mapping import FieldMap
 from vennd.events.steps import EXPANSION, PANE_BYTES, ROW_BYTES
-from vennd.sources.files.formats.time_formats import check_time_format
+from vennd.events.summary import Summary
+from vennd.events.survey import Survey
+from vennd.sources.files.streams import Place
+
+FILE = "@file"
 
 _EXAMPLES = 3  # of each reason
+_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,17})(\.[0-9]{1,30})?")
 
 
 @dataclass(frozen=True)
@@ -21,12 +26,14 @@ class Options:
     """The flags of `vennd ingest`. Those that are None are detected from the file."""
 
     fields: Fields = field(default_factory=Fields)
-    missing: frozenset[str] = frozenset()
     format: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    time_format: str | None = None
+    header: bool = True
+    comment: str | None = None
+    sheet: str | None = None
+    dry_run: bool = False
 
     def __post_init__(self) -> None:
         if self.encoding:
@@ -37,32 +44,20 @@ class Options:
                 raise ConfigError(message) from None
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ConfigError(f"--delimiter must be one character or 'tab', not {self.delimiter!r}")
-        if self.time_format is not None:
-            check_time_format(self.time_format)
 
     @cached_property
     def mapping(self) -> FieldMap:
-        return FieldMap(self.fields, self.without_missing)
+        return FieldMap(self.fields, flags=True)
+
+    @cached_property
+    def text_paths(self) -> set[str]:
+        """The fields that are read as they are written, unlike a weight or an attribute."""
+        mapping = self.mapping
+        return {*mapping.set_paths, *mapping.key_part.lookups, *mapping.time_paths, *mapping.only}
 
     @property
-    def required(self) -> list[str]:
-        """The fields that a table must have: those that were named, and the set's and key's."""
-        fields = self.fields
-        named = [fields.key, fields.weight, fields.time, *(fields.attrs or ())]
-        return list(dict.fromkeys([*self.mapping.set_paths, *filter(None, named)]))
-
-    def is_missing(self, value: object) -> bool:
-        if isinstance(value, bytes):
-            value = value.decode(errors="replace")
-        return type(value) in (str, int, float) and str(value).strip() in self.missing
-
-    def without_missing(self, column: Column) -> Column:
-        """The column with null in place of each value that `--missing` names."""
-        if not self.missing:
-            return column
-        coded = factorise(column)
-        values = [None if self.is_missing(value) else value for value in to_list(coded.values)]
-        return Coded(values, coded.codes)
+    def comment_prefix(self) -> str:
+        return "#" if self.comment is None else self.comment
 
 
 class Example(NamedTuple):
@@ -71,18 +66,22 @@ class Example(NamedTuple):
 
 
 class Report:
-    """The counts of accepted and rejected rows over all files, with examples and warnings."""
+    """What became of the rows of all the files, with examples and warnings."""
 
-    def __init__(self, warn: Callable[[str], None]) -> None:
+    def __init__(self, warn: Callable[[str], None], each: str | None = None) -> None:
         self.accepted = 0
         self.rejected = Counter[str]()
+        self.skipped = 0  # events that --only left out
+        self.comments = 0  # lines among the rows
+        self.files = 0
         self.examples: defaultdict[str, list[Example]] = defaultdict(list)
         self.null_keys = Counter[str]()  # keys that look as if they mean "no key"
+        self.summary, self.survey = Summary(), Survey(each)
+        self.warnings: dict[str, str] = {}  # by topic
         self._warn = warn
-        self._warned: set[str] = set()
 
-    def reject(self, reason: str, where: str, detail: str) -> None:
-        self.rejected[reason] += 1
+    def reject(self, reason: str, where: str, detail: str, count: int = 1) -> None:
+        self.rejected[reason] += count
         self.example(reason, where, detail)
 
     def example(self, reason: str, where: str, detail: str) -> None:
@@ -90,8 +89,8 @@ class Report:
             self.examples[reason].append(Example(where, detail))
 
     def warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
+        if topic not in self.warnings:
+            self.warnings[topic] = message
             self._warn(message)
 
 
@@ -108,6 +107,37 @@ class Job:
     report: Report
     limit: int
     unit: str = "line"
+    place: Place = field(default_factory=Place)
+
+    @cached_property
+    def shared(self) -> dict[str, str | None]:
+        """The wanted fields that the file's path gives. A row's own field of the same name wins.
+
+        A folder above the one that was given may have any name, so it gives a field only if a flag
+        asks for that, and never the default weight or time.
+        """
+        mapping, (stem, partitions, outer) = self.options.mapping, self.place
+        found: dict[str, str | None] = {FILE: stem} if stem and FILE in mapping.paths else {}
+        for columns, paths in ((outer, mapping.required), (partitions, mapping.paths)):
+            values = {name.casefold(): value for name, value in columns.items()}
+            found |= {path: values[path.casefold()] for path in paths if path.casefold() in values}
+        return found
+
+    @cached_property
+    def typed_shared(self) -> dict[str, Any]:
+        """As `shared`, with a weight or an attribute typed as a table's cell would be."""
+        texts = self.options.text_paths
+        return {path: text if path in texts else _typed(text) for path, text in self.shared.items()}
+
+    @cached_property
+    def required(self) -> list[str]:
+        """The fields that the file itself must have: those named, and the set's and the key's."""
+        return [path for path in self.options.mapping.required if path not in self.shared]
+
+    def survey(self, records: Iterable[dict[Any, Any]]) -> None:
+        """Notes the fields of the file's first records, to tell later what the flags missed."""
+        self.report.survey.see(records)
+        self.report.survey.see([self.place.partitions])
 
     def at(self, line: int) -> str:
         return f"{self.name} {self.unit} {line}"
@@ -126,6 +156,12 @@ class Job:
     def fault(self, line: int, problem: str) -> FormatError:
         """An error after which the rest of the file cannot be trusted."""
         return FormatError(f"{self.at(line)}: {problem}")
+
+
+def _typed(text: str | None) -> Any:
+    if text and (number := _NUMBER.fullmatch(text)):
+        return float(text) if number[1] else int(text)
+    return {"true": True, "false": False}.get((text or "").lower(), text)
 
 
 class Message(NamedTuple):

@@ -10,27 +10,28 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from vennd.events.columns import Coded, Column, factorise, holds_lists, to_list
+from vennd.events.columns import Coded, Column, holds_lists, to_list
 from vennd.events.formats.documents import LENIENT_MSGPACK
 from vennd.events.mapping import Table
 from vennd.events.validate import rules
 from vennd.events.validate.scalars import Unnamed
-from vennd.sources.files.formats.time_formats import EPOCH, iso_time
+from vennd.events.validate.time_formats import formatted_times
 from vennd.sources.files.job import Job, Message
-
-NULL_WORDS = frozenset(
-    ["NA", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "Null", "None", "NaN", "nan", "\\N", "-"]
-)
+from vennd.sources.files.keys import NULL_WORDS, check_keys
 
 
 def messages(table: Table, lines: Sequence[int], job: Job) -> Iterator[Message]:
+    if not lines:
+        return iter(())
     events: dict[str, Any] = {"key": to_list(table.key), "set": _wire_value(table.set)}
     events |= {"weight": _wire_value(table.weight), "time": _wire_value(table.time)}
     if isinstance(table.attrs, dict):
         events["attrs"] = {name: _wire_value(column) for name, column in table.attrs.items()}
     else:
-        events["attrs"] = [_present(attrs, job) for attrs in table.attrs]
-    job.report.null_keys.update(_null_words(events["key"]))
+        events["attrs"] = table.attrs
+    if (template := job.options.mapping.key_part.template) and not template.verbatim:
+        events["key"] = decoded(events["key"])
+    check_keys(events["key"], lines, job)
     for part in ("weight", "time"):
         values = events[part] if type(events[part]) is list else [events[part]]
         if word := next(_null_words(values), None):
@@ -42,12 +43,22 @@ def messages(table: Table, lines: Sequence[int], job: Job) -> Iterator[Message]:
     for row, problem in _unnamed(table.set):
         job.report.reject("bad_set", job.at(lines[row]), problem)
         kept[row] = False
-    if (pattern := job.options.time_format) and pattern != EPOCH:
-        events["time"] = _formatted_times(table.time, pattern, lines, kept, job)
+    times = formatted_times(table.time, job.options.fields.time_format, "--time-format")
+    if times.column is not table.time:
+        events["time"] = _wire_value(times.column)
+    for row in times.refused.tolist():
+        if kept[row]:
+            job.report.reject("bad_time", job.at(lines[row]), times.complaint(row))
+            kept[row] = False
     if not all(kept):
         events = _select(events, lambda column: list(compress(column, kept)))
         lines = list(compress(lines, kept))
     return _fitted(events, lines, job)
+
+
+def decoded(values: list[Any]) -> list[Any]:
+    """Text that is held as UTF-8, as text. The daemon may take bytes for a packed address."""
+    return [v.decode(errors="surrogateescape") if type(v) is bytes else v for v in values]
 
 
 def _null_words(values: list[Any]) -> Iterator[str]:
@@ -61,12 +72,6 @@ def _wire_value(column: Column) -> Any:
         if not isinstance(value, list | dict):
             return value
     return to_list(column)
-
-
-def _present(attrs: Any, job: Job) -> Any:
-    if not job.options.missing or type(attrs) is not dict:
-        return attrs
-    return {name: value for name, value in attrs.items() if not job.options.is_missing(value)}
 
 
 def _select(events: Any, rows: Any) -> Any:
@@ -89,20 +94,6 @@ def _unnamed(sets: Column) -> Iterator[tuple[int, str]]:
     }
     for row in rules.rows_with(sets, np.array(list(problems), np.intp)).tolist():
         yield row, problems[int(sets.codes[row])]
-
-
-def _formatted_times(
-    column: Column, pattern: str, lines: Sequence[int], kept: list[bool], job: Job
-) -> list[Any]:
-    """Times in ISO 8601. Clears `kept` for the rows that do not fit the pattern."""
-    coded, rule = factorise(column), partial(iso_time, pattern=pattern)
-    times, refused = rules.each(to_list(coded.values), rule)
-    complaints = rules.complaints("time", rule, coded)
-    for row in rules.rows_with(coded, refused).tolist():
-        if kept[row]:
-            job.report.reject("bad_time", job.at(lines[row]), complaints(row))
-            kept[row] = False
-    return to_list(Coded(times, coded.codes))
 
 
 def _fitted(events: dict[str, Any], lines: Sequence[int], job: Job) -> Iterator[Message]:

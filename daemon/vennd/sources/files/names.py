@@ -1,12 +1,12 @@
 """Matching the fields that were asked for to those of a file, whatever their case or padding."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from vennd.errors import ConfigError
 from vennd.events.reasons import shown
 from vennd.sketch.nfc import nfc
 from vennd.sources.files.characters import is_text
-from vennd.sources.files.job import Job
+from vennd.sources.files.job import FILE, Job
 from vennd.text import suggestion
 
 _LISTED = 20
@@ -29,11 +29,31 @@ def find_column(wanted: str, names: Sequence[str], job: Job) -> int | None:
     return found[0] if found else None
 
 
+def lacking(names: Iterable[str], job: Job) -> list[str]:
+    """The required fields that are not among these names."""
+    mapping, present = job.options.mapping, set(map(folded, names))
+    for part in (mapping.key_part, mapping.time_part):
+        if part.template and folded(part.text) in present:  # a name may have braces in it
+            present.update(map(folded, part.paths))
+    return [path for path in job.required if folded(path) not in present]
+
+
 def no_column(wanted: str, names: Sequence[str], job: Job, advice: str = "") -> ConfigError:
     """The error for a missing column, which names the flag that asked for it."""
-    fields = job.options.fields
-    flags = {fields.key: "--key", fields.weight: "--weight", fields.time: "--time"}
-    flag = "--set" if wanted in job.options.mapping.set_paths else flags.get(wanted, "--attr")
+    mapping = job.options.mapping
+    flags = {
+        "--set": mapping.set_paths,
+        "--key": mapping.key_paths,
+        "--weight": [mapping.weight],
+        "--time": mapping.time_paths,
+        "--only": list(mapping.only),
+        "--each": [mapping.each or ""],
+    }
+    flag = next((flag for flag, paths in flags.items() if wanted in paths), "--attr")
+    if wanted == FILE:
+        return ConfigError(
+            f"{job.name} has no name to give {flag} as {FILE}; name the file instead"
+        )
     listed = ", ".join(map(shown, names[:_LISTED])) + ", ..." * (len(names) > _LISTED)
     if not is_text("".join(names)):
         advice = "; the header is not UTF-8, so give its --encoding, like cp1252"

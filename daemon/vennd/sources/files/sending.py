@@ -1,25 +1,28 @@
-"""Sends a file's messages to the daemon, several at a time, and counts the outcomes."""
+"""Sends the messages of files to the daemon, several at a time, and counts the outcomes."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
+
+import msgspec
 
 from vennd.client.blocking import Client, pipeline
 from vennd.errors import VenndError
-from vennd.sources.files.detection import read
-from vennd.sources.files.job import Job, Message
-from vennd.sources.files.streams import InputFile
+from vennd.events.summary import Summary
+from vennd.sources.files.inputs import Inputs
+from vennd.sources.files.job import Message
+from vennd.sources.files.keys import MANY_NULL_KEYS, PLACEHOLDER
 
 
-def send(source: InputFile, job: Job, client: Client, progressed: Callable[[], None]) -> None:
-    """Sends a file, and returns once its events are durable.
+def send(inputs: Inputs, client: Client, progressed: Callable[[], None]) -> None:
+    """Sends the files, and returns once their events are durable. A dry run only previews them.
 
     If reading fails, the events read so far are still sent and counted before the error is raised.
     """
-    feed = _RequestFeed(_messages(source, job), progressed)
+    feed = _RequestFeed(inputs.messages(), progressed)
+    method = "preview" if inputs.options.dry_run else "ingest"
     while not feed.ended or feed.too_large:
-        for receipt in pipeline(client, "ingest", feed.until_quiet()):
+        for receipt in pipeline(client, method, feed.until_quiet()):
             message = feed.unanswered.popleft()
             if len(message.lines) > 1 and _refused_whole(receipt) == "too_large":
                 feed.too_large.append(message)
@@ -28,17 +31,6 @@ def send(source: InputFile, job: Job, client: Client, progressed: Callable[[], N
         progressed()
     if feed.failure:
         raise feed.failure
-
-
-def _messages(source: InputFile, job: Job) -> Iterator[Message | None]:
-    def skipped(name: str) -> None:
-        job.report.warn_once(name, f"{name} was skipped, as it is not data")
-
-    try:
-        for member in source.members(skipped):
-            yield from read(member, replace(job, name=member.name))
-    except OSError as error:
-        raise VenndError(f"cannot read {source.name}: {error.strerror or error}") from None
 
 
 class _RequestFeed:
@@ -67,6 +59,7 @@ class _RequestFeed:
                     "source": job.name.encode(errors="replace").decode(),
                     "lines": lines.start if isinstance(lines, range) else lines,
                     "examples": True,
+                    "summary": True,
                 }
                 self._progressed()
         except (VenndError, KeyboardInterrupt) as failure:
@@ -100,6 +93,14 @@ def _count(receipt: dict[str, Any], message: Message) -> None:
     job.report.rejected.update(receipt["rejected"])
     if reason := _refused_whole(receipt):
         job.report.rejected[reason] += len(lines) - 1
+
+    def where(found: dict[str, Any]) -> str:
+        return job.name if found["event"] is None else job.at(lines[found["event"]])
+
     for example in receipt["examples"]:
-        where = job.name if example["event"] is None else job.at(lines[example["event"]])
-        job.report.example(example["reason"], where, example["detail"])
+        job.report.example(example["reason"], where(example), example["detail"])
+    for warning in receipt.get("warnings", ()):
+        counted_here = max(job.report.null_keys.values(), default=0) >= MANY_NULL_KEYS
+        if warning["kind"] != PLACEHOLDER or not counted_here:
+            job.report.warn_once(warning["kind"], f"{where(warning)}: {warning['detail']}")
+    job.report.summary.merge(msgspec.convert(receipt.get("summary", {}), Summary))

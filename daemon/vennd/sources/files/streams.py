@@ -11,31 +11,39 @@ import sys
 import tempfile
 import time
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain
-from pathlib import PurePosixPath
-from typing import IO, NamedTuple, Self, TypeAlias
-
-import zstandard
+from pathlib import PurePath, PurePosixPath
+from typing import IO, NamedTuple, Self
 
 from vennd.errors import FormatError, VenndError
-
-Blocks: TypeAlias = Iterator[bytes]
+from vennd.sources.files import folders
+from vennd.sources.files.compression import DAMAGE, Blocks, decompressor
+from vennd.sources.files.folders import Partitions
 
 BLOCK = 2**20
 _PIPE_WAIT = 0.2  # seconds to wait for a pipe to fill a block
-_ZSTD_STEP = 256  # bytes fed at a time, since zstd cannot limit output; they give at most 8 MiB
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
-_ZSTD = (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")  # a frame, or the padding that pzstd puts first
 _UNSUPPORTED = {
-    b"BZh91AY": "bzip2; pipe it through bzcat",
-    b"\xfd7zXZ": "xz; pipe it through xzcat",
-    b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or has a password; save it as .xlsx with none",
+    b"\x04\x22\x4d\x18": "LZ4; pipe it through lz4cat",
+    b"7z\xbc\xaf": "a 7z archive; unpack it first",
+    b"Rar!\x1a": "a RAR archive; unpack it first",
 }
-_DOCUMENT_SUFFIXES = (".md", ".pdf", ".html", ".rst", ".doc", ".docx")
+_OTHER_WORKBOOKS = {"xl/workbook.bin", "META-INF/manifest.xml"}
+
+
+class Place(NamedTuple):
+    """What a file's path says of it. `stem` is None for standard input.
+
+    `partitions` come from within the folder or archive that was given, and `outer` from above it.
+    """
+
+    stem: str | None = None
+    partitions: Partitions = {}  # noqa: RUF012
+    outer: Partitions = {}  # noqa: RUF012
 
 
 class Member(NamedTuple):
@@ -50,14 +58,22 @@ class Member(NamedTuple):
     blocks: Blocks
     file: IO[bytes] | None
     live: bool
+    place: Place
+
+    @property
+    def is_zip(self) -> bool:
+        return self.head.startswith(_ZIP)
 
 
 class InputFile:
     """A path, or "-" for standard input. `size` is None for a pipe."""
 
-    def __init__(self, path: str) -> None:
-        self.name = "stdin" if path == "-" else path
+    def __init__(self, path: str, partitions: Partitions | None = None) -> None:
+        self.name, self._place = "stdin" if path == "-" else path, Place()
         try:
+            if path != "-":
+                outer = folders.partitions(PurePath(os.path.abspath(path)).parent.parts)
+                self._place = Place(folders.stem(path), partitions or {}, outer)
             where = sys.stdin.fileno() if path == "-" else path
             self._file = open(where, "rb", buffering=0, closefd=path != "-")  # noqa: SIM115
         except OSError as error:
@@ -76,21 +92,30 @@ class InputFile:
         return 0 if self.size is None else self._file.tell()
 
     def members(self, skipped: Callable[[str], None]) -> Iterator[Member]:
-        """The source itself, or each file in it if it is a zip archive."""
+        """The source itself, or each file in it if it is a zip archive. A workbook is one file."""
         live = self.size is None
         blocks = _pipe_blocks(self._file) if live else _file_blocks(self._file)
-        member = _expanded(self.name, blocks, None if live else self._file, live)
-        if not member.head.startswith(_ZIP):
+        member = _expanded(self.name, blocks, None if live else self._file, live, self._place)
+        if not member.is_zip:
             yield member
             return
-        with (
-            seekable(member) as file,
-            _as_errors(self.name),
-            zipfile.ZipFile(file) as archive,
-        ):
+        with seekable(member) as file, as_errors(self.name), zipfile.ZipFile(file) as archive:
+            if is_workbook(self.name, archive):
+                yield member._replace(file=file)
+                return
             for entry in _entries(self.name, archive, skipped):
-                name = f"{self.name}:{entry.filename}"
-                yield _expanded(name, _entry_blocks(name, archive, entry), None, False)
+                name, inner = f"{self.name}:{entry.filename}", PurePosixPath(entry.filename)
+                columns = self._place.partitions | folders.partitions(inner.parent.parts)
+                place = Place(folders.stem(entry.filename), columns, self._place.outer)
+                yield _expanded(name, entry_blocks(name, archive, entry), None, False, place)
+
+
+def is_workbook(name: str, archive: zipfile.ZipFile) -> bool:
+    """Whether this is an .xlsx file. Refuses the workbooks of other formats."""
+    names = set(archive.namelist())
+    if names & _OTHER_WORKBOOKS:
+        raise FormatError(f"{name} is a workbook, but not .xlsx; save it as .xlsx or CSV")
+    return "xl/workbook.xml" in names
 
 
 @contextmanager
@@ -107,11 +132,11 @@ def seekable(member: Member) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def _as_errors(name: str) -> Iterator[None]:
+def as_errors(name: str) -> Iterator[None]:
     """Turns the errors of the decompressors into a FormatError that names the file."""
     try:
         yield
-    except (EOFError, zlib.error, zstandard.ZstdError, zipfile.BadZipFile) as error:
+    except (*DAMAGE, zipfile.BadZipFile) as error:
         cause = f" ({error})" if str(error) else ""
         raise FormatError(f"{name} is cut short or damaged{cause}; get a new copy") from None
     except (NotImplementedError, UnicodeError) as error:
@@ -147,82 +172,45 @@ def _peek(blocks: Blocks) -> tuple[bytes, Blocks]:
     return head, chain([head], blocks)
 
 
-def _expanded(name: str, blocks: Blocks, file: IO[bytes] | None, live: bool) -> Member:
-    """The member, decompressed if it is gzip or zstd. Refuses formats that cannot be read."""
+def _expanded(
+    name: str, blocks: Blocks, file: IO[bytes] | None, live: bool, place: Place
+) -> Member:
+    """The member, decompressed if need be. Refuses formats that cannot be read."""
     head, blocks = _peek(blocks)
-    if head.startswith((b"\x1f\x8b", *_ZSTD)):
-        expand = _unzstd if head.startswith(_ZSTD) else _gunzip
-        (head, blocks), file = _peek(_checked(name, expand(blocks))), None
+    if expand := decompressor(name, head):
+        (head, blocks), file = _peek(_checked(name, expand(blocks, BLOCK))), None
     for start, kind in _UNSUPPORTED.items():
         if head.startswith(start):
             raise FormatError(f"{name} is {kind}")
     if head[257:263] in (b"ustar\0", b"ustar "):
         raise FormatError(f"{name} is a tar archive; unpack it first")
-    return Member(name, head, blocks, file, live)
+    if head.startswith(b"ORC") and name.endswith(".orc"):
+        raise FormatError(f"{name} is ORC; write the table as Parquet")
+    if head.startswith(b"\0") and name.endswith((".snappy", ".lz4")):
+        raise FormatError(f"{name} has Hadoop's own compression; pipe it from `hadoop fs -text`")
+    return Member(name, head, blocks, file, live, place)
 
 
 def _checked(name: str, blocks: Blocks) -> Blocks:
-    with _as_errors(name):
+    with as_errors(name):
         yield from blocks
-
-
-def _gunzip(blocks: Blocks) -> Blocks:
-    """Unlike the gzip module, this never waits for more input while it holds output."""
-    stream = zlib.decompressobj(wbits=31)
-    for block in blocks:
-        if not block:
-            yield b""
-        full = False
-        while block or full:
-            if stream.eof:  # another member may follow, or zeros that pad the file
-                if not (block := block.lstrip(b"\0")):
-                    break
-                stream = zlib.decompressobj(wbits=31)
-            if output := stream.decompress(block, BLOCK):
-                yield output
-            full = len(output) == BLOCK
-            block = stream.unused_data if stream.eof else stream.unconsumed_tail
-    if not stream.eof:
-        raise EOFError
-
-
-def _unzstd(blocks: Blocks) -> Blocks:
-    stream = zstandard.ZstdDecompressor().decompressobj()
-    for block in blocks:
-        output = bytearray()
-        for start in range(0, len(block), _ZSTD_STEP):
-            step = block[start : start + _ZSTD_STEP]
-            while step:
-                if stream.eof:
-                    stream = zstandard.ZstdDecompressor().decompressobj()
-                output += stream.decompress(step)
-                step = stream.unused_data if stream.eof else b""
-                while len(output) >= BLOCK:
-                    yield bytes(output[:BLOCK])
-                    del output[:BLOCK]
-        if output or not block:
-            yield bytes(output)
-    if not stream.eof:
-        raise EOFError
 
 
 def _entries(
     name: str, archive: zipfile.ZipFile, skipped: Callable[[str], None]
-) -> Iterator[zipfile.ZipInfo]:
-    if {"xl/workbook.xml", "META-INF/manifest.xml"} & set(archive.namelist()):
-        raise FormatError(f"{name} is a workbook; save it as CSV")
-    for entry in archive.infolist():
-        path = PurePosixPath(entry.filename.lower())
-        if entry.is_dir() or path.name.startswith(".") or "__macosx" in path.parts:
-            continue
-        if path.suffix in _DOCUMENT_SUFFIXES or path.stem in ("readme", "license", "licence"):
-            skipped(f"{name}:{entry.filename}")
-        else:
-            yield entry
+) -> list[zipfile.ZipInfo]:
+    def is_data(entry: zipfile.ZipInfo) -> bool:
+        parts = [part for part in PurePosixPath(entry.filename).parts if part != ".."]
+        return all(
+            folders.is_data(f"{name}:{'/'.join(parts[:depth])}", part, depth < len(parts), skipped)
+            for depth, part in enumerate(parts, 1)
+        )
+
+    return [e for e in archive.infolist() if e.filename[-1:] != "/" and is_data(e)]
 
 
-def _entry_blocks(name: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Blocks:
-    with _as_errors(name):
+def entry_blocks(name: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Blocks:
+    with as_errors(name):
         if entry.header_offset < 0:
             raise zipfile.BadZipFile
         if entry.flag_bits & 1:

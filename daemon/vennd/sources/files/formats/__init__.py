@@ -1,6 +1,7 @@
 """The parsers of file formats. Each yields messages, or None when a pipe has gone quiet.
 
-`delimited` reads CSV and TSV, with `numbers` for their decimal marks. `documents` reads JSON, JSON
-Lines and msgpack, and `columnar` reads Parquet and Arrow. `time_formats` applies `--time-format`
-for all of them.
+Three read tables, and share `rows` to make events of them: `delimited` (CSV and TSV, with
+`splitting` for their quotes and `numbers` for their decimal marks), `logs` and `workbooks`.
+`documents` reads JSON, JSON Lines and msgpack. `columnar` reads Parquet and Arrow, with `arrays`
+for their types.
 """

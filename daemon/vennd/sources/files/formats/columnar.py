@@ -1,26 +1,46 @@
 """Parquet and Arrow, which go to the daemon as Arrow, with no Python object for each row."""
 
 import io
-import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from datetime import date
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
+from vennd.config.time_format import EPOCH
 from vennd.errors import FormatError
 from vennd.events.columns import Coded, to_list
-from vennd.events.formats.arrow.columns import load_arrow
+from vennd.events.mapping.paths import first_step, steps
 from vennd.events.reasons import MessageError
-from vennd.sources.files.formats.time_formats import EPOCH
+from vennd.events.survey import SURVEYED
+from vennd.sources.files import characters
+from vennd.sources.files.compression import Blocks
+from vennd.sources.files.formats.arrays import (
+    columns_of,
+    in_utc,
+    inner,
+    is_list,
+    is_text,
+    scalars_of,
+    sliceable,
+    stream_of,
+    values_of,
+)
+from vennd.sources.files.formats.documents import check_fields
 from vennd.sources.files.job import Job, Message
-from vennd.sources.files.messages import NULL_WORDS, messages, too_large
-from vennd.sources.files.names import find_column, no_column
-from vennd.sources.files.streams import Blocks, Member, seekable
+from vennd.sources.files.keys import check_keys
+from vennd.sources.files.mapping import map_columns, map_records
+from vennd.sources.files.messages import messages, too_large
+from vennd.sources.files.names import find_column, lacking, no_column
+from vennd.sources.files.streams import Member, seekable
 
 _ROWS = 2**17
 _BYTES = 2**24
+_NESTED_BYTES = 2**20  # of rows that become Python objects together
 _SAMPLED = 2**12
+_SURVEYED_COLUMNS = 64
 
 
 def read_columnar(member: Member, format: str, job: Job) -> Iterator[Message | None]:
@@ -49,6 +69,7 @@ def _parquet(member: Member, job: Job) -> Iterator[Any]:
         roots = _roots(schema.names, job)
         repeating = {*mapping.set_paths, *(mapping.attrs or ())} - {mapping.key}
         coded = [schema.field(roots[path]) for path in repeating & set(roots)]
+        instants = _int96_times(footer.schema, [schema.names[at] for at in roots.values()], job)
         reader = parquet.ParquetFile(
             file,
             metadata=footer.metadata,
@@ -56,9 +77,51 @@ def _parquet(member: Member, job: Job) -> Iterator[Any]:
             buffer_size=2**20,
             pre_buffer=False,
             page_checksum_verification=True,
+            # In nanoseconds, a time like 9999-12-31 would wrap around to some other year.
+            coerce_int96_timestamp_unit="ms" if instants else None,
         )
+        _survey(schema, lambda names: next(reader.iter_batches(SURVEYED, columns=names)), job)
         wanted = [schema.names[at] for at in sorted(set(roots.values()))]
-        yield from reader.iter_batches(_ROWS, columns=wanted, use_threads=False)
+        for batch in reader.iter_batches(_ROWS, columns=wanted, use_threads=False):
+            for root, inside in instants:
+                at = batch.schema.names.index(root)
+                batch = batch.set_column(at, root, in_utc(batch.column(at), inside))
+            yield batch
+
+
+def _int96_times(schema: Any, roots: list[str], job: Job) -> list[tuple[str, list[str]]]:
+    """The column, and the steps into it, of each INT96 that may be the events' time.
+
+    Spark and Hive write those in UTC, but the type has no way to say so.
+    """
+    names = {steps(path)[-1].strip().casefold() for path in job.options.mapping.time_paths}
+    leaves = (schema.column(at) for at in range(len(schema)))
+    return [
+        (root, leaf.path[len(root) + 1 :].split("."))
+        for leaf in leaves
+        if leaf.physical_type == "INT96" and leaf.name.split(".")[-1].strip().casefold() in names
+        for root in set(roots)
+        if f"{leaf.path}.".startswith(f"{root}.")
+    ]
+
+
+def _survey(schema: Any, first_rows: Callable[[list[str]], Any], job: Job) -> None:
+    """Notes the columns. Unwanted ones are read only if the file seems to lack its time."""
+    job.survey([{f.name: date.min if _holds_times(f.type) else None for f in schema}])
+    mapping = job.options.mapping
+    if mapping.time and job.options.fields.time is None and "time" not in _roots(schema.names, job):
+        names = [field.name for field in schema if not is_list(field.type)][:_SURVEYED_COLUMNS]
+        # A flaw in a column that nobody asked for must not cost the file.
+        with suppress(
+            pa.ArrowException, OSError, ValueError, LookupError, StopIteration, MessageError
+        ):
+            batch = first_rows(names)
+            batch.validate(full=True)
+            job.survey(values_of(batch.slice(0, SURVEYED).to_struct_array(), ""))
+
+
+def _holds_times(kind: Any) -> bool:
+    return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
 
 
 def _arrow(member: Member, job: Job) -> Iterator[Any]:
@@ -76,8 +139,10 @@ def _arrow(member: Member, job: Job) -> Iterator[Any]:
 def _checked(schema: Any, batches: Iterable[Any], job: Job) -> Iterator[Any]:
     """Validates the wanted columns. pyarrow trusts its input, and may crash on unvalidated data."""
     wanted = sorted(set(_roots(schema.names, job).values()))
-    for batch in batches:
+    for number, batch in enumerate(batches):
         batch.validate()
+        if not number:
+            _survey(schema, batch.select, job)
         selected = batch.select(wanted)
         selected.validate(full=True)
         yield selected
@@ -119,79 +184,88 @@ def _combined(batches: list[Any]) -> list[Any]:
 
 def _roots(names: list[str], job: Job) -> dict[str, int]:
     """The column that holds each wanted field, by the field's path or by its first step."""
-    roots = {}
-    for path in job.options.mapping.paths:
-        for root in (path, path.partition(".")[0]):
+    mapping, roots, found = job.options.mapping, {}, []
+    for path in mapping.paths:
+        for root in (path, first_step(path)[0]):
             if (at := find_column(root, names, job)) is not None:
                 roots[root] = at
+                found.append(path)
                 break
-        else:
-            if path in job.options.required:
-                raise no_column(path, names, job)
+    for path in lacking(found, job):
+        if mapping.each in (None, path):  # or else it may be a field of the list's items
+            raise no_column(path, names, job)
     return roots
 
 
-def _fields(batch: Any, job: Job) -> dict[str, Any]:
-    """The array of each wanted field that the batch has."""
+def _fields(batch: Any, job: Job) -> dict[str, Any] | None:
+    """The array of each wanted field that the file has. None if one is inside a list or a map."""
     roots, found = _roots(batch.schema.names, job), {}
     for path in job.options.mapping.paths:
-        root, *steps = [path] if path in roots else path.split(".")
+        root, *inside = [path] if path in roots else steps(path)
         if root in roots:
             array = batch.column(roots[root])
-            for step in steps:
+            for step in inside:
+                if is_list(array.type):
+                    return None
                 names = (
                     [field.name for field in array.type] if pa.types.is_struct(array.type) else []
                 )
                 if step not in names:
                     raise no_column(path, [f"{root}.{name}" for name in names] or [root], job)
-                array = _inner(array, names.index(step), path)
+                array = inner(array, names.index(step), path)
             found[path] = array
+        elif path in job.shared:
+            if type(value := job.typed_shared[path]) is str and not characters.is_text(value):
+                value = value.encode(errors="surrogateescape")  # which the daemon rejects
+            found[path] = pa.repeat(value, len(batch))
     return found
-
-
-def _inner(struct: Any, index: int, path: str) -> Any:
-    """A struct's field, null wherever the struct is. Refuses a union, on which pyarrow aborts."""
-    from pyarrow import compute
-
-    kind = struct.type.field(index).type
-    if pa.types.is_union(getattr(kind, "storage_type", kind)):
-        raise MessageError(f"{path!r} is a union, which is not read; cast it to text or a number")
-    return compute.struct_field(struct, [index])
 
 
 def _messages(batch: Any, rows: range, job: Job) -> Iterator[Message]:
     options, mapping = job.options, job.options.mapping
-    fields = _fields(batch, job)
-    for path in {*mapping.set_paths, *(mapping.attrs or ())} - {mapping.time}:
+    if mapping.each or (fields := _fields(batch, job)) is None:
+        return _nested_messages(batch, rows, job)
+    as_text = {*options.text_paths, *(mapping.attrs or ())} - {mapping.time, mapping.key}
+    for path in as_text & set(fields):
         if pa.types.is_temporal(fields[path].type):  # as a table's cell would show it
             fields[path] = fields[path].cast(pa.string())
     _check_types(fields, job)
-    sets = (
-        None
-        if options.missing or options.time_format not in (None, EPOCH)
-        else _sets(fields, len(rows), job)
-    )
-    if sets is None:
-        return messages(mapping.of_columns(_columns(fields)), rows, job)
-    _count_null_keys(fields[mapping.key], job)
+    as_it_is = not mapping.reshapes and options.fields.time_format in (None, EPOCH)
+    if not as_it_is or (sets := _sets(fields, len(rows), job)) is None:
+        columns = columns_of(fields)
+        columns |= {path: scalars_of(fields[path]) for path in mapping.key_paths if path in fields}
+        return messages(*map_columns(columns, rows, job), job)
+    _check_keys(fields[mapping.key], rows, job)
     parts = {"set": sets, "key": fields[mapping.key]}
     parts |= {"weight": fields.get(mapping.weight), "time": fields.get(mapping.time)}
     if mapping.attrs is None:
         parts["attrs"] = fields.get("attrs")
     elif names := list(dict.fromkeys(mapping.attrs)):
         parts["attrs"] = pa.StructArray.from_arrays(
-            [_sliceable(fields[n], job) for n in names], names
+            [sliceable(fields[n], job) for n in names], names
         )
-    arrays = {name: _sliceable(array, job) for name, array in parts.items() if array is not None}
+    arrays = {name: sliceable(array, job) for name, array in parts.items() if array is not None}
     return _fitted(pa.record_batch(arrays), rows, job)
+
+
+def _nested_messages(batch: Any, rows: range, job: Job) -> Iterator[Message]:
+    """Reads the rows as records, which is slower, but lets the mapping reach into their lists."""
+    roots = _roots(batch.schema.names, job)
+    step = max(_NESTED_BYTES * len(batch) // max(batch.nbytes, _NESTED_BYTES), 1)
+    for start in range(0, len(batch), step):
+        part = batch.slice(start, step)
+        columns = [values_of(part.column(at), root) for root, at in roots.items()]
+        records = [dict(zip(roots, row, strict=True)) for row in zip(*columns, strict=True)]
+        check_fields(records, job)
+        yield from messages(*map_records(records, rows[start : start + step], job), job)
 
 
 def _check_types(fields: dict[str, Any], job: Job) -> None:
     """Refuses the file at once, where the daemon would refuse each of its messages."""
-    for path, column in _columns({path: array[:1] for path, array in fields.items()}).items():
-        if isinstance(column, dict) and (path != "attrs" or path in job.options.required):
-            inner = f"{path}.{next(iter(column), 'field')}"
-            raise MessageError(f"{path!r} is a struct; name a field inside it, like {inner!r}")
+    for path, column in columns_of({path: array[:1] for path, array in fields.items()}).items():
+        if isinstance(column, dict) and (path != "attrs" or path in job.required):
+            field = f"{path}.{next(iter(column), 'field')}"
+            raise MessageError(f"{path!r} is a struct; name a field inside it, like {field!r}")
 
 
 def _sets(fields: dict[str, Any], count: int, job: Job) -> Any | None:
@@ -199,7 +273,7 @@ def _sets(fields: dict[str, Any], count: int, job: Job) -> Any | None:
     mapping = job.options.mapping
     if mapping.verbatim:
         return fields[mapping.set_paths[0]]
-    sets = mapping.sets(_columns({path: fields[path] for path in mapping.set_paths}), count)
+    sets = mapping.sets(columns_of({path: fields[path] for path in mapping.set_paths}), count)
     assert isinstance(sets, Coded)
     names = to_list(sets.values)
     if not all(name is None or type(name) is str for name in names):
@@ -207,42 +281,16 @@ def _sets(fields: dict[str, Any], count: int, job: Job) -> Any | None:
     return pa.DictionaryArray.from_arrays(sets.codes.astype("int32"), pa.array(names, pa.string()))
 
 
-def _sliceable(array: Any, job: Job) -> Any:
-    """The array in a form that is small once sliced.
-
-    A slice of a dictionary or view array would carry the whole dictionary or all the buffers.
-    """
-    if isinstance(array, pa.DictionaryArray) and array.dictionary.nbytes > job.limit // 64:
-        array = _sliceable(array.dictionary, job).take(array.indices)
-    if array.type in (pa.string_view(), pa.binary_view()):  # which pyarrow's cast can crash on
-        return pa.array(to_list(_columns({"texts": array})["texts"]), pa.large_binary())
-    return array
-
-
-def _count_null_keys(keys: Any, job: Job) -> None:
-    """Counts keys like "NA" in a sample, which is enough to tell whether there are many."""
-    if not pa.types.is_primitive(keys.type):
-        sample = to_list(_columns({"key": keys.slice(0, _SAMPLED)})["key"])
-        words = {word.encode(): word for word in NULL_WORDS}
-        job.report.null_keys.update(words[k] for k in sample if type(k) is bytes and k in words)
-
-
-def _stream_of(batch: Any) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, batch.schema) as writer:
-        writer.write_batch(batch)
-    return bytes(sink.getvalue())
-
-
-def _columns(arrays: dict[str, Any]) -> dict[str, Any]:
-    """The arrays as the daemon would read them."""
-    if not arrays:
-        return {}
-    return load_arrow(_stream_of(pa.record_batch(arrays)), arrays, sys.maxsize)[0]
+def _check_keys(keys: Any, rows: range, job: Job) -> None:
+    """A sample tells whether many keys are like "NA". All are read only if some may be rounded."""
+    if is_text(keys.type):
+        buffers = getattr(keys, "dictionary", keys).buffers()[2:]
+        suspect = any(b"E+" in buffer.to_pybytes().upper() for buffer in filter(None, buffers))
+        check_keys(scalars_of(keys if suspect else keys.slice(0, _SAMPLED)), rows, job)
 
 
 def _fitted(batch: Any, rows: range, job: Job) -> Iterator[Message]:
-    data = _stream_of(batch)
+    data = stream_of(batch)
     values = len(rows) * sum(1 + 8 * field.type.num_fields for field in batch.schema)
     # The daemon counts values as well as bytes, however they are encoded.
     if len(data) + 2 * values <= job.limit and _fits_store(batch, job):

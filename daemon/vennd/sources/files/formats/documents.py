@@ -3,23 +3,28 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
+from itertools import islice
+from shlex import quote
 from typing import Any, TypeAlias
 
 import msgpack
 
-from vennd.events.formats.documents import LENIENT_JSON, LENIENT_MSGPACK, load_json
+from vennd.events.formats.documents import LENIENT_JSON, LENIENT_MSGPACK
+from vennd.events.formats.wrapping import Unreadable, flawed_document, json_documents, unserialised
+from vennd.events.mapping.paths import find, first_step
 from vennd.events.reasons import MessageError, shown
 from vennd.sources.files.characters import LONGEST, is_text
+from vennd.sources.files.compression import Blocks
 from vennd.sources.files.job import Job, Message
+from vennd.sources.files.mapping import map_message, map_records
 from vennd.sources.files.messages import messages
 from vennd.sources.files.names import folded
-from vennd.sources.files.streams import Blocks
 
 # Lists of (line number, value). An empty list means that a pipe has gone quiet.
 Values: TypeAlias = Iterator[list[tuple[int, Any]]]
 
-# White space, the separator of JSON text sequences, and the byte-order marks of joined files.
-_SPACE = re.compile(r"[\s\x1e\ufeff]*")
+# White space, NUL, the separator of JSON text sequences, and the byte-order marks of joined files.
+_SPACE = re.compile(r"[\s\0\x1e\ufeff]*")
 _MSGPACK_LISTS = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])
 
 
@@ -31,27 +36,39 @@ def read_values(runs: Values, job: Job) -> Iterator[Message | None]:
 def _messages(run: list[tuple[int, Any]], job: Job) -> Iterator[Message]:
     mapping = job.options.mapping
     events = [(line, e) for line, value in run for e in (value if type(value) is list else [value])]
-    _normalise_field_names([event for _, event in events if type(event) is dict], job)
+    check_fields([event for _, event in events if type(event) is dict], job)
     records, lines = [], []
     for line, event in events:
         if type(event) is not dict:
             job.report.reject("bad_event", job.at(line), f"expected a map, not {shown(event)}")
         elif mapping.holds_columns(event):
-            try:
-                table = mapping.of_columns(event)
-            except MessageError as error:
-                job.report.reject(error.reason, job.at(line), str(error))
-            else:
-                yield from messages(table, [line] * len(table), job)
+            yield from messages(*map_message(event, line, job), job)
         else:
             records.append(event)
             lines.append(line)
     if records:
-        yield from messages(mapping.of_records(records), lines, job)
+        yield from messages(*map_records(records, lines, job), job)
 
 
-def _normalise_field_names(records: list[dict[Any, Any]], job: Job) -> None:
+def check_fields(records: list[dict[Any, Any]], job: Job) -> None:
     """Lets "Key" or "key " stand for "key", and warns of a required field that no record has."""
+    names = _normalise_names(records, job)
+    if each := job.options.mapping.each:
+        lists = (items for record in records if type(items := find(record, each)) is list)
+        names |= _normalise_names([i for items in lists for i in items if type(i) is dict], job)
+    job.survey(records)
+    for path in job.required if records else ():
+        if not names & {path, first_step(path)[0]}:
+            found = ", ".join(map(shown, sorted(names)[:20]))
+            inside = "" if each else _list_with(path, records[0])
+            advice = inside and f"; the items of {inside!r} have it, so give --each {quote(inside)}"
+            job.report.warn_once(
+                f"field {path}", f"{job.name}: no field {path!r} so far, only {found}{advice}"
+            )
+
+
+def _normalise_names(records: list[dict[Any, Any]], job: Job) -> set[str]:
+    """Copies each field that is another spelling of a wanted one. Returns all the fields' names."""
     mapping = job.options.mapping
     wanted = {folded(root): root for root in mapping.roots}
     names = {name for name in set().union(*records) if type(name) is str}
@@ -61,24 +78,39 @@ def _normalise_field_names(records: list[dict[Any, Any]], job: Job) -> None:
                 if name in record:
                     record.setdefault(root, record[name])
             names.add(root)
-    for path in job.options.required:
-        if records and not names & {path, path.partition(".")[0]}:
-            found = ", ".join(map(shown, sorted(names)[:20]))
-            job.report.warn_once(path, f"{job.name}: no field {path!r} so far, only {found}")
+    return names
+
+
+def _list_with(path: str, record: dict[Any, Any], depth: int = 3) -> str:
+    """The path of a list in the record whose first item has this field, or "" if there is none."""
+    for name, value in islice(record.items(), 100):
+        if type(value) is list and value and find(value[0], path, None) is not None:
+            return str(name)
+        if type(value) is dict and depth and (inner := _list_with(path, value, depth - 1)):
+            return f"{name}.{inner}"
+    return ""
 
 
 def json_lines(runs: Iterable[list[str]], job: Job) -> Values:
-    number = 0
+    number, comment = 0, job.options.comment
     for lines in runs:
         _check_encoding("".join(lines), job)
         values = []
         for line in lines:
             number += 1
-            if text := line.strip().lstrip("\ufeff"):
-                try:
-                    values.append((number, load_json(text.encode(errors="surrogatepass"))))
-                except MessageError as error:
-                    job.report.reject(error.reason, job.at(number), str(error))
+            if not (text := line.strip().lstrip("\ufeff")):
+                continue
+            if comment and text.startswith(comment):
+                job.report.comments += 1
+                continue
+            try:
+                for value in json_documents(text.encode(errors="surrogatepass")):
+                    if type(value) is Unreadable:
+                        job.report.reject("bad_message", job.at(number), value.detail)
+                    else:
+                        values.append((number, value))
+            except MessageError as error:
+                job.report.reject(error.reason, job.at(number), str(error))
         if values or not lines:
             yield values
 
@@ -130,10 +162,12 @@ class JsonValues:
                 try:
                     value, end = LENIENT_JSON.raw_decode(text, self._at)
                 except (ValueError, RecursionError):
-                    return
+                    if mark not in ("{", "[") or not (found := flawed_document(text, self._at)):
+                        return
+                    value, end = found
                 if end == len(text) and mark != "{":  # a number may go on in the next piece
                     return
-                yield self._line, value
+                yield self._line, unserialised(value)
                 self._after_value = True
                 self._advance(end)
                 continue
