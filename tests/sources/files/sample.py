@@ -4,8 +4,10 @@ import csv
 import io
 import json
 import zipfile
+from datetime import datetime
 
 import pyarrow as pa
+import xlsxwriter
 from pyarrow import parquet
 
 NAMES = ["city", "plate", "seen", "tons", "class", "axles"]
@@ -50,3 +52,39 @@ def zipped(files, method=zipfile.ZIP_DEFLATED):
         for name, contents in files.items():
             archive.writestr(zipfile.ZipInfo(name), contents, method)
     return sink.getvalue()
+
+
+def workbook(sheets, formats=(), hidden=(), **options):
+    """An .xlsx file, by a library other than the one that reads it. `formats` go by column."""
+    sink = io.BytesIO()
+    options = {"in_memory": True, "default_date_format": "yyyy-mm-dd hh:mm"} | options
+    with xlsxwriter.Workbook(sink, options) as book:
+        book.set_properties({"created": datetime(2026, 7, 4)})
+        styles = {at: book.add_format({"num_format": code}) for at, code in dict(formats).items()}
+        for name, rows in sheets.items():
+            sheet = book.add_worksheet(name)
+            for number, row in enumerate(rows):
+                for at, value in enumerate(row):
+                    if value == "#N/A":
+                        sheet.write_formula(number, at, "=NA()", None, value)
+                    else:
+                        sheet.write(number, at, value, styles.get(at))
+            if name in hidden:
+                sheet.hide()
+    return sink.getvalue()
+
+
+def zeek_log(fields, rows, separator="\t"):
+    """`fields` maps each name to its type."""
+    lines = [
+        ["#set_separator", ","],
+        ["#empty_field", "(empty)"],
+        ["#unset_field", "-"],
+        ["#path", "test"],
+        ["#fields", *fields],
+        ["#types", *fields.values()],
+        *rows,
+        ["#close", "2026-07-04-10-00-00"],
+    ]
+    body = "".join(separator.join(map(str, line)) + "\n" for line in lines)
+    return f"#separator \\x{ord(separator):02x}\n{body}"

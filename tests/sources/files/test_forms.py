@@ -25,6 +25,8 @@ from tests.sources.files.sample import (
     changed,
     json_lines,
     table,
+    workbook,
+    zeek_log,
     zipped,
 )
 from vennd.sources.files import streams
@@ -101,6 +103,14 @@ FORMS = {
     "json lines serialised twice": json_lines(map(json.dumps, RECORDS)),
     "json lines with several on a line": json_lines().replace("\n", " ", 2),
     "json with a flaw that is not read": JSON.replace('"city"', '"agent": "\\x22", "city"'),
+    "xlsx": workbook({"Sheet1": [NAMES, *changed("seen", datetime.fromisoformat)]}),
+    "xlsx in a zip": zipped({"a.xlsx": workbook({"Sheet1": [["A title"], [], NAMES, *ROWS]})}),
+    "zeek": zeek_log(
+        dict(zip(NAMES, ["string", "string", "string", "double", "string", "count"], strict=True)),
+        [[str(cell or "-").replace("\n", r"\x0a") for cell in row] for row in ROWS],
+    ),
+    "comments": '# one, "two\n#\n' + CSV.replace("\nKöln", '\n# its "end\n#x\nKöln') + "# 4 rows",
+    "commented header": "# city, plate, seen, tons, class and axles\n# " + CSV,
     "gzipped parquet": gzip.compress(as_parquet(ARROW)),
     "zip": zipped(
         {"a.csv": table(ROWS[:2]), "b.jsonl": json_lines(RECORDS[2:]), "__MACOSX/._a.csv": "\0"}

@@ -53,7 +53,7 @@ class Options:
     def text_paths(self) -> set[str]:
         """The fields that are read as they are written, unlike a weight or an attribute."""
         mapping = self.mapping
-        return {*mapping.set_paths, *mapping.key_part.lookups, *mapping.time_paths, *mapping.only}
+        return {*mapping.set_paths, *mapping.key_part.lookups, *mapping.time_paths}
 
     @property
     def comment_prefix(self) -> str:
@@ -127,7 +127,7 @@ class Job:
     def typed_shared(self) -> dict[str, Any]:
         """As `shared`, with a weight or an attribute typed as a table's cell would be."""
         texts = self.options.text_paths
-        return {path: text if path in texts else _typed(text) for path, text in self.shared.items()}
+        return {path: typed(text, path in texts) for path, text in self.shared.items()}
 
     @cached_property
     def required(self) -> list[str]:
@@ -158,9 +158,15 @@ class Job:
         return FormatError(f"{self.at(line)}: {problem}")
 
 
-def _typed(text: str | None) -> Any:
-    if text and (number := _NUMBER.fullmatch(text)):
-        return float(text) if number[1] else int(text)
+def typed(text: str | None, as_written: bool) -> Any:
+    """A number or truth value, if the text plainly is one. With `as_written`, only an integer."""
+    number = _NUMBER.fullmatch(text or "")
+    if number and not number[1] and text != "-0":
+        return int(number[0])
+    if as_written:
+        return text
+    if number:
+        return float(number[0])
     return {"true": True, "false": False}.get((text or "").lower(), text)
 
 

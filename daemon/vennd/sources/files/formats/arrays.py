@@ -65,7 +65,7 @@ def scalars_of(array: Any) -> list[Any]:
 
 def is_list(kind: Any) -> bool:
     """Whether this type is a list or a map."""
-    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType | pa.MapType)
 
 
 def values_of(array: Any, path: str) -> list[Any]:

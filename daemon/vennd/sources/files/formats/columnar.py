@@ -205,7 +205,7 @@ def _fields(batch: Any, job: Job) -> dict[str, Any] | None:
         if root in roots:
             array = batch.column(roots[root])
             for step in inside:
-                if is_list(array.type):
+                if is_list(array.type) or _holds_json(array):
                     return None
                 names = (
                     [field.name for field in array.type] if pa.types.is_struct(array.type) else []
@@ -221,11 +221,20 @@ def _fields(batch: Any, job: Job) -> dict[str, Any] | None:
     return found
 
 
+def _holds_json(array: Any) -> bool:
+    """Whether it is a column of serialised maps, as an archive of a Kafka topic has."""
+    texts = scalars_of(array.slice(0, _SAMPLED)) if is_text(array.type) else []
+    return any(text and text.lstrip().startswith("{") for text in texts)
+
+
 def _messages(batch: Any, rows: range, job: Job) -> Iterator[Message]:
     options, mapping = job.options, job.options.mapping
     if mapping.each or (fields := _fields(batch, job)) is None:
         return _nested_messages(batch, rows, job)
-    as_text = {*options.text_paths, *(mapping.attrs or ())} - {mapping.time, mapping.key}
+    as_text = {*options.text_paths, *mapping.only, *(mapping.attrs or ())} - {
+        mapping.time,
+        mapping.key,
+    }
     for path in as_text & set(fields):
         if pa.types.is_temporal(fields[path].type):  # as a table's cell would show it
             fields[path] = fields[path].cast(pa.string())

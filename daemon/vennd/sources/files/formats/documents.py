@@ -10,7 +10,13 @@ from typing import Any, TypeAlias
 import msgpack
 
 from vennd.events.formats.documents import LENIENT_JSON, LENIENT_MSGPACK
-from vennd.events.formats.wrapping import Unreadable, flawed_document, json_documents, unserialised
+from vennd.events.formats.wrapping import (
+    Unreadable,
+    flawed_document,
+    json_documents,
+    open_fields,
+    unserialised,
+)
 from vennd.events.mapping.paths import find, first_step
 from vennd.events.reasons import MessageError, shown
 from vennd.sources.files.characters import LONGEST, is_text
@@ -51,8 +57,10 @@ def _messages(run: list[tuple[int, Any]], job: Job) -> Iterator[Message]:
 
 
 def check_fields(records: list[dict[Any, Any]], job: Job) -> None:
-    """Lets "Key" or "key " stand for "key", and warns of a required field that no record has."""
+    """Lets "Key" stand for "key", opens serialised fields, and warns of one that no record has."""
     names = _normalise_names(records, job)
+    if job.options.mapping.nested:
+        open_fields(records, job.options.mapping.tree)
     if each := job.options.mapping.each:
         lists = (items for record in records if type(items := find(record, each)) is list)
         names |= _normalise_names([i for items in lists for i in items if type(i) is dict], job)

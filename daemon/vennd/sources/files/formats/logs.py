@@ -12,7 +12,7 @@ from itertools import groupby
 from typing import Any
 
 from vennd.sources.files.formats.rows import Columns
-from vennd.sources.files.job import Job, Message
+from vennd.sources.files.job import Job, Message, typed
 
 _COMMENTS = re.compile(r"(?:#.*\n?)*")
 _ZEEK = re.compile(r"^#separator \S|^#fields\t", re.MULTILINE)
@@ -22,6 +22,7 @@ _ZEEK_DIRECTIVE = re.compile(
 )
 _ESCAPE = re.compile(rb"\\(?:x([0-9a-fA-F]{2})|\\)")
 _CONTAINER = re.compile(r"(?:set|vector|table)\[")
+_INTEGERS = ("count", "int", "port")
 _W3C_CELL = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
 
 
@@ -107,12 +108,14 @@ class _Zeek(_Log):
         return line.split(self._separator)
 
     def _convert(self, at: int, cells: list[str], as_value: bool) -> list[Any]:
-        """Types only a weight or attribute. In a key or a set, a cell is the text that it shows."""
+        """In a key or a set, a cell is the text that it shows, as an integer is anyway."""
         kind = self._types[at] if at < len(self._types) else ""
         nothing = (self._marks["unset_field"], self._marks["empty_field"])
         read: Callable[[str], Any] = _unescaped
-        if as_value:
-            read = _ZEEK_TYPES.get(kind, _unescaped) if kind else _guessed
+        if not kind:
+            return [None if c in nothing else typed(_unescaped(c), not as_value) for c in cells]
+        if as_value or kind in _INTEGERS:
+            read = _ZEEK_TYPES.get(kind, _unescaped)
         elif _CONTAINER.match(kind):
             read = self._items
         return [None if cell in nothing else read(cell) for cell in cells]
@@ -141,13 +144,8 @@ def _number(cell: str) -> Any:
     return cell
 
 
-def _guessed(cell: str) -> Any:
-    """A cell of no stated type: a number if it is plainly one."""
-    return _number(cell) if re.fullmatch(r"-?(?:0|[1-9]\d{0,17})(?:\.\d+)?", cell) else cell
-
-
 _ZEEK_TYPES: dict[str, Callable[[str], Any]] = {
-    **dict.fromkeys(["count", "int", "port", "double", "interval", "time"], _number),
+    **dict.fromkeys([*_INTEGERS, "double", "interval", "time"], _number),
     "bool": lambda cell: {"T": True, "F": False}.get(cell, cell),
 }
 
@@ -171,4 +169,4 @@ class _W3c(_Log):
         template = (fields.time or "").replace(" ", "").lower()
         if self._names[at] == "time" and template.endswith("{time}") and not fields.time_format:
             return [None if cell == "-" else f"{cell}Z" for cell in cells]
-        return [None if cell == "-" else _guessed(cell) if as_value else cell for cell in cells]
+        return [None if cell == "-" else typed(cell, not as_value) for cell in cells]

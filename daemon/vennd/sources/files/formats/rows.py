@@ -114,7 +114,11 @@ class Columns:
             assert self._convert
             return [find(items, index) for items in self._convert(at, cells, False)]
         if self._convert:
-            return self._convert(at, cells, path not in self._job.options.text_paths)
+            is_value = path in (
+                self._mapping.weight,
+                *(self._mapping.attrs or self._attrs.values()),
+            )
+            return self._convert(at, cells, is_value and path not in self._job.options.text_paths)
         return cells
 
     def _survey(self, rows: Sequence[Sequence[Any]], line: int) -> None:

@@ -138,8 +138,11 @@ def _read_sheet(sheet: Any, names: list[str], first: int, job: Job) -> Iterator[
     as_text = {*mapping.key_paths, *mapping.set_paths, *mapping.only, *(mapping.attrs or ())}
     only_time = folded(mapping.time) if mapping.time not in as_text else None
 
-    def convert(at: int, cells: list[Any], as_value: bool) -> list[Any]:
-        return [_value(cell, folded(names[at]) == only_time, as_value) for cell in cells]
+    as_written = set(map(folded, job.options.text_paths))
+
+    def convert(at: int, cells: list[Any], _: bool) -> list[Any]:
+        as_time, as_value = folded(names[at]) == only_time, folded(names[at]) not in as_written
+        return [_value(cell, as_time, as_value) for cell in cells]
 
     columns, header = Columns(names, job, convert=convert), list(map(folded, names))
     prefix, at = job.options.comment, columns.telling
