@@ -102,7 +102,7 @@ def test_a_view_does_not_see_registers_that_are_raised_in_place_after_it_was_tak
         feed(store, seen[:100])
         store.compact()
         feed(store, seen[100:200])
-        assert store.buffer.stage._filters.raised_bytes == 64
+        assert store.buffer.stage._filters.raised_bytes == 2 * 64  # as it was, and as it is
         with store.view(NOW) as view:
             feed(store, seen[200:])
             [found] = view.sketches([PANE])
@@ -145,13 +145,13 @@ def test_events_filtered_for_a_quarantined_pane_do_not_pass_for_all_of_them(tmp_
         store.feed({"set": "a", "key": [*range(2000)]})
         store.checkpoint()
         [lost] = store.sketches().values()
-        store.feed({"set": "a", "key": [*range(2000, 3000)]})
+        store.feed({"set": "a", "key": [*range(2000, 6000)]})
         with monkeypatch.context() as patch:
             patch.setattr(store._database.writer, "read", damaged)
             store.compact()
         store.drop_damaged(NOW)
         [found] = store.sketches().values()
-        newer = entries_of(store.sampling, [(str(key), 1.0, {}) for key in range(2000, 3000)])
+        newer = entries_of(store.sampling, [(str(key), 1.0, {}) for key in range(2000, 6000)])
         assert (found.threshold, found.plain) == (lost.threshold, lost.plain)
         assert set(found.entries.hashes) == {h for h in newer.hashes if h < lost.plain.hash}
         assert found.registers is None

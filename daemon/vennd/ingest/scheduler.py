@@ -36,6 +36,9 @@ log = logging.getLogger(__name__)
 _RETRY = 1.0  # Seconds between attempts while checkpoints fail.
 _QUERY_PRIORITY = 0.03  # Seconds for which sources pause when a query starts.
 _DELETION_PAUSE = 0.01  # Seconds between batches of deletions, in which sources can add events.
+# Seconds between steps of merging the journal: while panes are ripe and few events arrive, and
+# otherwise. More than this many events a second are not few.
+_MERGE_PAUSE, _MERGE_INTERVAL, _BUSY_RATE = 0.01, 1.0, 50_000
 
 _Result = TypeVar("_Result")
 
@@ -63,7 +66,8 @@ class Scheduler:
         self._checkpoint_waiters: list[asyncio.Future[None]] = []
         self._progress = asyncio.Event()
         self._checkpointed = asyncio.Event()
-        self._upkeep_jobs = self._queries = 0
+        self._upkeep_jobs = self._queries = self._added = 0
+        self._last_merge = time.monotonic()
         self._query_priority_until = 0.0
         self._expiring = False
         self._logged_hold: str | None = None
@@ -82,6 +86,7 @@ class Scheduler:
             )
         self.store.retention.count_refusals(decoded.rejected)
         self.counters.count(decoded, locate)
+        self._added += decoded.accepted
         self._compact_if_needed()
         return decoded
 
@@ -190,11 +195,13 @@ class Scheduler:
             await self.checkpoint()
 
     async def run(self) -> None:
-        """Compacts, checkpoints and expires until it is cancelled."""
+        """Compacts, checkpoints, merges the journal and expires until it is cancelled."""
         due = time.monotonic()
+        next_merge = due + _MERGE_INTERVAL
         while True:
+            await asyncio.sleep(0)  # Sources that wait in `turn` go before the next checkpoint.
             with suppress(TimeoutError):
-                async with asyncio.timeout(max(due - time.monotonic(), 0)):
+                async with asyncio.timeout(max(min(due, next_merge) - time.monotonic(), 0)):
                     await self._upkeep_wanted.wait()
             self._upkeep_wanted.clear()
             if time.monotonic() >= due:
@@ -209,8 +216,24 @@ class Scheduler:
                     await self.upkeep(self.store.compact)
                 except StoreError:
                     due = 0  # a checkpoint meets the same fault, and reports it
+            if time.monotonic() >= next_merge:
+                try:
+                    pause = await self._merge_ripe()
+                except StoreError:
+                    pause, due = _MERGE_INTERVAL, 0
+                next_merge = time.monotonic() + pause
             if self.checkpoints.error:
                 due = min(due, time.monotonic() + _RETRY)
+
+    async def _merge_ripe(self) -> float:
+        """Takes a step in merging the journal. Returns the seconds to wait before the next."""
+        now = time.monotonic()
+        busy = self._queries or self._added > _BUSY_RATE * (now - self._last_merge)
+        self._added, self._last_merge = 0, now
+        if self.checkpoints.error or not self.store.journal_bytes:
+            return _MERGE_INTERVAL
+        merged = await self.upkeep(self.store.merge_ripe)
+        return _MERGE_PAUSE if merged and not busy else _MERGE_INTERVAL
 
     def _expire_and_checkpoint(self) -> None:
         self._expiring = False

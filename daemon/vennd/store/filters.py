@@ -11,7 +11,7 @@ register's index and the new value. Sorting raises thus groups them by pane.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -28,6 +28,7 @@ Raises: TypeAlias = NDArray[np.int64]
 
 _VALUE_BITS = 6
 SLOT_SHIFT = registers.MOST_BITS + _VALUE_BITS
+RAISE_MASK = 2**SLOT_SHIFT - 1  # leaves the register's index and the value
 
 _BLOCK = 2**14  # the working arrays of this many events stay in the processor's cache
 # Copied thresholds are widened by this factor, as two ways to compute a rank may round apart.
@@ -49,12 +50,25 @@ class _Thresholds(NamedTuple):
     plain: Threshold | None
 
 
-def with_raises(sketch: Sketch, raises: Raises, row: Registers | None) -> Sketch:
-    """The sketch with its registers, if it has any, raised by its pane's raises and pool row."""
-    if sketch.registers is None or (row is None and not len(raises)):
+class RaisedRow(NamedTuple):
+    """A copy of a pane's registers, before and after events raised it in place."""
+
+    before: Registers
+    after: Registers
+
+    def as_raises(self, slot: int) -> Raises:
+        cells = np.flatnonzero(self.after > self.before)
+        shift = SLOT_SHIFT - (len(self.after).bit_length() - 1)
+        return slot << SLOT_SHIFT | cells << shift | self.after.take(cells)
+
+
+def with_raises(sketch: Sketch, raises: Raises, rows: Sequence[RaisedRow]) -> Sketch:
+    """The sketch with its registers, if it has any, raised by its pane's raises and pool rows."""
+    if sketch.registers is None or not (rows or len(raises)):
         return sketch
-    floor = sketch.registers if row is None else registers.fold(row, len(sketch.registers))
-    raised = np.maximum(sketch.registers, floor)
+    raised = sketch.registers.copy()
+    for row in rows:
+        np.maximum(raised, registers.fold(row.after, len(raised)), out=raised)
     # An index is written as if there were the most registers, so it serves for any number.
     cells = raises >> SLOT_SHIFT - (len(raised).bit_length() - 1) & len(raised) - 1
     np.maximum.at(raised, cells, raises.astype(np.uint8) & 2**_VALUE_BITS - 1)
@@ -81,7 +95,8 @@ class Filters:
         self._owners: list[int] = []  # the slot of each row after the shared ones
         self._next_evicted = 0
         self._raised: dict[int, int] = {}  # the row of each slot that was raised in place
-        self._copies: Mapping[int, Registers] | None = None  # of those rows, until they change
+        self._before: dict[int, Registers] = {}  # by slot, each of those rows as it was till then
+        self._copies: Sequence[tuple[int, RaisedRow]] | None = None  # of them, until they change
         self._waiting: list[tuple[NDArray[np.unsignedinteger[Any]], Registers]] = []
         self._waiting_events, self._most_waiting = 0, min(_MOST_WAITING_EVENTS, capacity // 64)
 
@@ -91,17 +106,20 @@ class Filters:
 
     @property
     def raised_bytes(self) -> int:
-        return len(self._raised) << self._bits
+        return 2 * len(self._raised) << self._bits
 
-    def raised_rows(self) -> Mapping[int, Registers]:
-        """By slot, a copy of each row that was raised in place since `clear_raised`."""
+    def raised_rows(self) -> Sequence[tuple[int, RaisedRow]]:
+        """With its slot, a copy of each row that was raised in place since `clear_raised`."""
         if self._copies is None:
             self._raise_waiting()
-            self._copies = {slot: self._pool[row].copy() for slot, row in self._raised.items()}
+            self._copies = [
+                (slot, RaisedRow(self._before[slot], self._pool[row].copy()))
+                for slot, row in self._raised.items()
+            ]
         return self._copies
 
     def clear_raised(self) -> None:
-        self._raised, self._copies = {}, None
+        self._raised, self._before, self._copies = {}, {}, None
 
     def make_room(self, slots: int) -> None:
         """Makes sure that this many slots have a filter. A new one lets every event through."""
@@ -190,6 +208,8 @@ class Filters:
         raised = self._raised | dict(zip(slots[own].tolist(), rows[own].tolist(), strict=True))
         if len(raised) > most:
             return False
+        for slot in raised.keys() - self._raised.keys():
+            self._before[slot] = self._pool[raised[slot]].copy()
         self._raised, self._copies = raised, None
         return True
 

@@ -8,10 +8,9 @@ Nothing here knows where panes are kept, and nothing locks: one thread at a time
 `Stage`, while a `Backlog` can be read by any.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,10 +18,10 @@ from numpy.typing import NDArray
 from vennd.events.batch import Batch
 from vennd.events.columns import broadcast
 from vennd.grid import Grid, Pane
-from vennd.sketch import Entries, Sampling, Sketch, merge_groups
-from vennd.sketch.registers import Registers
-from vennd.sketch.sorting import Indices, order_by_group
-from vennd.store.filters import SLOT_SHIFT, Filters, Raises, with_raises
+from vennd.sketch import Sampling, Sketch
+from vennd.sketch.sorting import Indices
+from vennd.store.filters import SLOT_SHIFT, Filters
+from vennd.store.runs import Additions, Chunk, Merged, Run, join_chunks, join_raises, order_by_code
 from vennd.store.slots import NO_SLOT, Slots, SlotTable
 
 # Estimates of the memory that Python takes for each of these.
@@ -34,17 +33,6 @@ _LONG_KEY_BYTES = 128
 _SMALL_CHUNKS = 32
 _SMALL_CHUNK_ROWS = 4096
 _MIN_COMPACTION_ROWS = 2**16
-# Compaction merges this much at once, which fits the CPU's cache and takes about ten milliseconds.
-_GROUP_ROWS = 2**17
-_GROUP_PANES = 1024
-
-
-class _Chunk(NamedTuple):
-    """Staged events, with the slot of each one's pane."""
-
-    slots: Slots
-    entries: Entries
-
 
 _Part = TypeVar("_Part")
 
@@ -75,13 +63,6 @@ class _Parts(Generic[_Part]):
                 self._small_rows = 0
 
 
-class Merged(NamedTuple):
-    """A pane's sketch after compaction."""
-
-    pane: Pane
-    after: Sketch
-
-
 @dataclass(frozen=True, slots=True, eq=False)
 class Backlog:
     """What was staged at one moment. Merging it twice changes nothing."""
@@ -91,29 +72,36 @@ class Backlog:
     _table: SlotTable
     _filters: Filters
     _new_slots: range
-    _chunks: Sequence[_Chunk]
-    _raises: Sequence[Raises]
-    _raised_rows: Mapping[int, Registers]
-    _sketches: Sequence[tuple[int, Sketch]]
+    _additions: Additions  # by slot
     _removed: frozenset[Pane] = frozenset()
 
     def __bool__(self) -> bool:
-        return bool(self._chunks or self._raises or self._raised_rows or self._sketches)
+        return bool(self._additions)
 
     def new_panes(self) -> list[Pane]:
         """The panes that got their slots in this backlog. Its others were in an earlier one."""
         panes = self._table.panes[self._new_slots.start : self._new_slots.stop]
         return [pane for pane in panes if pane not in self._removed] if self._removed else panes
 
-    def panes(self) -> Collection[Pane]:
+    def panes(self) -> list[Pane]:
         """The panes that have something staged."""
-        touched = np.zeros(self._new_slots.stop, np.bool_)
-        for chunk in self._chunks:
+        touched, staged = np.zeros(self._new_slots.stop, np.bool_), self._additions
+        for chunk in staged.chunks:
             touched[chunk.slots] = True
-        for raises in self._raises:
+        for raises in staged.raises:
             touched[raises >> SLOT_SHIFT] = True
-        touched[[*self._raised_rows, *(slot for slot, _ in self._sketches)]] = True
-        return set(map(self._table.panes.__getitem__, np.flatnonzero(touched).tolist()))
+        touched[[slot for slot, _ in (*staged.rows, *staged.sketches)]] = True
+        return list(map(self._table.panes.__getitem__, np.flatnonzero(touched).tolist()))
+
+    def additions_to(self, panes: Sequence[Pane]) -> Additions:
+        """What it has for these panes, numbered as they are."""
+        slots = np.fromiter(map(self._table.find, panes), np.intp, len(panes))
+        here = np.flatnonzero((slots != NO_SLOT) & (slots < self._new_slots.stop))
+        if not len(here):
+            return Additions()
+        numbers = np.full(self._new_slots.stop, -1, np.int32)
+        numbers[slots[here]] = here
+        return self._additions.renumbered(numbers)
 
     def without(self, panes: Collection[Pane]) -> "Backlog":
         """This backlog, less all that it has for these panes."""
@@ -121,8 +109,9 @@ class Backlog:
         removed = frozenset(filter(panes.__contains__, known))
         if not removed:
             return self
-        kept = np.array([pane not in removed for pane in known])
-        return replace(self._keeping(kept), _removed=self._removed | removed)
+        numbers = [-1 if pane in removed else slot for slot, pane in enumerate(known)]
+        kept = self._additions.renumbered(np.array(numbers, np.int32))
+        return replace(self, _additions=kept, _removed=self._removed | removed)
 
     def stand_in(self, pane: Pane) -> Sketch | None:
         """What `load` must return for a pane whose sketch is lost, in the compacting thread.
@@ -131,67 +120,15 @@ class Backlog:
         the events that passed would be taken for all that there were. It has no registers, because
         the hashes that the lost ones already covered were not staged.
         """
-        return self._filters.empty_sketch(self._table.find(pane))
+        slot = self._table.find(pane)
+        if pane in self._removed or slot >= self._new_slots.stop:
+            return None
+        return self._filters.empty_sketch(slot)
 
-    def compact(
-        self, load: Callable[[Pane], Sketch | None], only: Sequence[Pane] | None = None
-    ) -> Iterator[list[Merged]]:
-        """Merges each pane that has something staged with the sketch that `load` returns for it.
-
-        Yields a group of panes at a time, which bounds memory and the time of each step. If
-        `only` is given, other panes are skipped.
-        """
-        chosen = self
-        if only is not None:
-            wanted = np.zeros(self._new_slots.stop, np.bool_)
-            wanted[[s for s in map(self._table.find, only) if s < len(wanted)]] = True
-            chosen = self._keeping(wanted)
-        slots, events = _join(chosen._chunks)
-        sketches = defaultdict(list)
-        for slot, sketch in chosen._sketches:
-            sketches[slot].append(sketch)
-        sizes = np.bincount(slots, minlength=self._new_slots.stop)
-        order = _order_by_code(slots, len(sizes))
-        raises = _join_raises(chosen._raises)
-        raises.sort()
-        edges = raises.searchsorted(np.arange(len(sizes) + 1) << SLOT_SHIFT)
-        others = np.array([*sketches, *chosen._raised_rows], np.intp)
-        touched = np.union1d(np.flatnonzero(sizes + np.diff(edges)), others)
-        columns = touched, sizes[touched], edges[touched], edges[touched + 1]
-        pending = np.stack(columns, axis=1).tolist()[::-1]
-        done = 0
-        while pending:
-            panes: list[Pane] = []
-            inputs, counts = [], []
-            rows = 0
-            while pending and rows < _GROUP_ROWS and len(panes) < _GROUP_PANES:
-                slot, count, start, end = pending.pop()
-                panes.append(self._table.panes[slot])
-                base, row = load(panes[-1]), chosen._raised_rows.get(slot)
-                known = [] if base is None else [with_raises(base, raises[start:end], row)]
-                inputs.append([*known, *sketches.get(slot, ())])
-                counts.append(count)
-                rows += count + sum(sketch.rows for sketch in inputs[-1])
-            groups = np.repeat(np.arange(len(panes)), counts)
-            part = events.take(order[done : done + len(groups)])
-            done += len(groups)
-            after = merge_groups(self.sampling, inputs, part, groups)
-            yield list(map(Merged, panes, after))
-
-    def _keeping(self, kept: NDArray[np.bool_]) -> "Backlog":
-        """This backlog, with only the slots that are true in `kept`."""
-        picks = ((chunk, np.flatnonzero(kept.take(chunk.slots))) for chunk in self._chunks)
-        chunks = [_Chunk(c.slots[rows], c.entries.take(rows)) for c, rows in picks if len(rows)]
-        raises = (part[kept.take(part >> SLOT_SHIFT)] for part in self._raises)
-        sketches = [(slot, sketch) for slot, sketch in self._sketches if kept[slot]]
-        raised = {slot: row for slot, row in self._raised_rows.items() if kept[slot]}
-        return replace(
-            self,
-            _chunks=chunks,
-            _raises=[*filter(len, raises)],
-            _raised_rows=raised,
-            _sketches=sketches,
-        )
+    def compact(self, load: Callable[[Pane], Sketch | None]) -> Iterator[list[Merged]]:
+        """Merges each pane that has something staged, as `Run.merge` does."""
+        panes = self.panes()
+        return Run.of(panes, self.additions_to(panes)).merge(self.sampling, load)
 
 
 class Stage:
@@ -212,7 +149,11 @@ class Stage:
         self._sampling, self._grid, self._capacity, self._on_set = sampling, grid, capacity, on_set
         self._filter_capacity = filter_capacity
         self._table, self._filters = SlotTable(), Filters(sampling, filter_capacity)
-        self._compacted_rows = 0
+        self._held = np.empty(0, np.int64)  # by slot, the sightings of its pane when last merged
+        self._touched = np.empty(
+            0, np.bool_
+        )  # by slot, whether its pane has had events in this stage
+        self._worthwhile_rows = 0  # It only rises until `take`, so it is seldom worked out.
         self._clear()
 
     @property
@@ -230,27 +171,30 @@ class Stage:
     def needs_compaction(self) -> bool:
         """Whether to compact now: it is full, or fresher thresholds would repay the work.
 
-        Compaction reads every sighting that its panes hold, and rewrites their registers, so it
+        Merging reads every sighting that its panes hold, and rewrites their registers, so it
         waits for twice as many new ones. A pane counts as at least k.
         """
-        held = self._compacted_rows + (len(self._table.panes) - self._first_new) * self._sampling.k
-        worthwhile = self._events.rows >= max(_MIN_COMPACTION_ROWS, 2 * held)
-        return worthwhile or self.nbytes >= self._capacity
+        if self._events.rows >= self._worthwhile_rows:
+            held = int(self._held[self._touched].sum())
+            self._worthwhile_rows = max(_MIN_COMPACTION_ROWS, 2 * held)
+        return self._events.rows >= self._worthwhile_rows or self.nbytes >= self._capacity
 
     def add(self, batch: Batch) -> None:
         """Stages the events that may change a sketch."""
         if not len(batch):
             return
         slots, periods, codes = self._slots(batch)
-        self._filters.make_room(len(self._table.panes))
+        self._make_room()
+        self._touched[slots] = True
         sampled, raises = self._filters.sift(batch.entries, slots, codes)
         if len(sampled):
             # Rows are grouped by pane while they are in the cache, for compaction to read in runs.
-            sampled = sampled.take(_order_by_code(codes.take(sampled), len(slots)))
+            sampled = sampled.take(order_by_code(codes.take(sampled), len(slots)))
             found = codes.take(sampled)
-            times = _times_in_panes(batch, sampled, periods, found)
+            timed = bool(self._sampling.sightings)  # Otherwise no time may reach the journal.
+            times = _times_in_panes(batch, sampled, periods, found) if timed else None
             entries = replace(batch.entries, times=None).take(sampled)
-            self._keep(_Chunk(slots.take(found), replace(entries, times=times)))
+            self._keep(Chunk(slots.take(found), replace(entries, times=times)))
         if len(raises):
             self._raises.append(raises, len(raises))
 
@@ -263,8 +207,8 @@ class Stage:
         """Returns all staged events, and keeps them staged."""
         new_slots = range(self._first_new, len(self._table.panes))
         rows = self._filters.raised_rows()
-        staged = self._events.tolist(), self._raises.tolist(), rows, [*self._sketches]
-        return Backlog(self._sampling, self.nbytes, self._table, self._filters, new_slots, *staged)
+        staged = Additions(self._events.tolist(), self._raises.tolist(), rows, [*self._sketches])
+        return Backlog(self._sampling, self.nbytes, self._table, self._filters, new_slots, staged)
 
     def take(self, *, forget: bool = False) -> Backlog:
         """Removes and returns all staged events.
@@ -275,20 +219,28 @@ class Stage:
         backlog = self.peek()
         if forget or len(self._table.panes) * _SLOT_BYTES > self._capacity:
             self._table, self._filters = SlotTable(), Filters(self._sampling, self._filter_capacity)
-        self._compacted_rows = 0
+            self._held = np.empty(0, np.int64)
         self._clear()
         return backlog
 
-    def tighten(self, backlog: Backlog, group: Sequence[Merged]) -> None:
-        """Gives the filters the thresholds and registers that compacting `backlog` produced."""
-        if backlog._table is self._table:
-            self._filters.make_room(len(self._table.panes))
-            for pane, sketch in group:
-                self._filters.update(self._table.find(pane), sketch)
-                self._compacted_rows += max(sketch.rows, self._sampling.k)
+    def tighten(self, group: Iterable[Merged]) -> None:
+        """Gives the filters the thresholds and registers that merging produced."""
+        self._make_room()
+        for pane, sketch in group:
+            if slot := self._table.find(pane):
+                self._filters.update(slot, sketch)
+                self._held[slot] = max(sketch.rows, self._sampling.k)
+
+    def _make_room(self) -> None:
+        if (slots := len(self._table.panes)) > len(self._held):
+            self._held = np.append(self._held, np.full(slots, self._sampling.k))
+            self._filters.make_room(len(self._held))
+            self._touched = np.append(self._touched, np.zeros(slots, np.bool_))
 
     def _clear(self) -> None:
-        self._events, self._raises = _Parts(_join), _Parts(_join_raises)
+        self._events, self._raises = _Parts(join_chunks), _Parts(join_raises)
+        self._touched = np.zeros(len(self._held), np.bool_)
+        self._worthwhile_rows = _MIN_COMPACTION_ROWS
         self._filters.clear_raised()
         self._sketches: list[tuple[int, Sketch]] = []
         self._attribute_names: set[str] = set()
@@ -317,7 +269,7 @@ class Stage:
             slots[new] = [self._table.find(pane) or self._new_slot(pane) for pane in panes]
         return slots, periods, codes
 
-    def _keep(self, chunk: _Chunk) -> None:
+    def _keep(self, chunk: Chunk) -> None:
         entries = chunk.entries
         self._events.append(chunk, len(entries))
         if entries.times is not None:
@@ -343,19 +295,3 @@ def _times_in_panes(
     times, past = times[rows], (batch.seconds[rows] - periods.take(codes)).astype(np.uint32)
     times = (times + past * np.uint32(1000)) * (times > 0)
     return times if len(times) == count else broadcast(times, count)
-
-
-def _order_by_code(codes: Slots | Indices, count: int) -> Indices:
-    """The rows in order of their codes, which are below `count`."""
-    if count >= 2**16:
-        return order_by_group(codes)
-    return codes.astype(np.min_scalar_type(count)).argsort(kind="stable")  # a radix sort
-
-
-def _join_raises(parts: Sequence[Raises]) -> Raises:
-    return np.concatenate([np.empty(0, np.int64), *parts])
-
-
-def _join(chunks: Sequence[_Chunk]) -> _Chunk:
-    slots = np.concatenate([np.empty(0, np.int32), *(chunk.slots for chunk in chunks)])
-    return _Chunk(slots, Entries.concatenate([chunk.entries for chunk in chunks]))

@@ -2,10 +2,10 @@
 
 Invariants:
 
-1. A pane's sketch is the merge of its row in the file, its unwritten version and its staged
-   events. Data leaves one of these layers only after it has reached the next. Merging is
-   idempotent, so data that is in two layers at once does no harm.
-2. The Kafka positions in the file never run ahead of the panes in the file.
+1. A pane's sketch is the merge of its row in the file, its entries in the journal, its unwritten
+   version and its staged events. Data leaves one of these layers only after it has reached
+   another. Merging is idempotent, so data that is in two layers at once does no harm.
+2. The Kafka positions in the file never run ahead of the rows and the journal in the file.
 3. A cached threshold is never below its pane's true one. Thresholds only fall, except when a
    pane is deleted, so deleting forgets them all.
 4. A view shows one moment, whatever is added, compacted, written or deleted afterwards.
@@ -34,12 +34,12 @@ from vennd.events.batch import Batch
 from vennd.grid import Pane
 from vennd.sketch import Sketch, decode, encode, merge
 from vennd.store.admission import Admission
-from vennd.store.disk.database import Database, Transaction
+from vennd.store.disk.database import Database
 from vennd.store.disk.deletion import Deletion
 from vennd.store.disk.reader import Cache
+from vennd.store.disk.transaction import Transaction
 from vennd.store.ledger import Gap, Ledger
 from vennd.store.retention import Clock, Retention, system_clock
-from vennd.store.shape import shape_of
 from vennd.store.view import StoreView
 from vennd.store.write_buffer import WriteBuffer
 
@@ -50,14 +50,19 @@ class Store:
     def __init__(self, folder: Path, config: Config, clock: Clock = system_clock) -> None:
         self.sampling, self.grid = config.sampling, config.grid
         self._cache = Cache(config.store.memory_budget * 3 // 8)
-        database = Database(folder, shape_of(self.sampling, self.grid), self.grid, self._cache)
+        database = Database(folder, self.sampling, self.grid, self._cache)
         self._database, self.path = database, database.path
         self._lock = threading.Lock()
         self._ledger = database.ledger.copy()
         self._admission = Admission(config.limits, database.ids, self._ledger)
         self._deletion = Deletion(database, lambda change: self._forget_sets(change.emptied))
-        self.buffer = WriteBuffer(config, database, self._admission, self._lock)
+        self.buffer = WriteBuffer(config, database, self._admission, self._lock, clock)
         self.retention = Retention(config, self._ledger, database, self._lock, clock)
+        try:
+            self.buffer.adopt_journal()
+        except BaseException:
+            self.close()
+            raise
 
     def close(self) -> None:
         self._database.close()
@@ -79,6 +84,10 @@ class Store:
     @property
     def disk_bytes(self) -> int:
         return self._database.disk_bytes()
+
+    @property
+    def journal_bytes(self) -> int:
+        return self._database.journal.index.nbytes
 
     @property
     def ledger(self) -> Ledger:
@@ -165,7 +174,7 @@ class Store:
                 self._admission.set_names(),
                 reader,
                 self.buffer.unwritten.copy(),
-                [each for each in (*self.buffer.backlogs, self.buffer.stage.peek()) if each],
+                [self.buffer.unmerged(reader)],
                 self.buffer.damaged,
                 self.buffer.note_damage,
             )
@@ -176,18 +185,18 @@ class Store:
 
     # Upkeep
 
-    def compact(self) -> Ledger:
-        """Merges the staged events into their panes. Returns the ledger that matches them."""
-        self.buffer.write_if_over_budget()
-        with self._lock:
-            self.buffer.seal_stage()
-            ledger = self._ledger.copy()
+    def compact(self) -> None:
+        """Empties the stage: into its panes where that pays, and otherwise into the journal."""
+        self._seal_stage()
         self.buffer.compact()
-        return ledger
 
     def checkpoint(self) -> None:
         """Makes durable all that was added before the call, with the sources' positions."""
-        self.buffer.write(self.compact())
+        self.buffer.compact(self._seal_stage())
+
+    def merge_ripe(self) -> bool:
+        """Takes a short step in merging the journal, for the sake of queries. False if none."""
+        return self.buffer.merge_ripe()
 
     def expire(self) -> int:
         """Drops some of the panes past retention, unless they are held. Returns their count.
@@ -292,6 +301,13 @@ class Store:
             self.require_room(change.new_ids, history.attributes)
             change.ledger = change.ledger.copy()
             record(change.ledger)
+
+    def _seal_stage(self) -> Ledger:
+        """Returns the ledger that matches the events in the backlogs."""
+        self.buffer.write_if_over_budget()
+        with self._lock:
+            self.buffer.seal_stage()
+            return self._ledger.copy()
 
     def _forget_sets(self, names: set[str]) -> None:
         """Frees the names of sets that the file no longer has, unless they have new events."""

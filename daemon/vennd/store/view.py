@@ -21,7 +21,7 @@ from vennd.store.disk.reader import PaneReader
 from vennd.store.disk.schema import DamagedPaneError
 from vennd.store.ledger import Ledger
 from vennd.store.shape import shape_of
-from vennd.store.staging import Backlog
+from vennd.store.unmerged import Unmerged
 from vennd.units import format_span
 
 _READ_AHEAD = 2**20  # Panes are loaded and merged in groups of about this many entries.
@@ -53,7 +53,7 @@ class StoreView(BulkView):
     _names: Collection[str]
     _reader: PaneReader
     _unwritten: Mapping[Pane, bytes]
-    _backlogs: Sequence[Backlog]
+    _backlogs: Sequence[Unmerged]
     _damaged: Collection[Pane]
     _on_damage: Callable[[Pane], None]
 

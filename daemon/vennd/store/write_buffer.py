@@ -1,29 +1,60 @@
 """What the store has taken in and not yet written: staged events, then unwritten panes.
 
-Compaction takes the staged events as a `Backlog`, merges each pane's share with the pane's
-current sketch, and keeps the encoded result as an unwritten pane. A checkpoint then writes all
-unwritten panes in one transaction. A backlog is discarded only once all of it is merged, and an
-unwritten pane only once it is committed, so a step that fails can simply be run again.
+Compaction takes the staged events as a `Backlog`, and then:
+
+1. It combines small runs of the journal, if there are enough of them.
+2. It merges each pane that is due (see `merging`) with its entries in the journal and its staged
+   events, and keeps the encoded result as an unwritten pane.
+3. In one transaction, it writes the unwritten panes, marks their entries in the journal obsolete,
+   and appends the other panes' events to the journal. A checkpoint always takes this step, and
+   adds its ledger. Otherwise the step is taken only if there is something to append.
+
+Events are filtered by the thresholds of unwritten panes, and step 3 keeps such events from reaching
+the file before those thresholds do. A backlog is discarded only once all of it is merged or
+committed, and an unwritten pane only once it is committed, so a step that fails can be run again.
 """
 
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import chain
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
 
 from vennd.config import Config
 from vennd.grid import Pane
-from vennd.sketch import Sketch, decode, encode
+from vennd.sketch import Sampling, Sketch, decode, encode
 from vennd.store.admission import Admission
+from vennd.store.disk.blocks import encode_run
 from vennd.store.disk.database import Database
-from vennd.store.disk.reader import ENTRY_BYTES
+from vennd.store.disk.journal import Block
+from vennd.store.disk.reader import ENTRY_BYTES, PaneReader
 from vennd.store.disk.schema import DamagedPaneError
 from vennd.store.ledger import Ledger
+from vennd.store.merging import MergePolicy, Sizes
+from vennd.store.runs import Additions, Run, cuts
 from vennd.store.staging import Backlog, Stage
+from vennd.store.unmerged import Unmerged
 
 log = logging.getLogger(__name__)
 
 _MAX_STAGED_BYTES = 64 * 2**20  # Every query scans the stage, so a larger one would slow queries.
+# Panes are loaded about this many bytes at a time, counting each as at least `_PANE_BYTES`.
+_LOADED_BYTES, _PANE_BYTES = 2**22, 2**12
+# The settings that affect merging, and may differ from one start to the next.
+_CHANGEABLE = ("k", "keep_keys", "threshold", "sightings", "registers")
+
+
+class _Rest(NamedTuple):
+    """For the journal: the panes of `run` from `start` on, with the sizes of their rows."""
+
+    run: Run
+    start: int
+    stored: Sizes
 
 
 class WriteBuffer:
@@ -34,9 +65,15 @@ class WriteBuffer:
     """
 
     def __init__(
-        self, config: Config, database: Database, admission: Admission, lock: threading.Lock
+        self,
+        config: Config,
+        database: Database,
+        admission: Admission,
+        lock: threading.Lock,
+        clock: Callable[[], tuple[float, float]],
     ) -> None:
         self._sampling, self._grid = config.sampling, config.grid
+        self._settings = {name: getattr(self._sampling, name) for name in _CHANGEABLE}
         self._database, self._admission, self._lock = database, admission, lock
         # In sixteenths of the budget, the cache takes 6, unwritten panes 3 and the filters 1. The
         # stage, the backlog that is being compacted, and compaction's copy of it take 2 each.
@@ -50,6 +87,11 @@ class WriteBuffer:
         self.unwritten: dict[Pane, bytes] = {}
         self.unwritten_bytes = 0
         self.damaged = database.quarantined
+        self.policy, self._clock = MergePolicy(config, database, self._stage_capacity), clock
+        # The panes that were merged since the last write, whether or not that changed them.
+        self._merged: set[Pane] = set()
+        self._damaged_blocks: set[int] = set()
+        database.on_loss = self._note_loss
 
     @property
     def staged_bytes(self) -> int:
@@ -71,26 +113,52 @@ class WriteBuffer:
         if backlog := self.stage.take(forget=forget):
             self.backlogs.append(backlog)
 
-    def compact(self) -> None:
-        """Merges every backlog into unwritten panes."""
-        while self.backlogs:
-            self._compact(self.backlogs[0])
-            with self._lock:
-                del self.backlogs[0]
+    def unmerged(self, reader: PaneReader) -> Unmerged:
+        """For a view that has this reader. Hold the database's `view_gate`, and the lock."""
+        backlogs = [each for each in (*self.backlogs, self.stage.peek()) if each]
+        index = self._database.journal.index
+        return Unmerged(self._sampling, self._grid, backlogs, index, reader, self._note_block)
 
-    def write(self, ledger: Ledger) -> None:
-        """Commits the unwritten panes and this ledger in one transaction."""
-        if self.unwritten or ledger != self._database.ledger:
+    def compact(self, ledger: Ledger | None = None) -> None:
+        """Empties the backlogs. With a ledger, it is a checkpoint."""
+        for block in self._database.journal.index.blocks.keys() & self._damaged_blocks.copy():
+            self._give_up(self._database.journal.index.blocks[block])
+        while self.backlogs and (blocks := self.policy.to_combine()):
             with self._database.transaction() as change:
-                change.write(self.unwritten)
-                change.ledger = ledger
-            with self._lock:
-                self.unwritten, self.unwritten_bytes = {}, 0
+                change.rewrite(blocks)
+        if rest := self._merge_due():
+            self._write(ledger or self._database.ledger, rest)
+        with self._lock:
+            self.backlogs = []
+        if ledger and not rest:
+            self._write(ledger)
+
+    def merge_ripe(self) -> bool:
+        """Merges and writes a few panes that have entries in the journal. False if none is ripe."""
+        if panes := self.policy.next_ripe(*self._clock(), self._database.writer.dropped):
+            self._merge(Run.of(panes, Additions()), self._sampling)
+            self._write(self._database.ledger)
+        return bool(panes)
+
+    def adopt_journal(self) -> None:
+        """At start-up, merges a journal that was written under other settings, and under those.
+
+        Otherwise a change of k, say, would affect just the events that happened to be unmerged.
+        """
+        journal, earlier = self._database.journal, self._database.catalogue.journal_settings
+        if not journal.index.length or earlier == self._settings:
+            return
+        log.info("[sketch] has changed, so the journal is first merged under the earlier settings")
+        sampling = replace(self._sampling, **earlier)
+        panes = journal.panes_in(journal.index.blocks.values())
+        stored, pending = self.policy.sizes(panes)
+        self._merge_in_parts(Run.of(panes, Additions()), stored + pending, sampling)
+        self._write(self._database.ledger)
 
     def write_if_over_budget(self) -> None:
         """Writes panes ahead of their Kafka positions. After a crash, the replay is harmless."""
         if self.unwritten_bytes > self._unwritten_capacity:
-            self.write(self._database.ledger)
+            self._write(self._database.ledger)
 
     def discard(self, panes: frozenset[Pane]) -> set[str]:
         """Forgets all that is buffered for these panes. Returns the names of the sets affected."""
@@ -103,6 +171,7 @@ class WriteBuffer:
             for pane in panes.intersection(self.unwritten):
                 self.unwritten_bytes -= len(self.unwritten.pop(pane)) + ENTRY_BYTES
             self.damaged -= panes
+        self._merged -= panes
         return names
 
     def note_damage(self, pane: Pane) -> None:
@@ -112,27 +181,110 @@ class WriteBuffer:
             with self._lock:
                 self.damaged |= {pane}
 
-    def _compact(self, backlog: Backlog) -> None:
-        loaded: dict[Pane, bytes] = {}
+    def _note_block(self, block: Block) -> None:
+        """As `note_damage`, for a block of the journal. The next compaction gives it up."""
+        index = self._database.journal.index
+        if block.id in index.blocks:
+            self._damaged_blocks.add(block.id)
+            self._note_loss(index.panes_of(index.blocks[block.id]))
 
-        def load(pane: Pane) -> Sketch | None:
-            data = self.unwritten.get(pane) or self._read_or_quarantine(pane)
-            if data is None:
-                return backlog.stand_in(pane)
-            loaded[pane] = data
-            return decode(data, self._sampling)
+    def _note_loss(self, panes: Collection[Pane]) -> None:
+        if lost := set(panes) - self.damaged - self._database.writer.dropped:
+            self.note_damage(min(lost))
+            log.error("the damage is in the journal, and affects %d pane(s)", len(lost))
+            with self._lock:
+                self.damaged |= lost
 
-        for group in backlog.compact(load):
+    def _give_up(self, block: Block) -> None:
+        with self._database.transaction() as change:
+            change.give_up(block)
+
+    def _merge_due(self) -> _Rest | None:
+        """Merges the panes that are due. Returns what the backlogs have for the others."""
+        if not self.backlogs:
+            return None
+        staged_bytes = sum(backlog.nbytes for backlog in self.backlogs)
+        overdue = self.policy.overdue(staged_bytes, self._database.writer.dropped)
+        listed = dict.fromkeys(chain(overdue, *(backlog.panes() for backlog in self.backlogs)))
+        panes = sorted(listed, key=itemgetter(0))
+        additions = Additions.join([backlog.additions_to(panes) for backlog in self.backlogs])
+        staged, (stored, pending) = additions.sizes(len(panes)), self.policy.sizes(panes)
+        due = self.policy.due(stored, pending, staged)
+        # An unwritten pane will be written anyway, and the journal takes no sketches.
+        if forced := {*overdue, *self.unwritten, *self.damaged, *self._database.writer.dropped}:
+            due |= np.fromiter(map(forced.__contains__, panes), np.bool_, len(panes))
+        due[[slot for slot, _ in additions.sketches]] = True
+        if additions.rows:
+            additions = additions.with_rows_as_raises(~due)
+            staged = additions.sizes(len(panes))
+
+        first, second = np.flatnonzero(due), np.flatnonzero(~due & (staged > 0))
+        order, numbers = np.concatenate([first, second]), np.full(len(panes), -1, np.int32)
+        numbers[order] = np.arange(len(order))
+        run = Run.of([panes[at] for at in order.tolist()], additions.renumbered(numbers))
+        self._merge_in_parts(run, (stored + pending + staged)[first], self._sampling)
+        return _Rest(run, len(first), stored[second]) if len(second) else None
+
+    def _merge_in_parts(self, run: Run, sizes: Sizes, sampling: Sampling) -> None:
+        """Merges the run's first panes, which have these sizes."""
+        most = min(_LOADED_BYTES, self._stage_capacity)
+        for start, stop in cuts(np.maximum(sizes, _PANE_BYTES), most):
+            self._merge(run.part(start, stop), sampling)
+            self.write_if_over_budget()
+
+    def _merge(self, run: Run, sampling: Sampling) -> None:
+        """Makes unwritten panes of the run's panes, with their entries in the journal."""
+        # The rows come first, because quarantining one makes its entries obsolete too. They were
+        # filtered by its thresholds, and would otherwise pass for all the events that there were.
+        rows = {p: self.unwritten.get(p) or self._read_or_quarantine(p) for p in run.panes}
+        if journalled := self._read_journal(run.panes):
+            run = Run.of(run.panes, Additions.join([run.additions(), *journalled]))
+        for group in run.merge(sampling, partial(self._decode, rows, sampling)):
             encoded = ((merged.pane, encode(merged.after)) for merged in group)
-            changed = {pane: data for pane, data in encoded if data != loaded.pop(pane, None)}
+            changed = {pane: data for pane, data in encoded if data != rows[pane]}
             with self._lock:
                 for pane, data in changed.items():
                     replaced = self.unwritten.get(pane)
                     self.unwritten_bytes += len(data) - (len(replaced or b"") or -ENTRY_BYTES)
                     self.unwritten[pane] = data
                     self._admission.add_set(pane.name)
-                self.stage.tighten(backlog, group)
-            self.write_if_over_budget()
+                if sampling is self._sampling:  # A damaged pane may soon be deleted.
+                    self.stage.tighten(each for each in group if each.pane not in self.damaged)
+            self._merged.update(merged.pane for merged in group)
+
+    def _read_journal(self, panes: Sequence[Pane]) -> list[Additions]:
+        database, found = self._database, []
+        for block, places in database.journal.index.find(panes, database.writer.dropped):
+            if (additions := database.read_block(block)) is None:
+                self._give_up(block)
+            else:
+                found.append(additions.renumbered(places))
+        return found
+
+    def _decode(
+        self, rows: dict[Pane, bytes | None], sampling: Sampling, pane: Pane
+    ) -> Sketch | None:
+        if data := rows[pane]:
+            return decode(data, sampling)
+        # The latest filter is the tightest.
+        stand_ins = (backlog.stand_in(pane) for backlog in reversed(self.backlogs))
+        return next((each for each in stand_ins if each is not None), None)
+
+    def _write(self, ledger: Ledger, rest: _Rest | None = None) -> None:
+        """Commits the unwritten panes, this ledger and any new run of the journal together."""
+        if not (rest or self._merged or ledger != self._database.ledger):
+            return
+        with self._database.transaction() as change:
+            change.write(self.unwritten)
+            change.ledger, change.merged = ledger, list(self._merged)
+            if rest:
+                change.catalogue.journal_settings = self._settings
+                change.journal.append(encode_run(rest.run, rest.start))
+        with self._lock:
+            self.unwritten, self.unwritten_bytes = {}, 0
+        self._merged = set()
+        if rest:
+            self.policy.appended(rest.run.panes[rest.start :], rest.stored, self._clock()[1])
 
     def _read_or_quarantine(self, pane: Pane) -> bytes | None:
         try:

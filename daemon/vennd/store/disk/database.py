@@ -8,23 +8,25 @@ import logging
 import os
 import sqlite3
 import threading
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from copy import copy
 from pathlib import Path
 from typing import TypeVar
 
 from vennd.errors import StoreError
 from vennd.grid import Grid, Pane
+from vennd.sketch import Sampling
 from vennd.store.disk import schema
-from vennd.store.disk.reader import Cache, Cached, PaneReader, Shared
+from vennd.store.disk.blocks import decode_block
+from vennd.store.disk.journal import Block, Journal
+from vennd.store.disk.reader import Cache, PaneReader, Shared
 from vennd.store.disk.reserve import Reserve
-from vennd.store.disk.rows import Row
-from vennd.store.disk.schema import Catalogue, checksum, damage, explained
+from vennd.store.disk.schema import Catalogue, DamagedPaneError, checksum, damage, explained
 from vennd.store.disk.scrubbing import Scrubber
+from vennd.store.disk.transaction import Transaction
 from vennd.store.ledger import Ledger
-from vennd.store.shape import Shape, require_shape
+from vennd.store.runs import Additions
+from vennd.store.shape import require_shape, shape_of
 
 log = logging.getLogger(__name__)
 
@@ -35,9 +37,8 @@ _MOST_CHANGES = 20_000
 _COPY_ALLOWANCE = 256 * 2**20
 _BUSY_MILLISECONDS = 100  # Only another program can make the writer wait.
 
-_UPDATE = """
-UPDATE panes SET checksum = ?, data = ?, details_checksum = ?, details = ?
-WHERE set_id = ? AND period = ?
+_ROW_SIZE = """
+SELECT length(data) + coalesce(length(details), 0) FROM panes WHERE set_id = ? AND period = ?
 """
 
 _Result = TypeVar("_Result")
@@ -48,7 +49,8 @@ class Database:
 
     `begin_reading` and `end_reading` are for any thread, and the rest for one at a time.
     No reader can begin while `view_gate` is held. Take it before the store's own lock.
-    The fields below are as of the last commit.
+    The fields below, and `journal`, are as of the last commit. `on_loss` is called with the panes
+    that lose entries when a damaged block is taken out of the journal.
     """
 
     catalogue: Catalogue
@@ -57,7 +59,8 @@ class Database:
     pane_count: int
     first_period: int | None
 
-    def __init__(self, folder: Path, shape: Shape, grid: Grid, cache: Cache) -> None:
+    def __init__(self, folder: Path, sampling: Sampling, grid: Grid, cache: Cache) -> None:
+        self._sampling, shape = sampling, shape_of(sampling, grid)
         self.path, self.cache = folder / schema.FILE_NAME, cache
         self.view_gate = threading.RLock()
         self._shared = Shared(self.path, grid, cache)
@@ -66,6 +69,7 @@ class Database:
         self._idle: list[sqlite3.Connection] = []
         self._readers: set[PaneReader] = set()
         self._largest_size = 0
+        self.on_loss: Callable[[list[Pane]], None] = lambda panes: None
         with explained(self.path), ExitStack() as stack:
             # If the file is a symbolic link, SQLite keeps the log beside its target.
             self._log = Path(f"{os.path.realpath(self.path)}-wal")
@@ -93,6 +97,7 @@ class Database:
                 f"PRAGMA journal_size_limit = {_LOG_LIMIT};"
                 f"PRAGMA busy_timeout = {_BUSY_MILLISECONDS}; SELECT count(*) FROM meta;"
             )
+            self.journal = Journal(connection, self.path, self.catalogue)
             self.writer = PaneReader(self._shared, connection, frozenset())
             # A crash may have come between a deletion and the emptying of the log.
             self._log_has_deleted = _size(self._log) > 0
@@ -165,10 +170,29 @@ class Database:
             count = "SELECT count(*) FROM panes WHERE period < ?"
             return int(self.writer.connection.execute(count, (period,)).fetchone()[0])
 
+    def row_size(self, pane: Pane) -> int:
+        """The bytes that a pane's row holds; 0 if there is none."""
+        if not (set_id := self.ids.get(pane.name)):
+            return 0
+        row = self.writer.connection.execute(_ROW_SIZE, (set_id, pane.period)).fetchone()
+        return (row and row[0]) or 0
+
+    def row_sizes(self, panes: Iterable[Pane]) -> list[int]:
+        """`row_size` for each pane, but 0 for one that is dropped."""
+        with explained(self.path):
+            return [0 if pane in self.writer.dropped else self.row_size(pane) for pane in panes]
+
+    def read_block(self, block: Block) -> Additions | None:
+        """All that a block of the journal holds, obsolete or not. None if it is damaged."""
+        with suppress(DamagedPaneError):
+            if data := self.writer.read(block.address):
+                return decode_block(data, self._sampling)
+        return None
+
     @contextmanager
     def transaction(
-        self, publish: Callable[["Transaction"], None] | None = None, *, deleting: bool = False
-    ) -> Iterator["Transaction"]:
+        self, publish: Callable[[Transaction], None] | None = None, *, deleting: bool = False
+    ) -> Iterator[Transaction]:
         """Durable when the block ends. If it raises, neither the file nor this object changes.
 
         `publish` is called after the commit, and no reader begins between the two.
@@ -179,12 +203,14 @@ class Database:
             with explained(self.path):
                 connection.execute("BEGIN IMMEDIATE")
                 yield change
-                change.catalogue.unscrubbed = deleting or self.unscrubbed
-                change.finish()
+                erasing = deleting or bool(change.erased)
+                change.catalogue.unscrubbed = erasing or self.unscrubbed
+                change.finish(deleting=deleting)
                 first_period = _first_period(connection)
                 if not deleting:
                     self._keep_reserve()
-                with self.view_gate if publish else nullcontext():
+                # A view's index of the journal must not list a block that its reader lacks.
+                with self.view_gate if publish or change.journal.removed else nullcontext():
                     connection.commit()
                     self._committed(change, first_period)
                     if publish:
@@ -193,8 +219,8 @@ class Database:
             with suppress(sqlite3.Error):
                 connection.rollback()
             raise
-        self._log_has_deleted |= deleting
-        self.needs_scrubbing |= deleting
+        self._log_has_deleted |= erasing
+        self.needs_scrubbing |= erasing
         try:
             self.scrubber.note_commit(self._log)
         except OSError:  # the commit stands, so scrub the whole file again instead
@@ -243,11 +269,15 @@ class Database:
                 connection.execute("PRAGMA shrink_memory")  # Cached pages still have the bytes.
         return True
 
-    def _committed(self, change: "Transaction", first_period: int | None) -> None:
+    def _committed(self, change: Transaction, first_period: int | None) -> None:
         with self.view_gate:
             removed = {name: self.ids[name] for name in change.emptied}
+            changed = change.written + change.deleted + change.journal.removed
             for reader in self._readers.copy():
-                reader.note_commit(change.written + change.deleted, removed)
+                reader.note_commit(changed, removed)
+            self.journal.apply(change.journal, change.erased)
+            for address in change.journal.removed:
+                self.cache.discard(address)
             self.ids.update(change.new_ids)
             for name in removed:
                 self._shared.recounted.pop(self.ids.pop(name), None)
@@ -256,6 +286,8 @@ class Database:
             self.catalogue, self.ledger = change.catalogue, change.ledger
             self.quarantined, self.first_period = change.quarantined, first_period
             self.pane_count += change.counts.total()
+            if change.lost:
+                self.on_loss(change.lost)
 
     def _empty_log(self) -> None:
         """Moves the log's pages into the main file, and truncates the log.
@@ -298,6 +330,8 @@ class Database:
         ).fetchone()[0]
         found = 0
         for set_id, name in connection.execute("SELECT id, name FROM sets"):
+            if not isinstance(name, str):  # Two such rows would cancel out in the checksum.
+                raise damage(self.path, "a set has no name")
             self.ids[name] = set_id
             found ^= checksum(name, set_id)
         damaged = connection.execute("SELECT name, period FROM damaged").fetchall()
@@ -316,100 +350,3 @@ def _size(path: Path) -> int:
 def _first_period(connection: sqlite3.Connection) -> int | None:
     period = connection.execute("SELECT min(period) FROM panes").fetchone()[0]
     return period if isinstance(period, int) else None
-
-
-class Transaction:
-    """Changes to the file, and the values that the fields of `Database` take if they commit."""
-
-    def __init__(self, database: Database, connection: sqlite3.Connection) -> None:
-        self._database, self._connection = database, connection
-        self.catalogue, self.ledger = copy(database.catalogue), database.ledger
-        self.quarantined = database.quarantined
-        self.new_ids: dict[str, int] = {}
-        self.emptied: set[str] = set()
-        self.written: list[Pane] = []
-        self.deleted: list[Pane] = []
-        self.counts: Counter[str] = Counter()
-        self._period_sums: Counter[str] = Counter()
-
-    def read(self, pane: Pane) -> bytes | None:
-        set_id = self._id(pane.name)
-        return self._database.writer.read(pane, cached=False, set_id=set_id) if set_id else None
-
-    def write(self, panes: Mapping[Pane, bytes]) -> None:
-        execute = self._connection.execute
-        for pane, data in panes.items():
-            set_id, row = self._id(pane.name), Row.of(pane, data)
-            if not set_id or not execute(_UPDATE, (*row, set_id, pane.period)).rowcount:
-                place = (set_id or self._new_id(pane.name), pane.period)
-                execute("INSERT INTO panes VALUES (?, ?, ?, ?, ?, ?)", (*place, *row))
-                self._count(pane, 1)
-            self._database.cache.put(pane, Cached(row.checksum, data, whole=True))
-            self.written.append(pane)
-
-    def size(self, pane: Pane) -> int:
-        """The bytes that a pane's row holds; 0 if there is none."""
-        select = (
-            "SELECT length(data) + coalesce(length(details), 0) FROM panes "
-            "WHERE set_id = ? AND period = ?"
-        )
-        row = self._connection.execute(select, (self._id(pane.name), pane.period)).fetchone()
-        return (row and row[0]) or 0
-
-    def delete(self, panes: Iterable[Pane]) -> None:
-        for pane in panes:
-            key = (self._id(pane.name), pane.period)
-            delete = "DELETE FROM panes WHERE set_id = ? AND period = ?"
-            self._count(pane, -self._connection.execute(delete, key).rowcount)
-            self._database.cache.discard(pane)
-            self.deleted.append(pane)
-
-    def quarantine(self, pane: Pane) -> None:
-        """Moves a damaged pane's bytes aside, to make way for its new events."""
-        self.catalogue.damaged += self._connection.execute(
-            "INSERT INTO damaged SELECT ?, period, checksum, data, details_checksum, details "
-            "FROM panes WHERE set_id = ? AND period = ?",
-            (pane.name, self._id(pane.name), pane.period),
-        ).rowcount
-        self.delete([pane])
-        self.quarantined |= {pane}
-
-    def release(self, panes: Iterable[Pane]) -> None:
-        """Discards what is in quarantine for these panes."""
-        for pane in self.quarantined.intersection(panes):
-            delete = "DELETE FROM damaged WHERE name = ? AND period = ?"
-            self.catalogue.damaged -= self._connection.execute(delete, pane).rowcount
-            self.quarantined -= {pane}
-
-    def finish(self) -> None:
-        """Brings the `sets` table, the catalogue and the ledger up to date, before the commit."""
-        execute = self._connection.execute
-        for name, count in self.counts.items():
-            set_id, period_sum = self._id(name), self._period_sums[name]
-            if name in self.new_ids:
-                execute("INSERT INTO sets VALUES (?, ?, ?, ?)", (set_id, name, count, period_sum))
-                continue
-            execute(
-                "UPDATE sets SET panes = panes + ?, period_sum = period_sum + ? WHERE id = ?",
-                (count, period_sum, set_id),
-            )
-            if count < 0 and execute("DELETE FROM sets WHERE id=? AND panes=0", (set_id,)).rowcount:
-                self.catalogue.sets_checksum ^= checksum(name, set_id)
-                self.emptied.add(name)
-        if self.catalogue != self._database.catalogue:
-            schema.write_record(self._connection, "catalogue", self.catalogue)
-        if self.ledger != self._database.ledger:
-            schema.write_record(self._connection, "ledger", self.ledger)
-
-    def _id(self, name: str) -> int:
-        return self._database.ids.get(name) or self.new_ids.get(name, 0)
-
-    def _new_id(self, name: str) -> int:
-        self.catalogue.last_id = self.new_ids[name] = self.catalogue.last_id + 1
-        self.catalogue.sets_checksum ^= checksum(name, self.catalogue.last_id)
-        return self.catalogue.last_id
-
-    def _count(self, pane: Pane, change: int) -> None:
-        if change:
-            self.counts[pane.name] += change
-            self._period_sums[pane.name] += change * pane.period

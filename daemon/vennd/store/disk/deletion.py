@@ -3,6 +3,9 @@
 Until its row is deleted, a dropped pane is listed in the writer's `dropped`, which hides it
 from the writer and from new readers. If new events rewrite the pane first, it leaves that list
 and is not deleted. The list is in memory only: a crash brings back the panes not yet deleted.
+
+Deleting a row makes the pane's entries in the journal obsolete, in the same transaction. The blocks
+that hold them are rewritten afterwards, or at the next start if a crash comes first.
 """
 
 import math
@@ -12,7 +15,8 @@ from functools import partial
 
 from vennd.errors import StoreError
 from vennd.grid import Pane
-from vennd.store.disk.database import Database, Transaction
+from vennd.store.disk.database import Database
+from vennd.store.disk.transaction import Transaction
 
 _BATCH_PANES = 2000
 _BATCH_BYTES = 2 * 2**20  # Deleting writes up to twice this to the log, which the reserve covers.
@@ -53,6 +57,10 @@ class Deletion:
         if self._queue:
             return True
         database.writer.dropped = frozenset()
+        if database.journal.unerased:
+            database.with_reserve(self._erase_from_journal)
+        if database.journal.unerased:
+            return True
         database.erase_deleted()
         due = scrub_now or time.monotonic() - self._last_scrub >= _SCRUB_INTERVAL
         if database.needs_scrubbing and due:
@@ -68,9 +76,19 @@ class Deletion:
             for pane in reversed(self._queue[-most:]):
                 batch.append(pane)
                 if pane in self._database.writer.dropped:
-                    size += change.size(pane)
+                    size += self._database.row_size(pane)
                     change.delete([pane])
                 if size >= _BATCH_BYTES:
                     break
             change.release(batch)
         return len(batch)
+
+    def _erase_from_journal(self) -> None:
+        """Rewrites a batch of blocks without their obsolete entries."""
+        journal, size = self._database.journal, 0
+        with self._database.transaction(deleting=True) as change:
+            for block in map(journal.index.blocks.__getitem__, sorted(journal.unerased)):
+                change.rewrite([block], block.run)
+                # It is written twice: as zeros, and as a new block.
+                if (size := size + 2 * block.nbytes) >= _BATCH_BYTES:
+                    break

@@ -7,7 +7,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import mmh3
 import msgspec
@@ -49,6 +49,11 @@ _UPGRADES = {
     ALTER TABLE panes ADD COLUMN details BLOB;
     ALTER TABLE damaged ADD COLUMN details_checksum INTEGER;
     ALTER TABLE damaged ADD COLUMN details BLOB;
+    CREATE TABLE journal (
+        id INTEGER PRIMARY KEY, run INTEGER NOT NULL, checksum INTEGER NOT NULL, data BLOB NOT NULL,
+        details_checksum INTEGER NOT NULL, details BLOB NOT NULL
+    );
+    CREATE TABLE obsolete (id INTEGER PRIMARY KEY, marks BLOB NOT NULL);
     """,
 }
 
@@ -56,16 +61,19 @@ _Record = TypeVar("_Record")
 
 
 class Catalogue(msgspec.Struct):
-    """What the `sets` and `damaged` tables must add up to. Ids are never used twice.
+    """What the tables `sets`, `damaged` and `journal` must add up to. Ids are never used twice.
 
     `unscrubbed` says that the file may hold stray copies of deleted rows. Format 1 did not
-    record that, so it is assumed.
+    record that, so it is assumed. `journal_settings` are those that the journal was written under.
     """
 
     last_id: int = 0
     sets_checksum: int = 0
     damaged: int = 0
     unscrubbed: bool = True
+    last_block: int = 0
+    journal_checksum: int = 0
+    journal_settings: dict[str, Any] = msgspec.field(default_factory=dict)
 
 
 def checksum(name: str, number: int, data: bytes = b"") -> int:

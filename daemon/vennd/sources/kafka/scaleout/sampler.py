@@ -64,7 +64,7 @@ class Sampler:
                     self._changed_bytes += _cost(pane, data) - _cost(pane, held)
                 elif not held:
                     self._published.move_to_end(pane)
-            self._stage.tighten(backlog, group)
+            self._stage.tighten(group)
 
     def unpublished(self, room: int) -> Iterator[tuple[list[Pane], list[OutgoingRecord]]]:
         """The deltas of every compacted change, a few megabytes at a time, with their panes."""
