@@ -19,16 +19,17 @@ from vennd.sketch import Sampling
 from vennd.sketch.key_forms import KeyForm, formed_key
 from vennd.sketch.keys import WIDEST
 
-KINDS = ("key_packed", "key_spellings", "key_placeholder", "key_rounded")
+KINDS = ("key_packed", "key_spellings", "key_placeholder", "key_rounded", "key_exposed")
 
-# A token bucket of keys. Each takes a microsecond or two, so the rate costs under 0.5% of a core.
-_BURST, _PER_SECOND = 4096, 2000
+# A token bucket of keys. Each takes a few microseconds, so the rate costs about 0.2% of a core.
+_BURST, _PER_SECOND = 4096, 500
 _FEWEST = 64  # keys that are worth a look at a longer table
 _RUN = 8  # Rows are sampled in runs, since sorting puts some spellings side by side.
 _REMEMBERED = 2**14
 # In ids like base64, letter case and dashes carry meaning. They show it by mixing cases oddly.
 _ODD_CASE = re.compile(rb"[a-z][0-9]*[A-Z]|[0-9A-Z][A-Z][a-z]")
 _ODD_SHARE = 0.05
+_TELLING = 6  # characters; a shorter key may be in another part by chance
 
 _NEVER_KEYS = {b"-", b"--", b"?", b"\\n", b"#n/a", b"<na>", b"<nil>", b"(empty)", b"(null)"}
 _NEVER_KEYS |= {b"[object object]", b"00000000-0000-0000-0000-000000000000"}
@@ -57,7 +58,7 @@ class KeyWarnings:
         self._lock, self._random = threading.Lock(), np.random.default_rng(0)
         self._allowance, self._refilled = float(_BURST), 0.0
         self._spellings: dict[bytes, bytes] = {}  # the first key that was seen, by its outline
-        self._odd = 0  # how many of those mix cases oddly
+        self._seen = self._odd = 0  # how many keys were seen, and how many mix cases oddly
         self._untrimmed: dict[bytes, bytes] = {}  # a value that may be packed, by its key
         self._placeholders: set[bytes] = set()
 
@@ -94,7 +95,7 @@ class KeyWarnings:
             if word in _NEVER_KEYS or word in self._placeholders:
                 detail = (
                     f"the key {shown(key)} was counted like any other; if it means that there is "
-                    "no key, list it as it is sent in the source's `missing` (--missing for a file)"
+                    "no key, send null, or list it in the source's `missing` (--missing for a file)"
                 )
                 yield RowNotice("key_placeholder", detail, row)
                 return
@@ -131,23 +132,36 @@ class KeyWarnings:
 
     def _two_spellings(self, sample: list[tuple[int, bytes]]) -> Iterator[RowNotice]:
         if len(self._spellings) > _REMEMBERED:
-            self._spellings, self._odd = {}, 0
+            self._spellings, self._seen, self._odd = {}, self._seen // 2, self._odd // 2
         known, pairs = self._spellings, []
         for row, key in sample:
             if len(key) > WIDEST:
                 continue
-            if (first := known.get(outline := _outline(key))) is None:
-                known[outline] = key
-                self._odd += not (key.isupper() or key.islower() or not _ODD_CASE.search(key))
-            elif first != key:
+            if not (key.isupper() or key.islower() or key.isdigit()) and _ODD_CASE.search(key):
+                self._odd += 1
+            if (first := known.setdefault(_outline(key), key)) != key:
                 pairs.append((row, first, key))
-        opaque = self._odd > max(_ODD_SHARE * len(known), 1)
+        self._seen += len(sample)
+        opaque = self._odd > _ODD_SHARE * self._seen
         for row, first, key in pairs[:_FEWEST]:
             if remedy := _remedy(first.decode(), key.decode(), opaque):
                 both = f"{self._shown(first)} and {self._shown(key)}"
                 detail = f"{both} look like two spellings of one key, but count as two; {remedy}"
                 yield RowNotice("key_spellings", detail, row)
                 return
+
+
+def exposed(spellings: set[str], parts: dict[str, object], row: int) -> Iterator[RowNotice]:
+    """For one event under a secret, notices its key in another part, which is stored as sent."""
+    long = [spelling for spelling in spellings if len(spelling) >= _TELLING]
+    for part, value in parts.items():
+        if any(spelling in str(value) for spelling in long):
+            detail = (
+                f"an event's key is also in {part}, which is stored as it was sent; "
+                "key_secret_file hides only the key, so leave it out there"
+            )
+            yield RowNotice("key_exposed", detail, row)
+            return
 
 
 def _withheld(_: bytes) -> str:
@@ -174,13 +188,14 @@ def _remedy(first: str, second: str, opaque: bool) -> str | None:
     for form in _ADDRESS_FORMS:
         if _same(first, second, form) and not long.isalnum():  # bare hex digits may be any id
             return f'set key_form = "{form}" {_IN_A_NEW_STORE}'
-    if opaque:
+    letters, by_case = sum(map(str.isalpha, first)), first.lower() == second.lower()
+    if opaque or _ODD_CASE.search(f"{first} {second}".encode()) or (by_case and letters < 2):
         return None
     spaced = [text.upper().replace("-", " ") for text in (short, long)]
     alike = spaced[0] in (spaced[1], spaced[1].replace(" ", "")) and long[0].isalnum()
     if alike and _PLATE.fullmatch(spaced[1].replace(" ", "")):
         return f'set key_form = "plate" {_IN_A_NEW_STORE}'
-    if first.lower() == second.lower() and sum(map(str.isalpha, first)) >= 3:
+    if by_case and letters >= 3:
         return f'send one letter case, or for plates set key_form = "plate" {_IN_A_NEW_STORE}'
     return None
 

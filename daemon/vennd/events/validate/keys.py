@@ -60,7 +60,7 @@ def _formed(value: object, form: KeyForm, limit: int) -> bytes:
 def _plain_forms(column: Flat, form: KeyForm, limit: int) -> tuple[Array, Mask]:
     if isinstance(column, list):
         if form in PACKED_SIZES:  # where a number is not the same as its digits
-            column = [value if type(value) is str else "" for value in column]
+            column = [v if type(v) is str else _unpacked(v, form) for v in column]
         texts = fixed_width(column)
     elif column.dtype.kind == "S":
         texts = column
@@ -76,6 +76,15 @@ def _plain_forms(column: Flat, form: KeyForm, limit: int) -> tuple[Array, Mask]:
     if keys.itemsize > limit:
         doubt |= np.strings.str_len(keys) > limit
     return keys, doubt
+
+
+def _unpacked(value: object, form: KeyForm) -> str:
+    """The text of the commonest packed keys. Any other value is left to the rule."""
+    if type(value) is not bytes:
+        return ""
+    if form == "ip":
+        return f"{value[0]}.{value[1]}.{value[2]}.{value[3]}" if len(value) == 4 else ""
+    return value.hex() if len(value) == PACKED_SIZES[form][0] and not value.isascii() else ""
 
 
 def _translated(texts: Array, table: bytes) -> Array:

@@ -44,7 +44,7 @@ def _advice(seconds: float, now: float, counted: bool) -> str:
             return f"{advice}, which gives {np.datetime64(int(meant // DAY), 'D')}"
     if counted and seconds in (0, -1):
         return (
-            f"if {seconds:.0f} means that there is none, list it in the source's `missing` "
-            "(--missing for a file)"
+            f"if {seconds:.0f} means that there is none, send null, or list it in the source's "
+            "`missing` (--missing for a file)"
         )
     return "check its unit at the sender, and that the sender's clock is set"

@@ -28,7 +28,7 @@ from vennd.events.mapping import Table, flatten
 from vennd.events.reasons import Faults, RowNotice
 from vennd.events.validate import rules, scalars, time_warnings
 from vennd.events.validate.attributes import SparseColumn, dense, read_attributes
-from vennd.events.validate.key_warnings import KeyWarnings
+from vennd.events.validate.key_warnings import KeyWarnings, exposed
 from vennd.events.validate.keys import key_rules
 from vennd.events.validate.time_formats import formatted_times
 from vennd.events.validate.times import NO_TIME, instant, is_number, plain_instants, split_stamps
@@ -110,6 +110,10 @@ class Validator:
         notices = []
         if self._sampling.key_type == "text":
             notices = self._key_warnings.look(table.key, keys, faults.codes, now)
+        if self._sampling.key_secret:
+            for row in np.flatnonzero(faults.codes == 0)[:1].tolist():
+                spellings = _texts([value_at(table.key, row), value_at(keys, row)])
+                notices += exposed(spellings, _other_parts(memberships, cells, row), row)
         if _extremes(seconds)[0] < time_warnings.END:
             rows = np.flatnonzero(time_warnings.in_1970(seconds) & (faults.codes == 0))
             for row in rows[:1].tolist():
@@ -224,6 +228,28 @@ class Validator:
         if first != NO_TIME:
             return stamps
         return defaults if last == NO_TIME else np.where(stamps == NO_TIME, defaults, stamps)
+
+
+def _texts(values: list[object]) -> set[str]:
+    return {
+        (v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip() for v in values
+    }
+
+
+def _other_parts(
+    memberships: Memberships, cells: list[SparseColumn], row: int
+) -> dict[str, object]:
+    """One event's sets and attributes, by how a message names them."""
+    names, sets, rows = memberships
+    own = sets[row : row + 1] if rows is None else sets[rows == row]
+    parts: dict[str, object] = {"the name of its set": b" ".join(names[own].tolist()).decode()}
+    for name, held, attribute in cells:
+        for code in (
+            attribute.codes[row : row + 1] if held is None else attribute.codes[held == row]
+        ):
+            if code:
+                parts[f"its attribute {name!r:.60}"] = attribute.values[code - 1]
+    return parts
 
 
 def _unpadded(keys: Keys) -> Keys:

@@ -15,7 +15,7 @@ _PSEUDONYM = re.compile(f"[0-9a-f]{{{2 * SIZE}}}")
 # What no stored key of a form contains, so that a pattern with it would silently match nothing.
 _NEVER_STORED = {
     "mac": re.compile(r"[^0-9a-f:]|[0-9a-f]{3}"),
-    "uuid": re.compile(r"[^0-9a-f-]|[0-9a-f]{13}|(?<![0-9a-f-])[0-9a-f]{9,12}-"),
+    "uuid": re.compile(r"[^0-9a-f-]|[0-9a-f]{13}|[0-9a-f]{9}-"),
     "ip": re.compile(r"[^0-9a-f:.]|[:.]0[0-9a-f]|::ffff:[0-9]+\."),
 }
 
@@ -26,6 +26,8 @@ def as_stored(test: Test, sampling: Sampling) -> Test:
     if test.pattern:
         pieces = list(test.pattern.pieces)
         pieces[::2] = [_part(piece, form, test) for piece in pieces[::2]]
+        if form == "uuid" and len(pieces[0]) > 8 and pieces[0][8] != "-":
+            raise _never_stored(test.pattern.pieces[0], form, test)
         return replace(test, pattern=replace(test.pattern, pieces=tuple(pieces)))
     if test.operator == "in":
         keys = (key for value in test.values for key in _equal_keys(value, sampling, test))
@@ -92,10 +94,14 @@ def _part(text: str, form: KeyForm, test: Test) -> str:
         return plate_letters(text) if form == "plate" else text
     part = text.lower().replace("-", ":") if form == "mac" else text.lower()
     if _NEVER_STORED[form].search(part):
-        raise QueryError(
-            f"no key can contain {shown(text)}: key_form is {form!r}, so write it as keys are "
-            f"stored, like {EXAMPLES[form]}",
-            position=test.field.position,
-            code="wrong_type",
-        )
+        raise _never_stored(text, form, test)
     return part
+
+
+def _never_stored(text: str, form: KeyForm, test: Test) -> QueryError:
+    return QueryError(
+        f"no key can match {shown(text)}: key_form is {form!r}, so write it as keys are stored, "
+        f"like {EXAMPLES[form]}",
+        position=test.field.position,
+        code="wrong_type",
+    )
