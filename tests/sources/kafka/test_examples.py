@@ -32,11 +32,12 @@ def test_the_examples_work_together(broker, new_daemon):
 
 
 def test_the_manuals_examples_and_those_in_comments_load():
-    blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/kafka.md").read_text(), re.DOTALL)
+    manual = "".join((ROOT / "docs" / page).read_text() for page in ("kafka.md", "schemas.md"))
+    blocks = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
     commented = (ROOT / "config/kafka.toml").read_text()
     blocks.append(re.sub(r"(?m)^# (?=\w+ = |\[\[)", "", commented))
     sections = [each for block in blocks for each in parse(tomllib.loads(block)).kafka]
-    assert len(sections) == 4
+    assert len(sections) == 7
 
 
 @pytest.mark.parametrize(
