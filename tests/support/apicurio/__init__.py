@@ -72,7 +72,7 @@ def program():
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.exists():
             _build(folder.with_suffix(".partial")).rename(folder)
-    return folder / "target" / "quarkus-app" / "quarkus-run.jar"
+    return folder / "target" / "test-registry-1-runner.jar"
 
 
 def _build(folder):

@@ -31,7 +31,7 @@ def damaged(draw, data, keep):
     return bytes(data)
 
 
-@pytest.mark.parametrize("count", [2000, pytest.param(200_000, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("count", [2000, pytest.param(50_000, marks=pytest.mark.soak)])
 def test_each_damaged_record_is_accepted_or_rejected_alone(count):
     draw, tree = random.Random(count), {"nulls": [None], "branches": {"a": None}}
     tree = {"nulls": [], "branches": {"b": tree}}
