@@ -115,7 +115,7 @@ def test_against_apicurio(broker, new_daemon):
     with apicurio.Apicurio() as registry:
         url = registry.url
         toll = posted(url, "PROTOBUF", text.replace("roads.", "")) + b"\4\2\2"
-        plain = posted(url, "JSON", '{"type": "object"}')
+        plain = posted(url, "JSON", '{"$schema": "http://json-schema.org/draft-07/schema#"}')
         records = [
             *serialize(url, avro_schema(), sent[:1000]),
             *(toll + as_protobuf(p).SerializeToString() for p in sent[1000:2000]),
