@@ -1,4 +1,4 @@
-"""Avro and Protobuf from Kafka, beside a loop that only parses each record with the same library."""
+"""Avro and Protobuf from Kafka, beside a loop that only parses each record with its library."""
 
 import asyncio
 import io

@@ -8,6 +8,7 @@ from itertools import chain
 from vennd.errors import VenndError
 from vennd.events.formats.documents import detect
 from vennd.sources.files import characters
+from vennd.sources.files.formats import avro
 from vennd.sources.files.formats.delimited import read_delimited
 from vennd.sources.files.formats.documents import (
     JsonValues,
@@ -19,7 +20,7 @@ from vennd.sources.files.formats.logs import is_log, read_log
 from vennd.sources.files.job import Job, Message
 from vennd.sources.files.streams import BLOCK, Member
 
-FORMATS = ("csv", "json", "jsonl", "msgpack", "parquet", "arrow")
+FORMATS = ("csv", "json", "jsonl", "msgpack", "parquet", "arrow", "avro")
 
 _ENDING = re.compile(r"\.(csv|tsv|jsonl|ndjson)(?:\.(?:gz|zst|bz2|xz|deflate))?$", re.IGNORECASE)
 
@@ -32,6 +33,9 @@ def read(member: Member, job: Job) -> Iterator[Message | None]:
         return _read_workbook(member, job)
     if format in ("parquet", "arrow"):
         return _read_columnar(member, format, replace(job, unit="row"))
+    if format == "avro":
+        job = replace(job, unit="record")
+        return read_values(avro.avro_values(member, job), job)
     if format == "msgpack":
         job = replace(job, unit="event")
         return read_values(msgpack_values(member.blocks, job), job)
@@ -52,6 +56,8 @@ def read(member: Member, job: Job) -> Iterator[Message | None]:
 def _binary_format(head: bytes, said_to_be_text: bool) -> str | None:
     if head.startswith(b"PAR1\x15"):
         return "parquet"
+    if head.startswith(avro.MAGIC):
+        return "avro"
     format = detect(head)
     return format if format == "arrow" or (format == "msgpack" and not said_to_be_text) else None
 

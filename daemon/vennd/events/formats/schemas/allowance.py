@@ -35,6 +35,10 @@ class Allowance:
         earned = FREE_VALUES + extra + VALUES_PER_BYTE * size
         self._values = self._most = min(earned, 16 * self._groups)
 
+    @property
+    def spent(self) -> int:
+        return self._most - self._values
+
     def spend(self, values: int) -> None:
         """Call it before making values. Raises MessageError if they are too many."""
         self._values -= values

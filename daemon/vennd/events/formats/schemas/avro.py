@@ -21,6 +21,7 @@ from vennd.events.formats.schemas.avro_bounds import Bounds
 from vennd.events.reasons import MessageError, shown
 
 _MOST_NAMES = 4096  # fastavro copies the table of named types for each record
+_PIECE_BYTES, _PIECE_RECORDS = 2**18, 2**15
 _DAMAGE = (EOFError, LookupError, ValueError, OverflowError)  # what fastavro raises for bad bytes
 
 _Reader = Callable[[Any, Any, Any], Any]  # of a value, its schema and the reader's schema
@@ -99,22 +100,30 @@ class AvroReader:
             raise _mismatch(f"{len(data) - stream.tell():,} bytes are left over")
         return value[""] if self._wrapped else value
 
-    def read_block(self, data: bytes, count: int) -> Iterator[Any]:
-        """The values of the `count` records in a container file's block. Raises MessageError."""
-        stream = BytesIO(data)
+    def read_block(self, data: bytes, count: int) -> Iterator[list[Any]]:
+        """The values of the `count` records in a container file's block, some at a time.
+
+        Raises MessageError. A block of ordinary size gives one list, once all of it has been read.
+        """
+        stream, cut_at = BytesIO(data), _PIECE_BYTES
+        values: list[Any] = []
         try:
             Allowance(len(data), self._limit).spend(count)
-            if self._bounds.safe_size < 0:
+            if len(data) > self._bounds.safe_size:
                 self._bounds.check(data, count)
             for _ in range(count):
+                if stream.tell() > cut_at or len(values) >= _PIECE_RECORDS:
+                    yield values
+                    values, cut_at = [], stream.tell() + _PIECE_BYTES
                 value: Any = schemaless_reader(
                     stream, self._schema, handle_unicode_errors="surrogateescape"
                 )
-                yield value[""] if self._wrapped else value
+                values.append(value[""] if self._wrapped else value)
         except _DAMAGE:
             raise _mismatch("the bytes are cut short or do not fit it") from None
         if stream.tell() != len(data):
             raise _mismatch(f"{len(data) - stream.tell():,} bytes are left over")
+        yield values
 
 
 def _mismatch(fault: str) -> MessageError:

@@ -51,14 +51,17 @@ class Bounds:
             self.safe_size = (most_groups(limit) - FREE_VALUES) // VALUES_PER_BYTE
 
     def check(self, data: bytes, count: int) -> None:
-        """Walks `count` records. Raises MessageError if they are too costly.
+        """Walks `count` records. Raises MessageError if one is too costly.
 
         Raises LookupError or ValueError if the bytes do not fit the schema.
         """
-        walk = _Walk(data, self._named, Allowance(len(data), self._limit))
-        walk.allowance.spend(count)
+        start = 0
         for _ in range(count):
-            walk.skip(self._schema, 1)
+            # A record's size is known only once it has been walked, so it is checked twice.
+            allowance = Allowance(len(data) - start, self._limit)
+            (walk := _Walk(data, start, self._named, allowance)).skip(self._schema, 1)
+            Allowance(walk.at - start, self._limit).spend(allowance.spent)
+            start = walk.at
 
     def _worst(self, schema: Any) -> _Worst:
         if isinstance(schema, list):
@@ -88,9 +91,11 @@ class Bounds:
 class _Walk:
     """Steps over values as fastavro would read them."""
 
-    def __init__(self, data: bytes, named: Mapping[str, Any], allowance: Allowance) -> None:
-        self._data, self._named, self.allowance = data, named, allowance
-        self._at = 0
+    def __init__(
+        self, data: bytes, at: int, named: Mapping[str, Any], allowance: Allowance
+    ) -> None:
+        self._data, self._named, self._allowance = data, named, allowance
+        self.at = at
 
     def skip(self, schema: Any, depth: int) -> None:
         if depth > DEEPEST:
@@ -108,7 +113,7 @@ class _Walk:
         elif kind in _WIDTHS:
             self._advance(_WIDTHS[kind])
         elif kind == "record":
-            self.allowance.open_group(len(schema["fields"]))
+            self._allowance.open_group(len(schema["fields"]))
             for field in schema["fields"]:
                 self.skip(field["type"], depth + 1)
         elif kind in ("array", "map"):
@@ -121,11 +126,11 @@ class _Walk:
     def _skip_blocks(self, schema: Any, depth: int) -> None:
         is_map = schema["type"] == "map"
         inner = schema["values" if is_map else "items"]
-        self.allowance.open_group(0)
+        self._allowance.open_group(0)
         while count := self._long():
             if count < 0:
                 self._long()  # the block's size in bytes
-            self.allowance.spend(abs(count))
+            self._allowance.spend(abs(count))
             for _ in range(abs(count)):
                 if is_map:
                     self._advance(self._long())
@@ -134,8 +139,8 @@ class _Walk:
     def _long(self) -> int:
         number = shift = 0
         while True:
-            byte = self._data[self._at]
-            self._at += 1
+            byte = self._data[self.at]
+            self.at += 1
             number |= (byte & 0x7F) << shift
             if number >> 64 or shift > 63:
                 raise ValueError
@@ -144,6 +149,6 @@ class _Walk:
             shift += 7
 
     def _advance(self, size: int) -> None:
-        self._at += size
-        if size < 0 or self._at > len(self._data):
+        self.at += size
+        if size < 0 or self.at > len(self._data):
             raise ValueError
