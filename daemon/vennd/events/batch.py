@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from vennd.events.tally import Tally
 from vennd.sketch import Entries, Keys
 
 
@@ -79,3 +80,4 @@ class Decoded:
     rejections: Sequence[Rejection]
     notices: Sequence[Notice] = ()
     skipped: int = 0
+    tally: Tally | None = None

@@ -23,6 +23,7 @@ from vennd.events.mapping.mapper import Mapper
 from vennd.events.packed_keys import PackedKeys
 from vennd.events.reasons import Faults
 from vennd.events.tables import EXAMPLES, NO_EVENTS, Origins, describe, join_batches, sections
+from vennd.events.tally import Tally
 from vennd.events.validate.attributes import keep_commonest_names
 from vennd.events.validate.times import pane_stamp, record_stamps
 from vennd.events.validate.validator import CheckedTable, Validator
@@ -66,6 +67,7 @@ class _CheckedMessages(NamedTuple):
     cost: steps.Cost
     mapper: Mapper
     explain: Callable[[Decoded], Decoded]
+    tally: Tally | None = None
 
 
 class _TooCostlyError(Exception):
@@ -136,13 +138,18 @@ class Decoder:
         now: float,
         record_times: NDArray[np.int64],
         envelopes: Envelopes | None = None,
+        *,
+        tally: bool = False,
     ) -> Iterator[Step]:
         """As `decode_in_steps`, for consecutive messages of a stream.
 
         They are one part in one step unless one message alone may touch too many panes. A stream
         of small messages about many sets would otherwise wait for a checkpoint at every call.
+        With `tally`, every part also has the outcome of each message in the whole call.
         """
         run = self._check_within_budget(_Input(messages, now, record_times, envelopes))
+        if tally:
+            run = run._replace(tally=_tally(run, len(messages)))
         if run.cost.most_panes <= steps.UNCUT or _most_rows(run, len(messages)) <= steps.UNCUT:
             return iter([Step([_as_one_part(run)], last=True)])
         return self._in_steps(run)
@@ -249,7 +256,19 @@ def _outcome(run: _CheckedMessages) -> Decoded:
     notices = {notice.kind: notice for notice in reversed(list(_notices(run)))}
     few, skipped = _first_few(rejections), run.mapper.skipped
     outcome = Decoded(NO_EVENTS, accepted, dict(rejected), few, [*notices.values()], skipped)
-    return run.explain(outcome)
+    return run.explain(replace(outcome, tally=run.tally))
+
+
+def _tally(run: _CheckedMessages, message_count: int) -> Tally:
+    tally = Tally(message_count)
+    for rejection, count in run.refused:
+        tally.rejected[rejection.reason][rejection.message] += count
+    for messages in run.mapper.skipped_in:
+        np.add.at(tally.skipped, messages, 1)
+    for origins, start, part in run.sections:
+        messages, _ = origins.locate(start + np.arange(len(part.faults.codes)))
+        tally.count_rows(messages, part.faults)
+    return tally
 
 
 def _notices(run: _CheckedMessages) -> Iterator[Notice]:

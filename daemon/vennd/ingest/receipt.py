@@ -11,13 +11,14 @@ class Receipt:
     """The outcome of a message, summed over its parts."""
 
     def __init__(self) -> None:
-        self.accepted = 0
+        self.accepted = self._skipped = 0
         self._rejected = Counter[str]()
         self._examples: list[Rejection] = []
         self._notices: dict[str, Notice] = {}
 
     def count(self, part: Decoded) -> None:
         self.accepted += part.accepted
+        self._skipped += part.skipped
         self._rejected.update(part.rejected)
         for rejection in part.rejections:
             alike = [each for each in self._examples if each.reason == rejection.reason]
@@ -27,8 +28,10 @@ class Receipt:
             self._notices.setdefault(notice.kind, notice)
 
     def result(self, examples: bool) -> dict[str, Any]:
-        """The receipt as it is sent. It has `warnings` only if there are any."""
+        """The receipt as it is sent. It has `skipped` and `warnings` only if there are any."""
         result: dict[str, Any] = {"accepted": self.accepted, "rejected": dict(self._rejected)}
+        if self._skipped:
+            result["skipped"] = self._skipped
         if examples:
             result["examples"] = [
                 {"reason": reason, "detail": detail, "event": event}

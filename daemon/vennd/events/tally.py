@@ -1,0 +1,35 @@
+"""The outcome of each message, for a source that decodes several senders' messages in one call."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vennd.events.reasons import Faults
+
+
+class Tally:
+    """For each message, how many of its events were accepted, skipped, and rejected by reason."""
+
+    def __init__(self, messages: int) -> None:
+        self.accepted = np.zeros(messages, np.int64)
+        self.skipped = np.zeros(messages, np.int64)
+        self.rejected = defaultdict[str, NDArray[np.int64]](lambda: np.zeros(messages, np.int64))
+
+    def count_rows(self, messages: NDArray[np.integer[Any]], faults: Faults) -> None:
+        """Counts the rows of a validated table. `messages` has the message of each."""
+        np.add.at(self.accepted, messages[faults.codes == 0], 1)
+        for code, (reason, _) in enumerate(faults.kinds, 1):
+            np.add.at(self.rejected[reason], messages[faults.codes == code], 1)
+
+    def sum_runs(self, starts: Sequence[int]) -> Iterator[tuple[int, int, dict[str, int]]]:
+        """The accepted, skipped and rejected events of each run of one or more messages."""
+
+        def sums(counts: NDArray[np.int64]) -> list[int]:
+            return list(np.add.reduceat(counts, starts).tolist())
+
+        rejected = {reason: sums(counts) for reason, counts in self.rejected.items()}
+        for run, both in enumerate(zip(sums(self.accepted), sums(self.skipped), strict=True)):
+            yield *both, {reason: each[run] for reason, each in rejected.items() if each[run]}
