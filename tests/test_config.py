@@ -17,7 +17,9 @@ KAFKA = '[[kafka]]\nbootstrap_servers = "localhost"\ntopics = ["a"]\n'
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "config").iterdir()))
-def test_examples_load(name):
+def test_examples_load(name, monkeypatch):
+    for variable in re.findall(r'(?m)^token_env = "(\w+)"', (ROOT / "config" / name).read_text()):
+        monkeypatch.setenv(variable, f"the-token-in-{variable}")
     daemon.check(config.load(ROOT / "config" / name))
 
 
@@ -26,7 +28,8 @@ def test_the_main_example_shows_the_defaults():
 
 
 def test_every_setting_is_documented():
-    pages = "".join((ROOT / "docs" / page).read_text() for page in ("configuration.md", "kafka.md"))
+    manual = ("configuration.md", "kafka.md", "mqtt.md", "webhooks.md")
+    pages = "".join((ROOT / "docs" / page).read_text() for page in manual)
     quoted = {
         word for text in re.findall("`([^`\n]+)`", pages) for word in re.findall(r"\w+", text)
     }

@@ -9,6 +9,20 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot be scraped"
 
+      - alert: VenndSourceDown
+        expr: vennd_source_up{kind!="kafka"} == 0  # Kafka's is VenndKafkaUnreachable.
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} takes no events from {{ $labels.kind }} {{ $labels.name }}"
+
+      - alert: VenndSourceBehind
+        expr: vennd_source_current == 0 and vennd_source_up == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is behind on {{ $labels.kind }} {{ $labels.name }}"
+
       - alert: VenndKafkaUnreachable
         expr: vennd_kafka_up == 0
         for: 5m

@@ -103,3 +103,20 @@ tests:
             exp_annotations: {summary: a has no current answer to failing}
           - exp_labels: {severity: warning, instance: a, name: old}
             exp_annotations: {summary: a has no current answer to old}
+
+  - interval: 1m
+    input_series:
+      - {series: 'vennd_source_up{instance="a",kind="mqtt",name="down"}', values: 0x30}
+      - {series: 'vennd_source_current{instance="a",kind="mqtt",name="down"}', values: 0x30}
+      - {series: 'vennd_source_up{instance="a",kind="kafka",name="down"}', values: 0x30}
+      - {series: 'vennd_source_up{instance="a",kind="mqtt",name="behind"}', values: 1x30}
+      - {series: 'vennd_source_current{instance="a",kind="mqtt",name="behind"}', values: 0x30}
+      - {series: 'vennd_source_up{instance="b",kind="webhook",name="w"}', values: 1x17 0x2 1x10}
+      - {series: 'vennd_source_current{instance="b",kind="webhook",name="w"}', values: 1x9 0x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: VenndSourceDown, exp_alerts: [{
+          exp_labels: {severity: critical, instance: a, kind: mqtt, name: down},
+          exp_annotations: {summary: a takes no events from mqtt down}}]}
+      - {eval_time: 20m, alertname: VenndSourceBehind, exp_alerts: [{
+          exp_labels: {severity: warning, instance: a, kind: mqtt, name: behind},
+          exp_annotations: {summary: a is behind on mqtt behind}}]}

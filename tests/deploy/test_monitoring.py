@@ -17,6 +17,7 @@ from tests.support.broker import free_ports
 from tests.support.daemon import Daemon, until
 
 NAME = re.compile(r"\b(?:vennd|process)_\w+")
+WEBHOOK = '[[webhook]]\nname = "w"\ntoken_env = "TOKEN"'
 WATCHES = """
 [watching]
 interval = "100ms"
@@ -34,7 +35,8 @@ def daemons():
         refusing = stack.enter_context(socket.socket())
         refusing.bind(("127.0.0.1", 0))
         kafka = f'[[kafka]]\nbootstrap_servers = "127.0.0.1:{refusing.getsockname()[1]}"\n'
-        merger = Daemon(kafka + 'topics = ["deltas"]\nformat = "sketches"' + WATCHES)
+        settings = kafka + 'topics = ["deltas"]\nformat = "sketches"' + WATCHES + WEBHOOK
+        merger = Daemon(settings, {"TOKEN": "token-of-the-webhook"})
         worker = Daemon(kafka + 'topics = ["events"]\n[worker]')
         for daemon in (merger, worker):
             stack.enter_context(daemon).start()

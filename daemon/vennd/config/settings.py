@@ -12,7 +12,9 @@ from vennd.config.kafka import KafkaConfig, WorkerConfig
 from vennd.config.key_secret import read_key_secret
 from vennd.config.limits import Count, Limits
 from vennd.config.lookalikes import invisible_characters
+from vennd.config.mqtt import MqttConfig, check_mqtt
 from vennd.config.types import Duration, Section, Size
+from vennd.config.webhook import WebhookConfig, check_webhooks
 from vennd.errors import ConfigError
 from vennd.grid import DAY, Grid
 from vennd.sketch.key_forms import KeyForm
@@ -132,6 +134,8 @@ class Config(Section, frozen=True):
     limits: Limits = Limits()
     log: LogConfig = LogConfig()
     kafka: tuple[KafkaConfig, ...] = ()
+    mqtt: tuple[MqttConfig, ...] = ()
+    webhook: tuple[WebhookConfig, ...] = ()
     worker: WorkerConfig | None = None
     console: ConsoleConfig = ConsoleConfig()
     watch: dict[str, str] = msgspec.field(default_factory=dict)
@@ -139,6 +143,13 @@ class Config(Section, frozen=True):
 
     def __post_init__(self) -> None:
         self.http_address()
+        check_mqtt(self.mqtt)
+        check_webhooks(self.webhook, self.http)
+        if self.worker and (self.mqtt or self.webhook):
+            raise ValueError(
+                "a [worker] has no store in which to make events durable before it acknowledges "
+                f"them: move [[{'mqtt' if self.mqtt else 'webhook'}]] to a daemon that has one"
+            )
         if self.worker and not self.kafka:
             raise ValueError("a [worker] needs a [[kafka]] source to read")
         if self.worker and self.watch:

@@ -34,7 +34,7 @@ from vennd.store import Store
 log = logging.getLogger(__name__)
 
 _SWITCH_INTERVAL = 0.0005  # Seconds that a query's thread waits each time it wants the GIL.
-_KAFKA_SHARE = 0.75  # Kafka is waited for during this share of shutdown_timeout.
+_SOURCES_SHARE = 0.75  # Sources are waited for during this share of shutdown_timeout.
 
 
 def check(config: Config) -> None:
@@ -69,18 +69,18 @@ async def _serve(config: Config, load: Callable[[], Config]) -> None:
         counters = EventCounters(hide_keys=bool(config.sampling.key_secret))
         registry = new_registry(counters)
         storage = None if config.worker else _open_storage(config, counters, registry, stack)
-        kafka = sources.Sources(config, storage.scheduler if storage else None, counters, registry)
+        inputs = sources.Sources(config, storage.scheduler if storage else None, counters, registry)
         if storage:
-            storage.queries.caveats = kafka.caveats
+            storage.queries.caveats = inputs.caveats
         path = _absolute(config.socket or default_socket())
-        service = Service(config, counters, registry, kafka, storage, str(path))
+        service = Service(config, counters, registry, inputs, storage, str(path))
         watching = watches.Watches(service)
         await stack.enter_async_context(http.serving(service))
         session = partial(open_session, service)
         control = ControlSocket(path, int(config.socket_mode, 8), config.limits, session)
         await control.start()
 
-        reading = asyncio.create_task(kafka.run())
+        reading = asyncio.create_task(inputs.run())
         upkeep = asyncio.create_task(storage.scheduler.run() if storage else asyncio.Event().wait())
         others = [stop.wait(), watching.run(), memory.collect(), _reload(reload, load, watching)]
         tasks = [reading, *map(asyncio.create_task, others)]
@@ -93,7 +93,7 @@ async def _serve(config: Config, load: Callable[[], Config]) -> None:
         _notify("STOPPING=1")
         service.ready = False
         _exit_after(config.shutdown_timeout)
-        kafka_deadline = loop.time() + config.shutdown_timeout * _KAFKA_SHARE
+        sources_deadline = loop.time() + config.shutdown_timeout * _SOURCES_SHARE
         control.stop_reading()
         for task in tasks:
             task.cancel()
@@ -102,7 +102,7 @@ async def _serve(config: Config, load: Callable[[], Config]) -> None:
                 await storage.scheduler.checkpoint()
         finally:
             await control.finish()
-            await _finish_kafka(kafka, reading, kafka_deadline)
+            await _finish_sources(inputs, reading, sources_deadline)
             upkeep.cancel()
         for task in done:
             task.result()
@@ -121,13 +121,13 @@ def _open_storage(
     return Storage(store, scheduler, queries, IngestHandler(config, scheduler))
 
 
-async def _finish_kafka(kafka: sources.Sources, reading: asyncio.Task[None], at: float) -> None:
+async def _finish_sources(inputs: sources.Sources, reading: asyncio.Task[None], at: float) -> None:
     try:
         async with asyncio.timeout_at(at):
             await asyncio.wait([reading])
-            await kafka.finish()
+            await inputs.finish()
     except TimeoutError:
-        log.warning("Kafka did not answer in time; nothing is lost, but some may be read again")
+        log.warning("a broker did not answer in time; nothing is lost, but some may be read again")
 
 
 async def _reload(

@@ -8,12 +8,15 @@ from vennd.client.calls import Result
 from vennd.units import approximate_span
 
 _MOST_LISTED = 20
+_KINDS = {"mqtt": "MQTT", "webhook": "Webhook"}
 _SETTINGS = ("k", "ranks", "pane", "timezone", "retention")
 
 
 def status_lines(status: Result) -> list[str]:
     lines = table(_summary(status))
     for source in status["kafka"]:
+        lines += ["", *_kafka_source(source)]
+    for source in _other_sources(status):
         lines += ["", *_source(source)]
     gaps = [
         (f"before {_time(g['until'])}", g["source"], g["detail"]) for g in status.get("gaps", ())
@@ -78,9 +81,25 @@ def _notices(status: Result) -> Iterator[str]:
     for source in status["kafka"]:
         if source["problem"]:
             yield f"Kafka: {source['problem']}"
+    for source in _other_sources(status):
+        if source["problem"]:
+            yield f"{_KINDS.get(source['kind'], source['kind'])}: {source['problem']}"
+
+
+def _other_sources(status: Result) -> list[Result]:
+    """All but Kafka's, of which `status` says more. An older daemon has no `sources`."""
+    return [source for source in status.get("sources", ()) if source["kind"] != "kafka"]
 
 
 def _source(source: Result) -> list[str]:
+    state = "up" if source["current"] else "up, but behind"
+    rows = [("state", state if source["up"] else "down")]
+    if source["gaps"]:
+        rows.append(("gaps", f"{source['gaps']:,} since the start"))
+    return [f"{_KINDS.get(source['kind'], source['kind'])} {source['name']}", *_indented(rows)]
+
+
+def _kafka_source(source: Result) -> list[str]:
     servers = source["bootstrap_servers"]
     behind = sorted((p for p in source["partitions"] if p["lag"]), key=lambda p: -p["lag"])
     lag = "unknown" if source["lag"] is None else counted(source["lag"], "message")

@@ -9,6 +9,7 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from vennd.config.settings import ConsoleConfig
+from vennd.config.webhook import WebhookConfig
 from vennd.errors import ConfigError, VenndError
 
 _HOST = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::[0-9]*)?")
@@ -23,19 +24,19 @@ def is_loopback(host: str) -> bool:
         return host.lower().removesuffix(".") == "localhost"
 
 
-def read_token(console: ConsoleConfig) -> str | None:
-    """The token, if one is configured, or ConfigError."""
-    if console.token_file is not None:
-        setting = "console.token_file"
+def read_token(table: str, settings: ConsoleConfig | WebhookConfig) -> str | None:
+    """The token, if one is configured, or ConfigError. `table` names the settings in errors."""
+    if settings.token_file is not None:
+        setting = f"{table}.token_file"
         try:
-            token = Path(console.token_file).expanduser().read_text("utf-8-sig", "replace")
+            token = Path(settings.token_file).expanduser().read_text("utf-8-sig", "replace")
         except OSError as error:
-            message = f"{setting}: cannot read {console.token_file}: {error.strerror}"
+            message = f"{setting}: cannot read {settings.token_file}: {error.strerror}"
             raise ConfigError(message) from None
-    elif console.token_env is not None:
-        setting = "console.token_env"
+    elif settings.token_env is not None:
+        setting = f"{table}.token_env"
         # The setting is not quoted, in case the token itself was written there.
-        if not (token := os.environ.get(console.token_env, "")):
+        if not (token := os.environ.get(settings.token_env, "")):
             raise ConfigError(f"{setting} must name an environment variable that is set")
     else:
         return None
@@ -47,12 +48,21 @@ def read_token(console: ConsoleConfig) -> str | None:
     return token
 
 
+class Token:
+    def __init__(self, token: str) -> None:
+        self._digest = _digest(token.encode())
+
+    def is_in(self, authorization: str) -> bool:
+        """Whether this header gives the token, as a bearer's or as the password of Basic."""
+        return hmac.compare_digest(_digest(_offered(authorization)), self._digest)
+
+
 class Access:
     """The rules of a server on `host`. `closed` says why nobody may query it, if that is so."""
 
     def __init__(self, host: str, token: str | None) -> None:
         self._loopback = is_loopback(host)
-        self._digest = None if token is None else _digest(token.encode())
+        self._token = None if token is None else Token(token)
         self.closed = None
         if not self._loopback and token is None:
             self.closed = (
@@ -78,7 +88,7 @@ class Access:
     def require_token(self, authorization: str) -> None:
         if self.closed:
             raise VenndError(self.closed, code="no_token")
-        if self._digest and not hmac.compare_digest(_digest(_offered(authorization)), self._digest):
+        if self._token and not self._token.is_in(authorization):
             raise VenndError(
                 "this needs the daemon's token: send `Authorization: Bearer TOKEN`, "
                 "or in a browser give it as the password, with any user name",

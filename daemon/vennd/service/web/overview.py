@@ -28,6 +28,7 @@ def status(whole: dict[str, Any], *, show_keys: bool) -> dict[str, Any]:
         "pane": whole["settings"]["pane"],
         "recent_rejections": [{n: each[n] for n in shown} for each in whole["recent_rejections"]],
         "kafka": _kafka(whole["kafka"]),
+        "sources": [{n: each[n] for n in ("kind", "up")} for each in whole["sources"]],
     }
 
 

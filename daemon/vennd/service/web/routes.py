@@ -1,6 +1,6 @@
 """The HTTP routes, and how errors map to status codes."""
 
-import asyncio
+import codecs
 import logging
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import msgspec
 from aiohttp import web
-from aiohttp.http import HttpProcessingError
 from prometheus_client import generate_latest
 
 from vennd.errors import VenndError
@@ -18,6 +17,9 @@ from vennd.service.query_pool import QueryParams
 from vennd.service.state import Service
 from vennd.service.web import overview
 from vennd.service.web.access import Access
+from vennd.service.web.connections import Connections
+from vennd.service.web.uploads import Uploads
+from vennd.service.web.webhooks import WebhookRoute, read_tokens
 
 log = logging.getLogger(__name__)
 
@@ -42,17 +44,20 @@ _STATUSES = {  # any other code is the request's fault: 400
     "bad_method": 405,
     "timeout": 408,
     "too_large": 413,
+    "bad_encoding": 415,
     "is_worker": 501,
     "internal": 500,
     "damaged": 500,
     "store_failed": 503,
     "failed": 503,
+    "unavailable": 503,
 }
 _MEDIA = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _METRICS_MEDIA = "text/plain; version=0.0.4; charset=utf-8"  # which every Prometheus reads
 _ESCAPED = 6  # JSON takes at most this many bytes for one byte of a query.
 _OTHER_PARAMS = 2**16
-_BODY_TIME = 10.0
+_BODIES_HELD = 8  # Memory is kept for this many bodies of the largest size.
+_RETRY_AFTER = "5"
 
 
 class _Route(NamedTuple):
@@ -62,8 +67,18 @@ class _Route(NamedTuple):
 
 
 class Routes:
-    def __init__(self, service: Service, access: Access) -> None:
+    def __init__(self, service: Service, access: Access, connections: Connections) -> None:
         self._service, self._access = service, access
+        limits, tokens = service.config.limits, read_tokens(service.config)
+        self._query_bytes = _ESCAPED * limits.query_size + _OTHER_PARAMS
+        largest = max(limits.message_size, self._query_bytes)
+        self._uploads = Uploads(connections, _BODIES_HELD * largest)
+        self._webhooks = {
+            each.settings.path: WebhookRoute(
+                each, tokens[each.settings.name], self._uploads, limits.message_size
+            )
+            for each in service.sources.webhooks
+        }
         self._routes = {
             "/metrics": _Route(self._metrics, public=True),
             "/healthz": _Route(self._health, public=True),
@@ -78,20 +93,31 @@ class Routes:
                 self._routes[path] = _Route(partial(_file, file.read_bytes(), media))
 
     async def respond(self, request: web.BaseRequest) -> web.Response:
+        # A webhook always needs its token, so it needs no check of the Host. A proxy can then
+        # pass on its public name, which every other route on loopback refuses.
+        posted = self._webhooks.get(request.path)
         try:
-            response = await self._route(request).answer(request)
+            if posted:
+                response = _json(await posted.receipt(request))
+            else:
+                response = await self._route(request).answer(request)
         except VenndError as error:
             response = self._refusal(request, error)
         except Exception:
             log.exception("%s failed", request.path)
             fault = VenndError("this is a bug: the daemon's log has the details", code="internal")
             response = self._refusal(request, fault)
+        if posted:
+            posted.webhook.responses[response.status] += 1
         response.headers.update(_HEADERS)
         return response
 
     def _route(self, request: web.BaseRequest) -> _Route:
         self._access.require_host(request.headers.get("Host"))
         route = self._routes.get(request.path)
+        if route is None and request.path.startswith("/ingest/"):
+            message = "there is no such webhook: each needs a [[webhook]] section with its name"
+            raise VenndError(message, code="not_found")
         if route is None:
             message = "nothing is here: try /, /metrics, /healthz, /readyz or POST /api/query"
             raise VenndError(message, code="not_found")
@@ -104,7 +130,7 @@ class Routes:
 
     def _refusal(self, request: web.BaseRequest, error: VenndError) -> web.Response:
         described = rpc.describe(error)
-        if request.path.startswith("/api/"):
+        if request.path.startswith(("/api/", "/ingest/")):
             response = _json({"error": described})
         else:
             response = web.Response(text=described["message"] + "\n")
@@ -112,7 +138,10 @@ class Routes:
         if error.code == "unauthorized":
             response.headers["WWW-Authenticate"] = 'Basic realm="vennd"'
         elif error.code == "bad_method":
-            response.headers["Allow"] = ", ".join(self._routes[request.path].methods)
+            route = self._routes.get(request.path)
+            response.headers["Allow"] = ", ".join(route.methods) if route else "POST"
+        elif error.code == "unavailable":
+            response.headers["Retry-After"] = _RETRY_AFTER
         return response
 
     async def _metrics(self, request: web.BaseRequest) -> web.Response:
@@ -132,7 +161,10 @@ class Routes:
         if "Origin" in request.headers and request.content_type != "application/json":
             raise VenndError("send Content-Type: application/json", code="bad_request")
         config = self._service.config
-        body = await _body(request, _ESCAPED * config.limits.query_size + _OTHER_PARAMS)
+        advice = "shorten the query, or raise limits.query_size"
+        body = await self._uploads.read(request, self._query_bytes, advice)
+        self._uploads.release(body)
+        body = body.removeprefix(codecs.BOM_UTF8)
         try:
             encoded = msgspec.json.decode(body, type=dict[str, msgspec.Raw])
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
@@ -157,26 +189,3 @@ async def _file(content: bytes, media: str, request: web.BaseRequest) -> web.Res
 
 def _json(value: object) -> web.Response:
     return web.Response(body=msgspec.json.encode(value), content_type="application/json")
-
-
-async def _body(request: web.BaseRequest, most: int) -> bytes:
-    too_large = VenndError(
-        f"the body has more than {most} bytes: shorten the query, or raise limits.query_size",
-        code="too_large",
-    )
-    if (request.content_length or 0) > most:
-        raise too_large
-    body = bytearray()
-    try:
-        if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
-            request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        async with asyncio.timeout(_BODY_TIME):
-            async for piece in request.content.iter_any():
-                body += piece
-                if len(body) > most:
-                    raise too_large
-    except TimeoutError:
-        raise VenndError(f"the body took over {_BODY_TIME:g} s to arrive", code="timeout") from None
-    except (web.RequestPayloadError, HttpProcessingError, OSError):
-        raise VenndError("the body is cut short or badly chunked", code="bad_request") from None
-    return bytes(body).removeprefix(b"\xef\xbb\xbf")

@@ -12,7 +12,9 @@ from vennd.config import Config
 from vennd.errors import VenndError
 from vennd.service.state import Service
 from vennd.service.web.access import Access, read_token
+from vennd.service.web.connections import Connections
 from vennd.service.web.routes import Routes
+from vennd.service.web.webhooks import read_tokens
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +24,7 @@ _IDLE = 75.0  # Seconds of keep-alive, which is longer than the usual scrape int
 def check(config: Config) -> None:
     """Raises ConfigError for settings that HTTP cannot be served under."""
     if config.http_address():
-        read_token(config.console)
+        read_tokens(config)
 
 
 @asynccontextmanager
@@ -34,8 +36,9 @@ async def serving(service: Service) -> AsyncIterator[None]:
         yield
         return
 
-    access = Access(address[0], read_token(config.console))
-    server = BoundedServer(Routes(service, access).respond, config.limits.connections)
+    access = Access(address[0], read_token("console", config.console))
+    connections = Connections(config.limits.connections)
+    server = BoundedServer(Routes(service, access, connections).respond, connections)
     runner = web.ServerRunner(server, shutdown_timeout=0.5)
     await runner.setup()
     try:
@@ -64,10 +67,12 @@ class _RedactingLogger(logging.Logger):
 
 
 class BoundedServer(web.Server):
-    """When full, it drops the connection idle longest, so that health checks get in."""
+    """Keeps `connections` informed, so that health checks and posts always get in."""
 
     def __init__(
-        self, respond: Callable[[web.BaseRequest], Awaitable[web.Response]], most: int
+        self,
+        respond: Callable[[web.BaseRequest], Awaitable[web.Response]],
+        connections: Connections,
     ) -> None:
         super().__init__(
             self._handle,
@@ -77,27 +82,19 @@ class BoundedServer(web.Server):
             keepalive_timeout=_IDLE,
             auto_decompress=False,
         )
-        self._respond, self._most = respond, most
-        self._idle: dict[RequestHandler, asyncio.Transport] = {}
-        self._busy: dict[RequestHandler, asyncio.Transport] = {}
+        self._respond, self._bounded = respond, connections
 
     def connection_made(self, handler: RequestHandler, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)
-        self._idle[handler] = transport
-        if len(self._idle) + len(self._busy) > self._most:
-            self._idle.pop(next(iter(self._idle))).abort()
+        self._bounded.add(handler, transport)
 
     def connection_lost(self, handler: RequestHandler, exc: BaseException | None = None) -> None:
         super().connection_lost(handler, exc)
-        self._idle.pop(handler, None)
-        self._busy.pop(handler, None)
+        self._bounded.remove(handler)
 
     async def _handle(self, request: web.BaseRequest) -> web.Response:
-        handler = request.protocol
-        if handler in self._idle:
-            self._busy[handler] = self._idle.pop(handler)
+        self._bounded.mark_busy(request.protocol)
         try:
             return await self._respond(request)
         finally:
-            if handler in self._busy:
-                self._idle[handler] = self._busy.pop(handler)
+            self._bounded.mark_idle(request.protocol)

@@ -23,6 +23,12 @@ function lag(kafka) {
   return kafka.lag === null ? "unknown" : words.counted(kafka.lag, "record");
 }
 
+// Kafka's outages show in its lag.
+function outages(sources) {
+  const down = sources.filter((source) => !source.up && source.kind !== "kafka");
+  return [...new Set(down.map(({ kind }) => `a [[${kind}]] source is down: see \`vennd status\``))];
+}
+
 function rejection([reason, count], examples) {
   const last = examples.findLast((example) => example.reason === reason);
   const when = last && `Last at ${new Date(last.time * 1000).toLocaleString()}`;
@@ -53,7 +59,7 @@ function show(status) {
   write("lag", lag(status.kafka), status.kafka?.up === false);
   write("accepted", words.number(status.accepted));
   write("rejected", words.number(reasons.reduce((sum, [, count]) => sum + count, 0)));
-  complain(status.problems);
+  complain([...status.problems, ...outages(status.sources)]);
   const items = reasons.map((reason) => rejection(reason, status.recent_rejections));
   const list = html("ul", {}, items.length ? items : html("li", { class: "note" }, "None."));
   if (list.textContent !== byId("rejections").textContent) {
