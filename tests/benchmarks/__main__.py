@@ -22,6 +22,7 @@ from tests.benchmarks.bench import Bench
 GROUPS = {
     "realistic": ingestion.realistic,
     "decoding": decoding.realistic,
+    "scanners": decoding.scanners,
     "records": ingestion.records,
     "columns": ingestion.columns,
     "arrow": ingestion.arrow,

@@ -14,6 +14,7 @@ from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate, chain
+from operator import itemgetter
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,6 +33,7 @@ _ZERO = bytes(8)
 GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], "<u8")
 _FEW_TEXTS = 400  # up to here, NumPy's own conversion is quicker than finding the texts' ends
+_TEXT_OR_NULL = {str, type(None)}
 _SCALARS = {str, bytes, int, float, bool, type(None)}
 
 
@@ -145,7 +147,8 @@ def factorise(column: Column) -> Coded:
     A value may occasionally appear twice in the dictionary, which costs only time.
     """
     if isinstance(column, Coded):
-        if len(column.values) == 1:
+        few = isinstance(column.values, list) and len(column.values) <= _FEW_TEXTS
+        if len(column.values) == 1 or (few and 2 * len(column.values) < len(column)):
             return column
         inner = factorise(column.values)
         if len(inner.values) == len(inner):
@@ -171,13 +174,15 @@ def _marks(values: list[Any]) -> list[Any]:
 
 
 def _factorise_list(values: list[Any]) -> Coded:
-    if values and isinstance(values[0], str | None):
+    if len(values) > 1 and type(values[0]) in _TEXT_OR_NULL:
         # One pass will do for texts and nulls, since no value of another type is equal to one.
-        numbers = defaultdict[Any, int](itertools.count().__next__)
+        numbers: dict[Any, int] = defaultdict(itertools.count().__next__)
         with suppress(TypeError):  # a list or a map
-            codes = np.fromiter(map(numbers.__getitem__, values), np.intp, len(values))
-            if set(map(type, numbers)) <= {str, type(None)}:
-                return Coded(list(numbers), codes)
+            found = itemgetter(*values)(numbers)
+            if set(map(type, numbers)) <= _TEXT_OR_NULL:
+                small = len(numbers) <= 256
+                codes = np.frombuffer(bytes(found), np.uint8) if small else found
+                return Coded(list(numbers), np.array(codes, np.intp))
     marks = _marks(values)
     distinct = dict(zip(marks, values, strict=True))
     code = dict(zip(distinct, range(len(distinct)), strict=True))
@@ -266,10 +271,15 @@ def _ascii_column(values: list[str], joined: str) -> Array | None:
     if 0 < width <= WIDEST and len(joined) + 1 == count * (width + 1):
         data = joined.encode()
         if data[width :: width + 1].count(0) == count - 1:
-            return np.ndarray((count,), f"S{width}", data, 0, (width + 1,)).copy()
+            return np.ndarray((count,), f"S{width}", data, 0, (width + 1,)).astype(_words(width))
     if count <= _FEW_TEXTS and (width := max(map(len, values))) <= WIDEST:
-        return np.array(values, f"S{max(width, 1)}")
+        return np.array(values, _words(width))
     return None
+
+
+def _words(width: int) -> str:
+    """The dtype for texts of up to this many bytes. As in `cut`, it has whole 8-byte words."""
+    return f"S{max(-(-width // 8), 1) * 8}"
 
 
 def fixed_width(values: list[Any]) -> Array:

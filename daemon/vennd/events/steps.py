@@ -58,14 +58,31 @@ class Cost:
         self._parts = [(part, *part.valid_memberships()) for part in parts]
         self._parts = [each for each in self._parts if len(each[1])]
         self.rows = sum(len(sets) for _, sets, _ in self._parts)
-        self.values = 0  # distinct values of attributes, counted afresh in each table
-        self._attributes: defaultdict[str, _AttributeSize] = defaultdict(_AttributeSize)
-        for part, _, events in self._parts:
-            self._measure(part, events)
+        cells = [cell for part, _, _ in self._parts for cell in part.cells]
+        # The distinct values of attributes, counted afresh in each table.
+        self.values = sum(len(cell.attribute.values) for cell in cells)
 
     def exceeds(self, limit: int) -> bool:
-        """Whether the events take more bytes than this. The cheap upper bound is tried first."""
-        return self.most_bytes > limit and self.nbytes > limit
+        """Whether the events take more bytes than this. Cheap upper bounds are tried first."""
+        return self._plainly_most() > limit and self.most_bytes > limit and self.nbytes > limit
+
+    def _plainly_most(self) -> int:
+        """The bytes if each row had a pane of its own and the longest of all values."""
+        row = ROW_BYTES + _TIME_BYTES + PANE_BYTES
+        for part, _, _ in self._parts:
+            row += _widest(part.memberships.names) + (
+                0 if part.keys is None else _widest(part.keys)
+            )
+            for name, _, attribute in part.cells:
+                row += 1 + _text_size(name) + max(map(_text_size, attribute.values), default=0)
+        return self.rows * row
+
+    @cached_property
+    def _attributes(self) -> dict[str, _AttributeSize]:
+        sizes: defaultdict[str, _AttributeSize] = defaultdict(_AttributeSize)
+        for part, _, events in self._parts:
+            _measure(part, events, sizes)
+        return sizes
 
     @cached_property
     def most_panes(self) -> int:
@@ -117,21 +134,6 @@ class Cost:
     def _period(self, seconds: Any) -> Any:
         return (seconds - self._anchor) // self._span
 
-    def _measure(self, part: CheckedTable, events: Indexes | None) -> None:
-        """Adds a table's attributes to the totals. `events` gives the event of each row."""
-        copies = None  # the number of rows of each event
-        if events is not None and part.cells:
-            copies = np.bincount(events, minlength=len(part.hashes))
-        for name, rows, attribute in part.cells:
-            weights = None if copies is None else _at(copies, rows)
-            uses = np.bincount(attribute.codes, weights, len(attribute.values) + 1)[1:]
-            text = np.fromiter(map(_text_size, attribute.values), np.int64, len(uses))
-            size = self._attributes[name]
-            size.rows += int(uses.sum())
-            size.text += int((uses * text).sum())
-            size.distinct_text += int(text[uses > 0].sum())
-            self.values += len(uses)
-
     def _key_bytes(self, *, padded: bool) -> int:
         """With `padded`, a fixed-width column counts its full width, which is quicker."""
         total = 0
@@ -155,6 +157,21 @@ class Cost:
             total += min(size.rows, panes) * _text_size(name)
             total += min(size.text, panes * size.distinct_text)
         return total
+
+
+def _measure(part: CheckedTable, events: Indexes | None, sizes: dict[str, _AttributeSize]) -> None:
+    """Adds a table's attributes to the totals. `events` gives the event of each row."""
+    copies = None  # the number of rows of each event
+    if events is not None and part.cells:
+        copies = np.bincount(events, minlength=len(part.hashes))
+    for name, rows, attribute in part.cells:
+        weights = None if copies is None else _at(copies, rows)
+        uses = np.bincount(attribute.codes, weights, len(attribute.values) + 1)[1:]
+        text = np.fromiter(map(_text_size, attribute.values), np.int64, len(uses))
+        size = sizes[name]
+        size.rows += int(uses.sum())
+        size.text += int((uses * text).sum())
+        size.distinct_text += int(text[uses > 0].sum())
 
 
 def reject_oversized_events(part: CheckedTable, most: int) -> None:
@@ -203,6 +220,10 @@ def _sizes(column: Array) -> Array:
     if column.itemsize <= 8:
         return broadcast(np.array([column.itemsize], np.int32), len(column))
     return np.strings.str_len(column).astype(np.int32)
+
+
+def _widest(column: Array) -> int:
+    return max(map(len, column), default=0) if column.dtype.kind == "O" else column.itemsize
 
 
 def _text_size(value: AttrValue) -> int:

@@ -29,6 +29,7 @@ from vennd.events.formats.scan_columns import scan_columns
 from vennd.events.formats.scan_records import scan_records
 from vennd.events.mapping import FieldMap
 
+PAYS = "vennd.events.formats.scan_records._pays"
 ENCODERS = [as_json, as_tight_json, as_msgpack]
 CONFIGS = [
     DEFAULTS,
@@ -50,6 +51,12 @@ ODD = [
     *["2026-07-03T24:00:00Z", "2026-07-04T09:30:00.Z", "20260704", "1783171800000", "04/07/2026"],
     *[{}, {"a": 1}, {"a": "b"}],
 ]
+
+
+@pytest.fixture(autouse=True)
+def scan_short_runs(monkeypatch):
+    """The scanner of records takes only runs of thousands, which would make these tests slow."""
+    monkeypatch.setattr(PAYS, lambda format, messages, slots: messages >= 128)
 
 
 def iso(rng):
@@ -138,12 +145,13 @@ def test_arrow_agrees_with_the_plain_decoder(seed):
     assert outcome(config, [message]) == plain_decode(events, config)
 
 
-def test_odd_messages_leave_their_neighbours_to_the_scanner():
-    encode = as_msgpack
+@pytest.mark.parametrize("encode", ENCODERS)
+def test_odd_messages_leave_their_neighbours_to_the_scanner(encode):
     events = [{"set": f"s{n % 7}", "key": f"k{n}", "weight": n + 0.5} for n in range(500)]
     odd = [b"\xc1", b"", b"{bad", encode({"key": None}), encode([events[0]]), b" " * 5000]
     messages = [*map(encode, events[:250]), *odd, *map(encode, events[250:])]
-    _, left = scan_records(messages, FieldMap(Fields()), 2**24)
+    format = "msgpack" if encode is as_msgpack else "json"
+    _, left = scan_records(messages, FieldMap(Fields()), format, 2**24)
     assert left.tolist() == list(range(250, 256))
 
 
@@ -168,7 +176,7 @@ def test_timestamps_agree_one_at_a_time_and_together():
 @contextlib.contextmanager
 def no_fast_paths():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("vennd.events.formats.messages.FEWEST_TO_SCAN", math.inf)
+        patch.setattr(PAYS, lambda *_: False)
         patch.setattr("vennd.events.formats.messages.scan_columns", lambda *_: None)
         patch.setattr("vennd.events.formats.messages.typed_decoder", lambda _: None)
         yield

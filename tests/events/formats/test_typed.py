@@ -5,7 +5,7 @@ import random
 import msgpack
 import pytest
 
-from tests.events.formats.test_paths import ODD, no_fast_paths
+from tests.events.formats.test_paths import ODD, PAYS, no_fast_paths
 from tests.events.plain import DEFAULTS, NOW, as_json, as_msgpack, mutate, rows_of
 from vennd.config import Fields
 from vennd.events import Decoder, Envelopes, Refused
@@ -89,9 +89,12 @@ def check(seed):
     messages += [b"[%b]" % b",".join(messages[at : at + 10]) for at in range(0, 50, 10)]
     messages += rng.sample([None, Refused("no"), some_record(rng), b"", b" " * 70_000], 2)
     rng.shuffle(messages)
-    typed = outcome(fields, messages)
     with no_fast_paths():
-        assert typed == outcome(fields, messages)
+        untyped = outcome(fields, messages)
+    assert outcome(fields, messages) == untyped
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(PAYS, lambda *_: True)  # the scanner goes first, as in a long run
+        assert outcome(fields, messages) == untyped
 
 
 @pytest.mark.parametrize("seed", range(28))

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
+from operator import countOf
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,7 +20,7 @@ from vennd.events.formats.documents import (
     load_msgpack,
 )
 from vennd.events.formats.scan_columns import scan_columns
-from vennd.events.formats.scan_records import FEWEST_TO_SCAN, scan_records
+from vennd.events.formats.scan_records import scan_records
 from vennd.events.formats.typed import Structs, typed_decoder
 from vennd.events.formats.wrapping import (
     Unreadable,
@@ -86,20 +87,21 @@ class MessageReader:
 
     def _read_run(self, messages: Sequence[Message]) -> list[int]:
         """Reads together the messages that are one record each, and returns the others' indexes."""
-        run = _Run.of(messages, self._format)
+        encoded, format, header = _Run.of(messages, self._format)
         left: Indexes = np.arange(len(messages))
-        encoded, limit = run.messages, self._limit - run.header
-        if run.format == "msgpack" and len(left) >= FEWEST_TO_SCAN and not self._fields.each:
-            tables, left = scan_records(encoded, self._fields, limit)
+        limit = self._limit - header
+        if format != "arrow" and not self._fields.each:
+            tables, left = scan_records(encoded, self._fields, format, limit)
             for columns, indexes in tables:
                 self._tables.append(self._mapper.transposed(columns, _one_each(indexes)))
-            encoded = [encoded[index] for index in left.tolist()]
-        if self._typed and run.format != "arrow" and len(left) >= _FEWEST:
-            structs, rows = self._typed.records(encoded, run.format, limit)
+            encoded = [encoded[index] for index in left.tolist()] if tables else encoded
+        if self._typed and format != "arrow" and len(left) >= _FEWEST:
+            structs, rows = self._typed.records(encoded, format, limit)
             if len(rows):
                 self._add_structs(structs, _one_each(left[rows]))
                 left = np.delete(left, rows) if len(rows) < len(left) else NO_ROWS
-        return list(map(int, left))
+        unread: list[int] = left.tolist()
+        return unread
 
     def _add_structs(self, structs: Structs, origins: Origins) -> None:
         self._tables.append(self._mapper.rows(structs.rows(origins, self._fields.attrs is None)))
@@ -230,9 +232,9 @@ class _Run(NamedTuple):
 
     @classmethod
     def of(cls, messages: Sequence[Any], format: Format | None) -> "_Run":
-        if list(map(type, messages)).count(bytes) < len(messages):
+        if countOf(map(type, messages), bytes) < len(messages):
             messages = [message if type(message) is bytes else b"" for message in messages]
-        sample = next(filter(None, chain(messages[len(messages) // 2 :], messages)), b"")
+        sample = next(filter(None, chain([messages[len(messages) // 2]], messages)), b"")
         format = format or detect(sample)
         if header := registry_header(sample) if format == "json" else 0:
             start = sample[:2]

@@ -29,6 +29,7 @@ from vennd.events.tables import Origins
 
 # A message of at most so many bytes cannot pass any limit on its objects or fields.
 _LONGEST = {"json": 2**16, "msgpack": LONG_MSGPACK}
+_LONG_SAMPLE = 256  # bytes; a shorter message of columns is cheap to decode twice
 _UNFIT = (ValueError, TypeError, OverflowError, RecursionError)
 
 
@@ -76,6 +77,8 @@ class Structs:
 
     def read(self, path: str, beyond: Beyond | None) -> list[Any]:
         """What `paths.find` would give for each record."""
+        if is_name(path):
+            return self._column(path)
         (name, rest), *preferred = reversed(_ways(path))
         found = self._follow(name, rest, beyond)
         if not is_name(name):
@@ -104,6 +107,7 @@ class Structs:
         return self._inner[name].read(rest, beyond)
 
 
+@lru_cache(4096)
 def _ways(path: str) -> list[tuple[str, str | None]]:
     """The fields by which a path may leave a map, each with the rest of it, the preferred first."""
     head, dot, rest = path.partition(".")
@@ -134,8 +138,9 @@ class TypedDecoder:
             for index in doubtful.tolist():
                 messages[index] = b""
         # Messages of columns have a faster path, so a stream of them is not decoded here first.
-        sample, _ = _decode_each(decode, [messages[len(messages) // 2]])
-        if sample and len(self._holding_columns(self.structs(sample))):
+        if len(sample := messages[len(messages) // 2]) >= _LONG_SAMPLE and self._is_columns(
+            decode, sample
+        ):
             return self.structs([]), NO_ROWS
         decoded, unfit = _decode_each(decode, messages)
         indexes = np.delete(np.arange(len(messages)), unfit) if unfit else np.arange(len(messages))
@@ -156,6 +161,9 @@ class TypedDecoder:
 
     def structs(self, decoded: list[Any]) -> Structs:
         return Structs(self._shape, decoded)
+
+    def _is_columns(self, decode: Any, message: bytes) -> bool:
+        return bool(len(self._holding_columns(self.structs(_decode_each(decode, [message])[0]))))
 
     def _holding_columns(self, records: Structs) -> Indexes:
         """The rows for which `FieldMap.holds_columns` is true."""

@@ -78,11 +78,14 @@ def _on_one_day(texts: Array) -> IsoTimes | None:
     # Each byte of each text must lie between those of the day's first and last texts.
     least = date + b"00:00:00" + fraction[:1].ljust(len(fraction), b"0") + zone
     most = date + b"29:59:59" + fraction[:1].ljust(len(fraction), b"9") + zone
-    bounds = characters(np.array([least, most], texts.dtype))
-    digits = characters(texts) - bounds[0]
-    if np.count_nonzero(digits > bounds[1] - bounds[0]):
+    count, width = len(texts), texts.itemsize
+    low, high = (
+        np.frombuffer(text.ljust(width, b"\0") * count, np.uint8) for text in (least, most)
+    )
+    digits = np.frombuffer(texts.tobytes(), np.uint8) - low
+    if np.count_nonzero(digits > high - low):
         return None
-    clock = digits[:, _CLOCK]
+    clock = digits.reshape(count, width)[:, _CLOCK]
     seconds, milliseconds = np.divmod(clock @ _PLACE_VALUES[: clock.shape[1]], 1000)
     with suppress(ValueError):  # there is no such day or zone
         midnight = datetime.fromisoformat(least.decode())
