@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from msgspec import inspect
 
+from tests.support.tolls import descriptors
 from vennd import config
 from vennd.config.loading import _settings
 from vennd.errors import ConfigError
@@ -17,10 +18,15 @@ KAFKA = '[[kafka]]\nbootstrap_servers = "localhost"\ntopics = ["a"]\n'
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "config").iterdir()))
-def test_examples_load(name, monkeypatch):
-    for variable in re.findall(r'(?m)^token_env = "(\w+)"', (ROOT / "config" / name).read_text()):
+def test_examples_load(name, monkeypatch, tmp_path):
+    text = (ROOT / "config" / name).read_text()
+    for variable in re.findall(r'(?m)^token_env = "(\w+)"', text):
         monkeypatch.setenv(variable, f"the-token-in-{variable}")
-    daemon.check(config.load(ROOT / "config" / name))
+    (tmp_path / "client-secret").write_text("a-secret")
+    flow = 'syntax = "proto3"; package flow; message Flow { bytes src_addr = 1; }'
+    (tmp_path / "flow.desc").write_bytes(descriptors({"flow.proto": flow}))
+    (tmp_path / name).write_text(text.replace("/etc/vennd/", f"{tmp_path}/"))
+    daemon.check(config.load(tmp_path / name))
 
 
 def test_the_main_example_shows_the_defaults():
@@ -28,7 +34,7 @@ def test_the_main_example_shows_the_defaults():
 
 
 def test_every_setting_is_documented():
-    manual = ("configuration.md", "kafka.md", "mqtt.md", "webhooks.md")
+    manual = ("configuration.md", "kafka.md", "mqtt.md", "schemas.md", "webhooks.md")
     pages = "".join((ROOT / "docs" / page).read_text() for page in manual)
     quoted = {
         word for text in re.findall("`([^`\n]+)`", pages) for word in re.findall(r"\w+", text)
