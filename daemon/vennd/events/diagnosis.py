@@ -127,7 +127,7 @@ class _Rereader:
             return f"the item of {each!r} is null, empty or listed as missing"
         in_item = explain.absence(item, inner or path, "the item")
         in_item += explain.elsewhere(item, inner or path, self._fields)
-        if inner is not None:
+        if inner is not None or not is_blank(find(item, path, every_item)):
             return in_item
         if self._has(find(record, path, every_item)):
             return None

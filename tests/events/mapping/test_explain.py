@@ -119,3 +119,15 @@ def test_a_time_that_no_event_has_had_gets_a_warning():
     assert notice.detail.endswith("has no 'seen', only 'key', 'Seen'; did you mean 'Seen'?")
     decoder.decode([as_json({"key": "x", "seen": NOW})], NOW)
     assert not decoder.decode([untimed], NOW).notices
+
+
+@pytest.mark.parametrize("fields", [{"key": "{site}/{src}"}, {"key": "site", "set": "{src}"}])
+def test_packed_bytes_in_a_template_get_a_warning(fields):
+    def kinds(values):
+        columns = {"site": ["a", "a"], "src": values}
+        messages = as_msgpack(columns), as_arrow(columns)
+        found = (decode(message, fields=Fields(**{"set": "s"} | fields)) for message in messages)
+        return ["template_packed" in [notice.kind for notice in each.notices] for each in found]
+
+    assert kinds([bytes([10, 0, 0, 9]), bytes([10, 0, 0, 10])]) == [True, True]
+    assert kinds([b"10.0.0.9\t", b"text"]) == [False, False]

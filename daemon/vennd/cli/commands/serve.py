@@ -1,12 +1,17 @@
 """`vennd serve` and `vennd check-config`."""
 
+import logging
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from vennd.cli.render.terminal import warn
+from vennd.cli.render.terminal import counted, warn
+from vennd.errors import VenndError
 from vennd.text import printable
+
+if TYPE_CHECKING:
+    from vennd.config import Config
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -47,12 +52,19 @@ def serve(path: Path | None, log_format: str | None, **options: str | None) -> N
 @click.command("check-config")
 @click.argument("file", type=_FILE, required=False)
 @click.option("--config", "path", type=_FILE, help="The same as FILE, as `serve` takes it.")
-def check_config(file: Path | None, path: Path | None) -> None:
+@click.option(
+    "--sample", is_flag=True, help="Also show what the latest messages of each source give."
+)
+def check_config(file: Path | None, path: Path | None, sample: bool) -> None:
     """Check a configuration file without starting anything.
 
+    With --sample, it reads each source's latest messages and shows how they are understood. That
+    stores and commits nothing, so it is safe beside a running daemon.
+
     \b
-    Example:
+    Examples:
       vennd check-config /etc/vennd/vennd.toml
+      vennd check-config /etc/vennd/vennd.toml --sample
     """
     from vennd import config
     from vennd.service import daemon
@@ -62,4 +74,19 @@ def check_config(file: Path | None, path: Path | None) -> None:
     settings = config.load(path)
     daemon.check(settings)
     warn(settings.warnings())
+    if sample:
+        _sample(settings)
     click.echo(f"{printable(str(path))}: ok")
+
+
+def _sample(settings: "Config") -> None:
+    from vennd.cli.render.sample import show
+    from vennd.service.sample import samples
+
+    # Libraries log the same failures that are reported here, with tracebacks.
+    logging.getLogger().addHandler(logging.NullHandler())
+    outcomes = [show(sample, settings.grid) for sample in samples(settings)]
+    if not outcomes:
+        warn(["there is no source to sample; to try a file, use `vennd ingest --dry-run`"])
+    if failed := outcomes.count(False):
+        raise VenndError(f"the settings are valid, but {counted(failed, 'source')} gave no events")

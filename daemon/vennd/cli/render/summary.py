@@ -5,6 +5,7 @@ With `flags`, advice is given in the flags of `vennd ingest`, and otherwise in a
 
 import json
 import shlex
+from collections import Counter
 
 from vennd.cli.render.terminal import counted, table
 from vennd.config import Fields
@@ -13,6 +14,15 @@ from vennd.events.survey import Survey
 from vennd.grid import Grid
 
 _LISTED = 8
+
+
+def counts(accepted: int, rejected: Counter[str], skipped: int | None) -> str:
+    """The numbers of events, in one line. `skipped` is None if the mapping has no `only`."""
+    by_reason = ", ".join(f"{count:,} {reason}" for reason, count in rejected.most_common())
+    line = f"{accepted:,} accepted, {rejected.total():,} rejected" + (
+        by_reason and f" ({by_reason})"
+    )
+    return line if skipped is None else f"{line}, {skipped:,} skipped"
 
 
 def fields_used(summary: Summary, survey: Survey, fields: Fields) -> dict[str, object]:
@@ -29,9 +39,18 @@ def fields_used(summary: Summary, survey: Survey, fields: Fields) -> dict[str, o
 
 
 def describe(
-    summary: Summary, survey: Survey, fields: Fields, grid: Grid, *, flags: bool
+    summary: Summary,
+    survey: Survey,
+    fields: Fields,
+    grid: Grid,
+    *,
+    flags: bool,
+    otherwise: str | None = None,
 ) -> list[str]:
-    """Indented lines that give the fields used, the sets and the dates. None without events."""
+    """Indented lines that give the fields used, the sets and the dates. None without events.
+
+    `otherwise` says whose time an event without one gets, if not that of its arrival.
+    """
     if summary.first is None or summary.last is None:
         return []
     used = fields_used(summary, survey, fields)
@@ -39,9 +58,10 @@ def describe(
     if time and fields.time is None:
         time = f"{time} (by default)"
     if not time:
-        time = "none, so the time of arrival"
+        time = f"none, so the time of {otherwise or 'arrival'}"
     elif summary.untimed:
-        time = f"{time}, but the time of arrival for {counted(summary.untimed, 'event')} with none"
+        untimed = counted(summary.untimed, "event")
+        time = f"{time}, but the time of {otherwise or 'arrival'} for {untimed} with none"
     if used["weight"] and fields.weight is None:
         weight = f"{weight} (by default; {_setting('weight', '', flags)} ignores it)"
     names = sorted(summary.attrs) if fields.attrs is None else fields.attrs
@@ -73,7 +93,9 @@ def describe_events(summary: Summary, grid: Grid) -> list[str]:
     return [f"  {line}" for line in table(rows)]
 
 
-def slips(summary: Summary, survey: Survey, fields: Fields, *, flags: bool) -> list[str]:
+def slips(
+    summary: Summary, survey: Survey, fields: Fields, *, flags: bool, otherwise: str | None = None
+) -> list[str]:
     """Warnings of a mapping that rejects nothing, but is probably not what was meant."""
     found, noun = [], "column" if flags else "field"
     by_folded = {_folded(path): path for path in survey.paths}
@@ -88,9 +110,10 @@ def slips(summary: Summary, survey: Survey, fields: Fields, *, flags: bool) -> l
         taken = {_folded(fields.key), _folded(fields.time or "time")}
         if times := [path for path in survey.times() if _folded(path) not in taken]:
             found.append(
-                f"events got the time of their arrival, though the {noun} {times[0]!r} looks like "
-                f"a time; give {_setting('time', times[0], flags)} to use it, or "
-                f"{_setting('time', '', flags)} if arrival is what you mean"
+                f"events got the time of {otherwise or 'their arrival'}, though the {noun} "
+                f"{times[0]!r} looks like a time; give {_setting('time', times[0], flags)} to use "
+                f"it, or {_setting('time', '', flags)} if {'that' if otherwise else 'arrival'} is "
+                "what you mean"
             )
     return found
 

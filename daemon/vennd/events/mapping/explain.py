@@ -121,6 +121,14 @@ def list_key(path: str, fields: FieldMap) -> str:
     return f"key {path!r} is a list; write {f'{path}.0'!r} for its first item{every}"
 
 
+def packed(part: str, path: str) -> str:
+    alone = "; as the whole key, with key_form set, it would be read rightly" * (part == "key")
+    return (
+        f"the {part}'s field {path!r} holds packed bytes, which a template reads as trimmed text, "
+        f"so that distinct values may merge; have the producer send it as text{alone}"
+    )
+
+
 def mixed_key(document: dict[Any, Any], fields: FieldMap) -> str | None:
     """A warning if a column of keys looks like one key with other things, like ["AB12", 0.9]."""
     for path in () if fields.each else fields.key_paths:

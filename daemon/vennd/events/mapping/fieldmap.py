@@ -60,8 +60,7 @@ class FieldMap:
     `holds_columns`. With `flags`, advice names the flags of `vennd ingest` rather than settings.
     """
 
-    def __init__(self, fields: Fields, clean: Any = None, *, flags: bool = False) -> None:
-        self.clean = clean
+    def __init__(self, fields: Fields, *, flags: bool = False) -> None:
         self._flags = flags
         self.templates = fields.templates
         self.key = fields.key
@@ -110,21 +109,9 @@ class FieldMap:
                 return True
         return False
 
-    def of_records(self, records: list[dict[Any, Any]]) -> Table:
-        return self._mapper().records(records)[0]  # type: ignore[no-any-return]
-
-    def of_columns(self, document: dict[Any, Any]) -> Table:
-        return self._mapper().transposed(document)[0]  # type: ignore[no-any-return]
-
     def sets(self, columns: dict[str, Column], count: int) -> Column:
         """Each event's set, or list of sets, given a column for each of `set_paths`."""
         return set_names(self.templates, columns, count)
-
-    def _mapper(self) -> Any:
-        from vennd.config import Limits
-        from vennd.events.mapping.mapper import Mapper
-
-        return Mapper(self, Limits())
 
     def advice(self, setting: str, value: str) -> str:
         """How to give one of the `Fields` a value, in the terms of the source."""

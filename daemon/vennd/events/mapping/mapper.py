@@ -35,7 +35,7 @@ from vennd.events.mapping.rows import (
     select,
     shared,
 )
-from vennd.events.mapping.templates import joined
+from vennd.events.mapping.templates import first_packed, joined
 from vennd.events.reasons import Faults, MessageError, flaw_in, shown
 from vennd.events.tables import Origins, TracedTable, describe
 from vennd.events.validate.scalars import Unnamed
@@ -194,6 +194,7 @@ class Mapper:
             if part.template is None or not count:
                 return found[part.text]
             own = found.pop(part.text)  # a field that is named like the whole template wins
+            self._notice_packed(name, found, rows.origins)
             column = joined(part.template, found, count, name)
             if not absent(own).all():
                 made = shared(column, np.arange(count))
@@ -216,8 +217,10 @@ class Mapper:
             fields.awaits_time = False
         elif fields.awaits_time:
             detail = f"events got the time of their record or arrival, for lack of {fields.time!r}"
-            [message], [event] = (part.tolist() for part in rows.origins.locate(zeros(1)))
-            self.notices.setdefault("time_absent", Notice("time_absent", detail, message, event))
+            self._notice("time_absent", detail, rows.origins, 0)
+        if fields.set_paths != ["set"]:
+            in_sets = {path: factorise(column) for path, column in in_sets.items()}
+            self._notice_packed("set", in_sets, rows.origins)
         table = Table(fields.sets(in_sets, count), key, weight, time, attrs)
         if not faults.kinds:
             return table, rows.origins
@@ -226,9 +229,18 @@ class Mapper:
         sets, key, weight, time = (select(part, kept) for part in (table.set, key, weight, time))
         return Table(sets, key, weight, time, valid.attrs or {}), valid.origins
 
+    def _notice_packed(self, part: str, columns: dict[str, Column], origins: Origins) -> None:
+        """A template reads bytes as trimmed text, which can make distinct binary values alike."""
+        for path, column in () if "template_packed" in self.notices else columns.items():
+            if (row := first_packed(column)) is not None:
+                self._notice("template_packed", explain.packed(part, path), origins, row)
+                return
+
+    def _notice(self, kind: str, detail: str, origins: Origins, row: int) -> None:
+        messages, events = origins.locate(np.array([row]))
+        self.notices.setdefault(kind, Notice(kind, detail, int(messages[0]), int(events[0])))
+
     def _clean(self, column: Column) -> Column:
-        if self.fields.clean:
-            return self.fields.clean(column)  # type: ignore[no-any-return]
         return self.fields.missing.without(column) if self.fields.missing else column
 
     def _clean_attrs(self, attrs: sources.Attrs) -> sources.Attrs:

@@ -32,8 +32,8 @@ _NAMED = 16  # unused columns are given as null up to this many, so that errors 
 _Paths: TypeAlias = tuple[str, ...] | None  # None if everything is wanted
 
 
-def load_arrow(message: bytes, paths: Collection[str], limit: int) -> list[dict[str, Any]]:
-    """For each record batch, the columns that these paths need. Struct arrays become maps."""
+def load_arrow(message: bytes, paths: Collection[str] | None, limit: int) -> list[dict[str, Any]]:
+    """For each record batch, the columns that these paths need, or else all. Structs are maps."""
     try:
         with np.errstate(all="ignore"):  # a null value may hold any bits
             return list(_StreamReader(paths, limit).documents(message))
@@ -45,8 +45,11 @@ def load_arrow(message: bytes, paths: Collection[str], limit: int) -> list[dict[
 
 
 class _StreamReader:
-    def __init__(self, paths: Collection[str], limit: int) -> None:
-        self._paths, self._budget = tuple(paths), ipc.ExpansionBudget(limit)
+    def __init__(self, paths: Collection[str] | None, limit: int) -> None:
+        self._paths, self._budget = (
+            None if paths is None else tuple(paths),
+            ipc.ExpansionBudget(limit),
+        )
         self._dictionaries: dict[int, Column] = {}
         self._unread: dict[
             int, list[tuple[ipc.FlatTable, memoryview]]

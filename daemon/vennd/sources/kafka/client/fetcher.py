@@ -7,7 +7,7 @@ when `read` has returned all of it. So a slow daemon leaves its backlog in Kafka
 import asyncio
 import random
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from aiokafka.errors import OffsetOutOfRangeError
@@ -101,6 +101,18 @@ class Fetcher:
                 self._work = None
             self._chunk.cost = time.thread_time() - began
         return self._chunk.take()
+
+    async def committed_bounds(
+        self, partitions: Iterable[Partition]
+    ) -> dict[Partition, Bounds | str]:
+        """Each partition's bounds, up to its last stable offset, or else why they are unknown."""
+        found: dict[Partition, Bounds | str] = dict.fromkeys(partitions, "it has no leader")
+        for leader, led in self._cluster.by_leader(found).items():
+            try:
+                found |= await self._bounds(leader, led, _READ_COMMITTED)
+            except UnavailableError as error:
+                found |= dict.fromkeys(led, error.message)
+        return found
 
     def close(self) -> None:
         for request in self._requests.values():
@@ -204,11 +216,13 @@ class Fetcher:
             return dict.fromkeys(asked, -1)
         return read_epoch_ends(response)
 
-    async def _bounds(self, leader: Address, asked: _States) -> dict[Partition, Bounds | str]:
+    async def _bounds(
+        self, leader: Address, asked: Collection[Partition], isolation: int = 0
+    ) -> dict[Partition, Bounds | str]:
         """For each partition, its bounds or an error's name."""
         answers = []
         for when in (_EARLIEST, _LATEST, _FIRST_TIME):
-            request = OffsetRequest(-1, 0, by_topic(dict.fromkeys(asked, (when,))))
+            request = OffsetRequest(-1, isolation, by_topic(dict.fromkeys(asked, (when,))))
             answers.append(by_partition(await self._cluster.send(leader, request, "fetch")))
         found: dict[Partition, Bounds | str] = {}
         for partition in asked:
