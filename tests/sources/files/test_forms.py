@@ -136,6 +136,12 @@ FORMS = {
     "thousands gaps": with_numbers(lambda n: f"{n:_}".replace("_", "\u202f")),
     "exponents": with_numbers(lambda n: f"{n:E}"),
     "header in another case": table(names=[name.upper() for name in NAMES]),
+    "json lines with comments": "# from a sensor\n// today\n" + json_lines() + "# end\n",
+    "json below a comment": "// from a sensor\n" + JSON,
+    "xlsx with numbers as text": workbook(
+        {"one": [NAMES, *changed("axles", str, changed("tons", lambda n: f"{n:,}"))]}
+    ),
+    "two commented headers": "#" + table(ROWS[:2]) + "#" + table(ROWS[2:]),
     "padded header": table(names=[f" {name}\u00a0" for name in NAMES]),
     "padded cells": table([[f" {cell or ''} " for cell in row] for row in ROWS]),
     "title": 'Sightings, by city\n"exported 4 July\n\n' + CSV,

@@ -160,3 +160,15 @@ def test_one_rounded_id_among_many_fails_strict(ingest, save):
 def test_which_keys_were_rounded(ingest, keys, rounded):
     contents = table([[key] for key in keys], ["key"], delimiter=";", quoting=1)
     assert bool(ingest(contents, "--set s --strict").error) == rounded
+
+
+def test_a_rejection_in_a_long_list_names_its_item(ingest):
+    contents = json.dumps(
+        {"set": "s", "rows": [{"key": n if n != 17 else None} for n in range(20)]}
+    )
+    assert "no_key: data line 1, item 17: " in ingest(contents, "--each rows").notes
+
+
+def test_the_socket_takes_a_record_of_json_as_bytes(files_daemon):
+    for record in (b' {"set": "s", "key": "k"}', b'\0\0\0\0\x07{"set": "s", "key": "k"}'):
+        assert files_daemon.client.call("preview", events=record)["summary"]["sets"] == ["s"]

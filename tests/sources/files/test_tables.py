@@ -1,8 +1,10 @@
 """Tables other than a header above rows: logs, comments, no header, and workbooks."""
 
+import io
 import sys
 from datetime import date, datetime, time
 
+import openpyxl
 import pytest
 
 from tests.sources.files.sample import workbook, zeek_log
@@ -25,7 +27,7 @@ def test_a_zeek_log_means_what_its_json_form_does(ingest, digest_of):
     ]
     later = zeek_log(dict(reversed(types.items())), [["-", "2.0", "d", "::1", 1783171805]], "|")
     flags = "--set {tags} --key id.h --time ts --attr took --attr ok"
-    outcome = ingest(zeek_log(types, rows) + later, flags)
+    outcome = ingest(zeek_log(types, rows) + later.replace("\n", " \n"), flags)
     assert outcome.summary == "3 accepted, 3 rejected (1 bad_event, 1 no_key, 1 no_set)"
     assert "line 12: the log has 5 fields, but this row has 2" in outcome.notes
     first = {"key": "10.0.0.1", "time": 1783171800.25, "attrs": {"took": 1.234, "ok": True}}
@@ -83,9 +85,10 @@ def test_a_comment_that_names_the_columns_is_not_the_header(ingest, digest_of):
         f"s,a,{DAY},1.5\ns,2,{DAY},\n",
         f"# exported\n\ns;a;{DAY};1,5\ns;2;{DAY};1,0\n",
         f'\ufeff"s"\t"a"\t{DAY}\t1.5\tx,y\r\ns\t2\t{DAY}\t1\tx,y\r\n',
+        f"sep=~\ns~a~{DAY}~1.5\ns~2~{DAY}~\n",
         workbook({"one": [["s", "a", DAY, 1.5], ["s", 2, DAY]]}),
     ],
-    ids=["commas", "semicolons", "tabs", "workbook"],
+    ids=["commas", "semicolons", "tabs", "stated", "workbook"],
 )
 def test_columns_are_numbered_without_a_header(ingest, digest_of, contents):
     outcome = ingest(contents, "--no-header --set {1} --key 2 --time 3 --weight 4")
@@ -145,3 +148,19 @@ def test_a_workbook_names_the_library_that_it_lacks(ingest, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     monkeypatch.delitem(sys.modules, "vennd.sources.files.formats.workbooks", raising=False)
     assert "pip install 'vennd[xlsx]'" in ingest(workbook({"one": [["key"]]})).error
+
+
+def test_a_cell_with_no_result_does_not_pass_for_the_default_weight(ingest):
+    rows = [["set", "key", "weight"], ["s", "a", "#N/A"], ["s", "#N/A", 1]]
+    assert ingest(workbook({"one": rows})).summary.endswith("(1 no_key, 1 bad_weight)")
+    book = openpyxl.Workbook()
+    for row in (rows[0], ["s", "a", "=2*3"]):
+        book.active.append(row)
+    book.save(sink := io.BytesIO())
+    assert "never calculated, as in cell C2" in ingest(sink.getvalue()).notes
+
+
+def test_words_in_a_name_may_be_joined_in_any_way(ingest, digest_of):
+    contents = f"Plate-No,Seen At,_weight,A_B,a b\na,{DAY},5,s,t\n"
+    outcome = ingest(contents, "--set {a_b} --key plate_no --time seen_at")
+    assert outcome.digest == digest_of(events("a"))

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import click
 
-from vennd.cli.commands.options import socket_option
 from vennd.cli.render.summary import describe, describe_events, fields_used, slips
 from vennd.cli.render.terminal import counted, note, say, say_json
 from vennd.client import Client
@@ -84,15 +83,20 @@ def _once(
 @_once("--comment", metavar="PREFIX", help="Skip the lines that begin with it; '' for none.")
 @_once("--sheet", metavar="NAME", help="The one sheet of a workbook to read.")
 @click.option("--json", "as_json", is_flag=True, help="Print the counts and summary as JSON.")
-@socket_option
+@_once(
+    "--socket",
+    metavar="PATH",
+    type=click.Path(readable=False),
+    help="The daemon's control socket.  [default: $VENND_SOCKET, else that of `vennd serve`]",
+)
 def ingest(
     files: tuple[str, ...], strict: bool, as_json: bool, socket: str | None, **flags: Any
 ) -> None:
     """Send the events in files to the daemon. FILE may be a folder, or - for standard input.
 
-    Reads CSV, TSV, Zeek logs, xlsx, JSON, JSON Lines, msgpack, Parquet and Arrow, also in gzip,
-    zstd, bzip2, xz or zip. Sending rows that have a time twice changes nothing, so it is safe to
-    run it again.
+    Reads CSV, TSV, Zeek logs, xlsx, JSON, JSON Lines, msgpack, Parquet, Arrow and Avro, also in
+    gzip, zstd, bzip2, xz or zip. Sending rows that have a time twice changes nothing, so it is safe
+    to run it again.
 
     \b
     Examples:

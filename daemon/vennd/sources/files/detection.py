@@ -11,6 +11,7 @@ from vennd.sources.files import characters
 from vennd.sources.files.formats import avro
 from vennd.sources.files.formats.delimited import read_delimited
 from vennd.sources.files.formats.documents import (
+    SPACE,
     JsonValues,
     json_lines,
     msgpack_values,
@@ -79,6 +80,8 @@ def _text_format(start: str, ending: str | None, job: Job) -> str:
         return "jsonl"
     if not job.options.header:
         return "csv"
+    if (body := SPACE.sub("", start, count=1)).startswith(("{", "[")):  # after any comments
+        start = body
     first, _, rest = start.lstrip().partition("\n")
     if ending:  # a list over many lines is JSON, whatever the file is called
         return "json" if first.startswith("[") and first.rstrip()[-1] in "[{," else "jsonl"

@@ -60,6 +60,18 @@ class Options:
         return "#" if self.comment is None else self.comment
 
 
+class ItemLine(int):
+    """A line number that also says which item of the line's list an event was, counting from 0."""
+
+    item: int
+
+    @classmethod
+    def of(cls, line: int, item: int) -> "ItemLine":
+        found = cls(line)
+        found.item = item
+        return found
+
+
 class Example(NamedTuple):
     where: str
     detail: str
@@ -140,7 +152,8 @@ class Job:
         self.report.survey.see([self.place.partitions])
 
     def at(self, line: int) -> str:
-        return f"{self.name} {self.unit} {line}"
+        item = f", item {line.item}" if isinstance(line, ItemLine) else ""
+        return f"{self.name} {self.unit} {line}{item}"
 
     def fits_store(self, events: int, most_sets: int, event_bytes: int, set_bytes: int) -> bool:
         """Whether a message should stay within the daemon's limit on its size once stored.

@@ -13,12 +13,13 @@ from vennd.events.mapping.mapper import Mapper
 from vennd.events.reasons import MessageError
 from vennd.events.tables import Origins, TracedTable
 from vennd.sources.files.characters import LONGEST
-from vennd.sources.files.job import Job
+from vennd.sources.files.job import ItemLine, Job
 
 Mapped = tuple[Table, Sequence[int]]
 
 # A value in a file may be larger than a message, since its events are cut into messages afterwards.
 _LIMITS = Limits(message_size=Size(LONGEST))
+_FEW_ITEMS = 8  # In a longer list, a line number is not enough to find an event.
 _NO_EVENTS: Mapped = Table([], [], [], [], {}), []
 
 
@@ -61,4 +62,9 @@ def _traced(mapper: Mapper, traced: TracedTable, lines: Sequence[int], job: Job)
         job.report.warn_once(notice.kind, f"{job.at(lines[notice.message])}: {notice.detail}")
     if len(table) == len(lines) and not mapper.fields.each:
         return table, lines
-    return table, np.repeat(np.take(lines, origins.messages), origins.counts).tolist()
+    found = np.repeat(np.take(lines, origins.messages), origins.counts).tolist()
+    if mapper.fields.each and origins.counts.max(initial=0) > _FEW_ITEMS:
+        return table, list(
+            map(ItemLine.of, found, origins.locate(np.arange(len(table)))[1].tolist())
+        )
+    return table, found

@@ -1,5 +1,6 @@
 """Matching the fields that were asked for to those of a file, whatever their case or padding."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from vennd.errors import ConfigError
@@ -10,17 +11,23 @@ from vennd.sources.files.job import FILE, Job
 from vennd.text import suggestion
 
 _LISTED = 20
+_JOINER = re.compile(r"(?<=[^\W_])[_-](?=[^\W_])")
 
 
 def folded(name: str) -> str:
-    """The name in a form that ignores case, spacing and byte-order marks."""
-    return " ".join(nfc(name).replace("\ufeff", "").casefold().split())
+    """The name in a form that ignores case, byte-order marks, and what separates its words."""
+    return " ".join(_JOINER.sub(" ", nfc(name).replace("\ufeff", "")).casefold().split())
+
+
+def _uncased(name: str) -> str:
+    return name.strip().casefold()
 
 
 def find_column(wanted: str, names: Sequence[str], job: Job) -> int | None:
     """The column with this name, or failing that with another spelling of it."""
     found = [at for at, name in enumerate(names) if name.strip() == wanted]
-    found = found or [at for at, name in enumerate(names) if folded(name) == folded(wanted)]
+    for form in (_uncased, folded):
+        found = found or [at for at, name in enumerate(names) if form(name) == form(wanted)]
     if len(found) > 1:
         raise ConfigError(
             f"{job.name}: columns {found[0] + 1} and {found[1] + 1} are both called "

@@ -6,9 +6,10 @@ so. `splitting` cuts the lines below it into cells, and `rows` turns those into 
 
 import csv
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain, compress, islice
+from itertools import chain, compress, islice, pairwise
 from typing import NamedTuple
 
 from vennd.errors import ConfigError
@@ -26,6 +27,7 @@ from vennd.sources.files.names import folded, lacking, no_column
 _DELIMITERS = "\x01\t;|,"
 _SEARCHED = 100  # lines
 _MOST_COMMENTS = 10_000  # lines above the header
+_STATED_DELIMITER = re.compile(r'sep=([^"])')  # a first line that Excel obeys
 _COMMA_OUTSIDE_NUMBER = re.compile(r"(?<!\d),|,(?!\d)")
 
 
@@ -33,6 +35,7 @@ class _Header(NamedTuple):
     names: list[str]
     delimiter: str
     end: int  # how many lines there are above the data
+    line: str = ""  # as it was written, if it is a comment
 
 
 def read_delimited(runs: Iterator[list[str]], job: Job) -> Iterator[Message | None]:
@@ -42,7 +45,7 @@ def read_delimited(runs: Iterator[list[str]], job: Job) -> Iterator[Message | No
     columns = Columns(header.names, job, header.delimiter)
     width = max((at for at, name in enumerate(header.names, 1) if name.strip()), default=1)
     widths = range(width, len(header.names) + 1)
-    splitter = RowSplitter(job, header.delimiter, widths, header.end + 1)
+    splitter = RowSplitter(job, header.delimiter, widths, header.end + 1, header.line)
     events = _EventRows(header.names, width, columns.telling, job)
     for lines in chain([first_lines], runs):
         yield from columns.messages(*events.among(*splitter.cut(lines))) if lines else [None]
@@ -53,23 +56,24 @@ def _find_header(runs: Iterator[list[str]], job: Job) -> tuple[_Header, list[str
     """The header, and the lines already read below it. None if the file is blank.
 
     Some programs write the header as a comment. But a comment may also just mention the columns,
-    so it is the header only if no other line is.
+    so it is the header only if the next line that is not a comment is no header.
     """
+
+    def first_fit(headers: Iterator[_Header]) -> _Header | None:
+        return next((header for header in headers if not lacking(header.names, job)), None)
+
     lines: list[str] = []
-    commented = None
-    for run in runs:
-        lines += run
+    for run in chain(runs, [None]):
+        lines += run or ()
         comments, others = _sorted_lines(lines, job)
-        for header in _candidates(lines, others, job):
-            if not lacking(header.names, job):
+        last = run is None or len(others) >= _SEARCHED or _is_long(lines)
+        for before, at in pairwise([-1, *others, *[len(lines)] * last]):
+            between = comments[bisect(comments, before) : bisect(comments, at)]
+            header = first_fit(_candidates(lines, [at] * (at < len(lines)), job))
+            if header := header or first_fit(_commented_candidates(lines, between[::-1], job)):
                 return header, lines[header.end :]
-        above = [at for at in comments if not others or at < others[-1]][-_SEARCHED:]
-        headers = _commented_candidates(lines, above[::-1], job)
-        commented = next((h for h in headers if not lacking(h.names, job)), None)
-        if (commented and others) or len(others) >= _SEARCHED or _is_long(lines):
+        if last:
             break
-    if commented:
-        return commented, lines[commented.end :]
     if not any(map(str.strip, lines)):
         return None
     raise _no_header(lines, job)
@@ -127,9 +131,9 @@ def _candidates(lines: list[str], starts: list[int], job: Job) -> Iterator[_Head
 def _commented_candidates(lines: list[str], starts: list[int], job: Job) -> Iterator[_Header]:
     """As `_candidates`, with the comment's mark as part of the first name, and without it."""
     for start in starts[:_SEARCHED]:
-        yield from _candidates(lines, [start], job)
         bare = lines[start].lstrip(job.options.comment_prefix).lstrip(" ")
-        yield from (header._replace(end=start + 1) for header in _candidates([bare], [0], job))
+        for header in _candidates([lines[start], bare], [0, 1], job):
+            yield header._replace(end=start + 1, line=lines[start])
 
 
 def _number_columns(runs: Iterator[list[str]], job: Job) -> tuple[_Header, list[str]] | None:
@@ -141,17 +145,20 @@ def _number_columns(runs: Iterator[list[str]], job: Job) -> tuple[_Header, list[
         comments, others = _sorted_lines(lines, job)
         if others or _is_long(lines):
             break
+    above, delimiters = 0, job.options.delimiter or _DELIMITERS
+    if lines and (stated := _STATED_DELIMITER.fullmatch(lines[0])):
+        above, delimiters, others = 1, stated[1], others[1:] or others
     if not (sample := [lines[at][:LONGEST_CELL] for at in others or comments[:_SEARCHED]]):
         return None
     choices = []
-    for delimiter in job.options.delimiter or _DELIMITERS:
+    for delimiter in delimiters:
         widths = Counter(len(next(csv.reader([line], delimiter=delimiter))) for line in sample)
         width, times = max(widths.items(), key=lambda pair: pair[::-1])
         in_cells = delimiter == "," and not any(map(_COMMA_OUTSIDE_NUMBER.search, sample))
         even = width > 1 and 10 * times >= 8 * len(sample)
         choices.append(((even, width > 1, not in_cells, width), delimiter))
     (*_, width), delimiter = max(choices, key=lambda choice: choice[0])
-    return _Header(numbered(width, job), delimiter if width > 1 else ",", 0), lines
+    return _Header(numbered(width, job), delimiter if width > 1 else ",", above), lines[above:]
 
 
 class _EventRows:

@@ -29,8 +29,9 @@ from vennd.sources.files.names import folded
 # Lists of (line number, value). An empty list means that a pipe has gone quiet.
 Values: TypeAlias = Iterator[list[tuple[int, Any]]]
 
-# White space, NUL, the separator of JSON text sequences, and the byte-order marks of joined files.
-_SPACE = re.compile(r"[\s\0\x1e\ufeff]*")
+# White space, NUL, the separator of JSON text sequences, the byte-order marks of joined files, and
+# comment lines.
+SPACE = re.compile(r"(?:[\s\0\x1e\ufeff]++|(?:#|//).*+\n)*+")
 _MSGPACK_LISTS = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])
 
 
@@ -100,7 +101,8 @@ def _list_with(path: str, record: dict[Any, Any], depth: int = 3) -> str:
 
 
 def json_lines(runs: Iterable[list[str]], job: Job) -> Values:
-    number, comment = 0, job.options.comment
+    number, given = 0, job.options.comment
+    comment = ("#", "//") if given is None else given
     for lines in runs:
         _check_encoding("".join(lines), job)
         values = []
@@ -160,7 +162,7 @@ class JsonValues:
         """The complete values in the buffer. Stops at one that is unfinished or invalid."""
         text = self._text
         while True:
-            self._advance(_SPACE.match(text, self._at).end())  # type: ignore[union-attr]
+            self._advance(SPACE.match(text, self._at).end())  # type: ignore[union-attr]
             mark = text[self._at : self._at + 1]
             if mark == ("]" if self._in_list else "["):
                 self._in_list, self._after_value = not self._in_list, False

@@ -94,7 +94,7 @@ class _Zeek(_Log):
         if not (found := _ZEEK_DIRECTIVE.match(line)):
             self._job.report.comments += 1
             return
-        name, value, self._columns = found[1], line[found.end() :], None
+        name, value, self._columns = found[1], line[found.end() :].rstrip(" "), None
         if name == "separator":
             self._separator = _unescaped(value.strip()) or "\t"
         elif name == "fields":
@@ -105,7 +105,7 @@ class _Zeek(_Log):
             self._marks[name] = value
 
     def _split(self, line: str) -> list[str]:
-        return line.split(self._separator)
+        return line.rstrip(" ").split(self._separator)
 
     def _convert(self, at: int, cells: list[str], as_value: bool) -> list[Any]:
         """In a key or a set, a cell is the text that it shows, as an integer is anyway."""
@@ -165,8 +165,7 @@ class _W3c(_Log):
         return [bare or quoted.replace('""', '"') for quoted, bare in _W3C_CELL.findall(line)]
 
     def _convert(self, at: int, cells: list[str], as_value: bool) -> list[Any]:
-        fields = self._job.options.fields
-        template = (fields.time or "").replace(" ", "").lower()
-        if self._names[at] == "time" and template.endswith("{time}") and not fields.time_format:
+        template = (self._job.options.fields.time or "").replace(" ", "").lower()
+        if self._names[at] == "time" and template.endswith("{time}"):
             return [None if cell == "-" else f"{cell}Z" for cell in cells]
         return [None if cell == "-" else typed(cell, not as_value) for cell in cells]

@@ -66,7 +66,7 @@ class Numbers:
 
     def survey(self, texts: list[Any]) -> list[_Meanings]:
         """The possible values of each text. Adds the decimal marks that they prove to `shown`."""
-        meanings = [self._interpret(text.strip()) if text else {} for text in texts]
+        meanings = [self._interpret(text.strip()) if type(text) is str else {} for text in texts]
         for text, found in zip(texts, meanings, strict=True):
             if len(found) == 1 and "" not in found:
                 if self._assumed and "," in found and not self.shown:
@@ -93,7 +93,7 @@ class Numbers:
 
     def _choose(self, text: Any, meanings: _Meanings, elsewhere: set[str]) -> Any:
         if not meanings:
-            if self._is_weight or not text:
+            if self._is_weight or type(text) is not str:
                 return text
             return _TRUTHS.get(text.strip().lower(), text)
         if len(meanings) == 1:

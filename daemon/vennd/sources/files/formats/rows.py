@@ -46,8 +46,8 @@ def numbered(width: int, job: Job) -> list[str]:
 class Columns:
     """Takes the wanted columns from rows. `telling` is the index of the key's, or of the first.
 
-    Give the `delimiter` of a table of plain text, in which the numbers are then found. Any other
-    table's cells go through `convert`. With `lists`, a path may end in an index.
+    Cells go through `convert`, if there is one. With a `delimiter`, which hints at the decimal
+    mark, numbers are then found in text. With `lists`, a path may end in an index.
     """
 
     def __init__(

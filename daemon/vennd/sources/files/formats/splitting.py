@@ -30,8 +30,8 @@ class _Comments:
     a row, as a hashtag is a fine key. It is one if it has a row's cells and does not read as prose.
     """
 
-    def __init__(self, job: Job, delimiter: str, widths: range) -> None:
-        self._job, self._delimiter, self._widths = job, delimiter, widths
+    def __init__(self, job: Job, delimiter: str, widths: range, header: str) -> None:
+        self._job, self._delimiter, self._widths, self._header = job, delimiter, widths, header
         self._prefix = job.options.comment_prefix
         self._rows_begin_so = False
 
@@ -41,7 +41,7 @@ class _Comments:
     def is_comment(self, line: str, number: int) -> bool:
         if not self._prefix or not line.startswith(self._prefix):
             return False
-        if self._job.options.comment:
+        if self._job.options.comment or line == self._header:
             return True
         prose = bool(_PROSE.match(line))
         try:
@@ -66,12 +66,14 @@ class _Comments:
 class RowSplitter:
     """Splits successive lists of lines into rows. An unfinished row waits for the next list.
 
-    `widths` is how many cells a row may have.
+    `widths` is how many cells a row may have, and `header` is the header's line, if there is one.
     """
 
-    def __init__(self, job: Job, delimiter: str, widths: range, first_line: int) -> None:
+    def __init__(
+        self, job: Job, delimiter: str, widths: range, first_line: int, header: str
+    ) -> None:
         self._job, self._delimiter, self._width = job, delimiter, widths[-1]
-        self._comments = _Comments(job, delimiter, widths)
+        self._comments = _Comments(job, delimiter, widths, header)
         self._line = first_line
         self._waiting: list[str] = []
 

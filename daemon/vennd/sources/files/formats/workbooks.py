@@ -1,7 +1,7 @@
 """Reads .xlsx workbooks, through openpyxl. Each visible sheet with the wanted columns is a table.
 
 openpyxl streams a sheet row by row, but holds each row whole, and the workbook's other parts too.
-`_check_sizes` first bounds those, since a small archive may expand a thousandfold.
+`_check_parts` first bounds those, since a small archive may expand a thousandfold.
 """
 
 import re
@@ -34,20 +34,25 @@ _SHEET = re.compile(r"xl/worksheets/[^/]*\.xml")
 _UNREAD = re.compile(
     r"xl/(?:media|pivotCache|embeddings|externalLinks)/|.*(?:calcChain\.xml|\.bin)"
 )
+_UNCALCULATED = re.compile(
+    rb'<c r="([A-Z0-9]+)"(?![^<>]*t="str")[^<>]*><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
+)
 _NOT_A_CODE = re.compile(r'"[^"]*"|\\.|\[[^]]*\]')
 _ESCAPE = re.compile(r"_x(00[01][0-9A-F])_")
 
 
 def read_workbook(member: Member, job: Job) -> Iterator[Message]:
     with seekable(member) as file:
-        _check_sizes(file, job.name)
+        _check_parts(file, job)
         with _as_damage(job.name):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         with closing(book):
             yield from _read_sheets(book.worksheets, job)
 
 
-def _check_sizes(file: IO[bytes], name: str) -> None:
+def _check_parts(file: IO[bytes], job: Job) -> None:
+    name = job.name
+
     def refuse(problem: str) -> FormatError:
         return FormatError(f"{name} is too large to read as a workbook: {problem}; save it as CSV")
 
@@ -55,7 +60,7 @@ def _check_sizes(file: IO[bytes], name: str) -> None:
         if not is_workbook(name, archive):
             raise FormatError(f"{name} is an archive, but not an .xlsx workbook; unpack it first")
         parts = [part for part in archive.infolist() if not _UNREAD.match(part.filename)]
-        expanded = sum(part.file_size for part in parts)
+        expanded = sum(part.file_size for part in archive.infolist())
         if expanded > max(_LARGEST_PART, _EXPANSION * file.seek(0, 2)):
             raise refuse(f"it expands more than {_EXPANSION} times")
         for part in parts:
@@ -66,6 +71,12 @@ def _check_sizes(file: IO[bytes], name: str) -> None:
                 raise refuse(f"its part {part.filename} has more than {most:,} bytes")
             since_end = 0
             for block in entry_blocks(name, archive, part):  # which also checks for damage
+                if b"</f>" in block and (formula := _UNCALCULATED.search(block)):
+                    job.report.warn_once(
+                        "formulas",
+                        f"{name} has formulas that were never calculated, as in cell "
+                        f"{formula[1].decode()}, and they are read as empty; open and save it",
+                    )
                 end = block.rfind(b"si>" if is_strings else b"row>")
                 since_end = since_end + len(block) if end < 0 else len(block) - end
                 if since_end > _LARGEST_PART:
@@ -138,13 +149,18 @@ def _read_sheet(sheet: Any, names: list[str], first: int, job: Job) -> Iterator[
     as_text = {*mapping.key_paths, *mapping.set_paths, *mapping.only, *(mapping.attrs or ())}
     only_time = folded(mapping.time) if mapping.time not in as_text else None
 
+    # An error there is sent on to be rejected, since an empty cell would get the default.
+    optional = set(map(folded, [mapping.weight, *mapping.time_paths]))
     as_written = set(map(folded, job.options.text_paths))
 
     def convert(at: int, cells: list[Any], _: bool) -> list[Any]:
         as_time, as_value = folded(names[at]) == only_time, folded(names[at]) not in as_written
-        return [_value(cell, as_time, as_value) for cell in cells]
+        values = [_value(cell, as_time, as_value) for cell in cells]
+        if folded(names[at]) not in optional:
+            return values
+        return [c.value if c.data_type == "e" else v for c, v in zip(cells, values, strict=True)]
 
-    columns, header = Columns(names, job, convert=convert), list(map(folded, names))
+    columns, header = Columns(names, job, ",", convert), list(map(folded, names))
     prefix, at = job.options.comment, columns.telling
     numbered_rows = enumerate(sheet.iter_rows(min_row=first, max_col=len(names)), first)
     while True:
