@@ -202,6 +202,14 @@ def test_a_registry_that_predates_guids_does_not_stall_on_one(registry):
     assert "has no schema" in reader_of(registry).details([b"\1" + bytes(20)])[0]
 
 
+def test_a_schema_that_encrypts_fields_is_warned_of_once(registry, caplog):
+    records = [registry.add({"title": n}, "JSON") + b'{"set": "A", "key": 1}' for n in range(2)]
+    registry.entries[1]["ruleSet"] = {"domainRules": [{"kind": "TRANSFORM", "type": "ENCRYPT"}]}
+    reader = reader_of(registry, fields=PLAIN)
+    assert [reader.decode(records).accepted for _ in range(2)] == [2, 2]
+    assert caplog.text.count("encrypts fields") == caplog.text.count("ids/2 encrypts") == 1
+
+
 def test_more_schemas_than_are_kept_are_all_read(registry, monkeypatch):
     monkeypatch.setattr(framing, "_KEPT", 4)
     records = [registry.add({"title": n}, "JSON") + b'{"set": "A", "key": 1}' for n in range(12)]

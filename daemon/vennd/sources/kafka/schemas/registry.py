@@ -4,6 +4,7 @@ Only a registry's own word that it lacks a schema may cost a record. Every other
 a 404 from something that may be a proxy or the wrong path, raises UnavailableError.
 """
 
+import logging
 import ssl
 from typing import Any, NamedTuple
 from urllib.parse import quote, urlsplit
@@ -17,6 +18,8 @@ from vennd.events.reasons import shown
 from vennd.sources.credentials import read_secret, tls_context
 from vennd.sources.kafka.client.cluster import UnavailableError
 from vennd.sources.kafka.client.http import Reply, RequestError, request
+
+log = logging.getLogger(__name__)
 
 LARGEST_ID = 2**31 - 1
 
@@ -35,6 +38,7 @@ class _Entry(msgspec.Struct, rename="camel"):
     schema: str
     schema_type: str | None = None
     references: list[_Reference] | None = None
+    rule_set: Any = None
 
 
 class Schema(NamedTuple):
@@ -60,6 +64,12 @@ class Registry:
         """
         if (entry := await self._entry(path)) is None:
             return None
+        if "'ENCRYPT" in str(entry.rule_set):
+            log.warning(
+                "the registry's %s encrypts fields, and vennd does not decrypt them: counts will "
+                "be wrong if `fields` reads one of them",
+                path,
+            )
         schema = Schema(entry.schema_type or "AVRO", entry.schema, {})
         if schema.kind in ("AVRO", "PROTOBUF"):
             await self._follow(entry, schema.references, set())
