@@ -4,7 +4,7 @@ WORKDIR /src
 COPY pyproject.toml constraints.txt README.md ./
 COPY daemon daemon
 RUN python -m venv /opt/vennd \
-    && /opt/vennd/bin/pip install --no-cache-dir --constraint constraints.txt '.[mqtt,pyarrow]'
+    && /opt/vennd/bin/pip install --no-cache-dir --constraint constraints.txt '.[avro,mqtt,protobuf,pyarrow]'
 
 FROM python:3.11-slim
 COPY --from=build /opt/vennd /opt/vennd

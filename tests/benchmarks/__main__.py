@@ -14,6 +14,7 @@ from tests.benchmarks import (
     pushed,
     queries,
     release,
+    schemas,
     windows,
     workers,
 )
@@ -29,6 +30,8 @@ GROUPS = {
     "parquet": ingestion.parquet,
     "kept": ingestion.kept,
     "filling": ingestion.filling,
+    "avro": schemas.avro,
+    "protobuf": schemas.protobuf,
     "webhook": pushed.webhook,
     "mqtt": pushed.mqtt,
     "release": release.compare,
