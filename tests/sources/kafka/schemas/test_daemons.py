@@ -53,6 +53,7 @@ def test_an_outage_of_the_registry_pauses_a_daemon_and_a_worker(fleet, new_daemo
         assert [daemon.client.status()["rejected"] for daemon in (standalone, worker)] == [{}, {}]
 
 
+@pytest.mark.soak
 def test_the_example_for_avro_reads_and_keeps_dead_letters(broker, new_daemon):
     topic, dead, sent = broker.create_topic(), broker.create_topic(), payments(1, 30)
     with Registry() as registry:
