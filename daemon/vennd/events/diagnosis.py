@@ -151,7 +151,9 @@ class _Rereader:
         return self._in_record(document, path, message)
 
     def _has(self, value: Any) -> bool:
-        return not (is_blank(value) or value in self._fields.missing or _is_empty_list(value))
+        return not (
+            is_blank(value) or value in (self._fields.missing or ()) or _is_empty_list(value)
+        )
 
 
 def _is_empty_list(value: Any) -> bool:

@@ -196,6 +196,19 @@ def test_items_cannot_multiply_their_message(shared, fields, reason):
     assert peak < (160 if "key" in fields else 40) * 2**20
 
 
+def test_small_messages_cannot_multiply_their_sets_together():
+    square = {"sets": list(range(2100)), "cars": list(range(2100))}
+    ordinary = {"sets": ["a", "b"], "cars": list(range(10))}
+    decoded = mapped(square, ordinary, square, each="cars", set="{sets}", key="cars")
+    assert (decoded.accepted, decoded.rejected) == (10, {"too_large": 2})
+
+    keys = Envelopes(keys=[as_json({"sets": list(range(count))}) for count in (16, 17)])
+    decoder = Decoder(DEFAULTS, fields=Fields(set="{@key.sets}"))
+    decoded = decoder.decode([b'{"key": "x"}'] * 2, NOW, None, keys)
+    assert (len(decoded.batch), decoded.rejected) == (16, {"bad_set": 1})
+    assert "at most 16 items" in decoded.rejections[0].detail
+
+
 @pytest.mark.parametrize(
     ("fields", "cause"),
     [

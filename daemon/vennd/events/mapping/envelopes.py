@@ -9,11 +9,15 @@ import msgspec
 
 from vennd.events.columns import Coded, factorise, to_list
 from vennd.events.mapping.paths import Beyond, find, first_step
+from vennd.events.validate.scalars import Unnamed
 
 Headers: TypeAlias = Sequence[tuple[str, bytes | str | None]]
 
 _PARTS = {"@topic": "topic", "@key": "key", "@headers": "headers"}
 _LONGEST_JSON_KEY = 2**16  # bytes; a longer key is only text
+# Every event of a message shares its key, so a list of sets there multiplies the message's cost.
+_LONGEST_LIST = 16
+_LONG_LIST = Unnamed(f"a list in a record's key may have at most {_LONGEST_LIST} items")
 _JSON_KEY = re.compile(rb'(?:\0.{4})?\s*([{\["].*)', re.DOTALL)  # after any registry's five bytes
 
 
@@ -67,7 +71,10 @@ def parsed_key(key: Any) -> Any:
 
 def _in_key(key: Any, path: str | None, beyond: Beyond) -> Any:
     if path is not None:
-        return find(parsed_key(key), path, beyond)
+        found = find(parsed_key(key), path, beyond)
+        return _LONG_LIST if type(found) is list and len(found) > _LONGEST_LIST else found
+    if type(key) is list:
+        return _LONG_LIST if len(key) > _LONGEST_LIST else key
     # Kafka Connect's JSON converter puts a text key in quotes, which are no part of it.
     return parsed_key(key) if isinstance(key, bytes) and key.endswith(b'"') else key
 

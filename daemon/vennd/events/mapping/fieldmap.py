@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -33,23 +33,18 @@ class Table:
         return len(self.key)
 
 
-class Part(NamedTuple):
-    """Where the key, weight or time is. `text` is a path or a template, or "" for nowhere."""
+class Part:
+    """Where the key, weight or time is. `text` is a path or a template, or "" for nowhere.
 
-    text: str
-    template: Template | None = None
+    `paths` are the fields that it is made of. `lookups` adds the template itself, since a field
+    may have braces in its name.
+    """
 
-    @property
-    def paths(self) -> list[str]:
-        """The fields that the part is made of."""
-        if self.template:
-            return list(dict.fromkeys(self.template.paths))
-        return [self.text] if self.text else []
-
-    @property
-    def lookups(self) -> list[str]:
-        """The paths to read. A field may have braces in its name, so a template is one too."""
-        return [self.text, *self.paths] if self.template else self.paths
+    def __init__(self, name: str, text: str, template: Template | None = None) -> None:
+        self.name, self.text, self.template = name, text, template
+        self.paths = _distinct(template.paths if template else filter(None, [text]))
+        self.lookups = [text, *self.paths] if template else self.paths
+        self.is_name = not template and is_name(text)
 
 
 class FieldMap:
@@ -66,15 +61,15 @@ class FieldMap:
         self.key = fields.key
         self.weight = "weight" if fields.weight is None else fields.weight
         self.time = "time" if fields.time is None else fields.time
-        self.key_part = Part(self.key, fields.key_template)
-        self.weight_part = Part(self.weight)
-        self.time_part = Part(self.time, fields.time_template)
+        self.key_part = Part("key", self.key, fields.key_template)
+        self.weight_part = Part("weight", self.weight)
+        self.time_part = Part("time", self.time, fields.time_template)
         # Until some event has the time that the settings name, its absence gets a warning, since
         # the path may be misspelt. `vennd ingest` has a warning of its own for that.
         self.awaits_time = bool(fields.time) and not flags
         self.attrs = fields.attrs
         self.each = fields.each
-        self.missing = ValueSet(fields.missing)
+        self.missing = ValueSet(fields.missing) if fields.missing else None
         self.only = {path: ValueSet(values) for path, values in fields.conditions.items()}
 
         self.set_paths = _distinct(*(template.paths for template in self.templates))

@@ -17,7 +17,7 @@ import numpy as np
 
 from vennd.config import Limits
 from vennd.events.batch import Rejection
-from vennd.events.columns import Coded, Column, Indexes, constant, take, to_list
+from vennd.events.columns import Coded, Column, Indexes, constant, to_list
 from vennd.events.mapping.explain import kind_of
 from vennd.events.mapping.fieldmap import FieldMap
 from vennd.events.mapping.paths import (
@@ -106,9 +106,15 @@ def _of_owners(attrs: list[Any] | None, owners: Indexes) -> Coded:
 def _in_place_of_list(value: Any, each: str) -> list[NoList]:
     if isinstance(value, IntoList):
         outer = value.list_path(each)
-        return [NoList(f"each {each!r} is inside the list {outer!r}; only one list can be read")]
-    found = NO_LIST if value is None else f"expected a list, but it is {kind_of(value)}"
-    return [NoList(f"each {each!r}: {found}")]
+        return _no_list(each, f"it is inside the list {outer!r}, and only one list can be read")
+    return _no_list(
+        each, NO_LIST if value is None else f"expected a list, but it is {kind_of(value)}"
+    )
+
+
+@cache
+def _no_list(each: str, problem: str) -> list[NoList]:
+    return [NoList(f"each {each!r}: {problem}")]
 
 
 @cache
@@ -149,26 +155,39 @@ def _cut(attrs: Any, most: int) -> Any:
 def _too_large(
     messages: Indexes, sizes: Indexes, inherited: list[Column], fields: FieldMap, limits: Limits
 ) -> Iterator[Rejection]:
+    """Refuses the messages that are too large alone, and then those with too many sets together."""
     each_item = np.full(len(sizes), max(_EVENT_BYTES, _VALUE_BYTES * len(fields.attrs or ())))
-    long = np.flatnonzero(sizes > _EXPANSION)
+    listed, long = np.zeros(len(sizes), np.int64), np.flatnonzero(sizes > _EXPANSION)
     for column in inherited:
         # Many records may share one long value, from their envelope. It is measured only once.
-        values = shared(column, long)
-        found = np.fromiter(map(_size, to_list(values.values)), np.int64, len(values.values))
-        each_item[long] += take(found, values.codes)
+        coded = shared(column, long)
+        values = to_list(coded.values)
+        each_item[long] += np.array(list(map(_size, values)), np.int64)[coded.codes]
+        lengths = [len(value) if type(value) is list else 0 for value in values]
+        listed[long] += np.array(lengths, np.int64)[coded.codes]
     limit = max(limits.message_size, Limits().message_size)
-    costs = sizes * each_item.astype(np.float64)
-    if costs.sum() <= _EXPANSION * limit:
+    costs, pairs = sizes * each_item.astype(np.float64), sizes * listed.astype(np.float64)
+    if costs.sum() <= _EXPANSION * limit and pairs.sum() <= limit // 4:
         return
     distinct, groups = np.unique(messages, return_inverse=True)
-    totals = np.bincount(groups, costs)
-    for group in np.flatnonzero(totals > _EXPANSION * limit).tolist():
+    costs, pairs = np.bincount(groups, costs), np.bincount(groups, pairs)
+    advice = "send fewer in each message"
+    for group in np.flatnonzero(costs > _EXPANSION * limit).tolist():
         detail = (
             f"with the message's fields in each, the items of {fields.each!r} come to "
-            f"{totals[group]:,.0f} bytes, past {_EXPANSION} times limits.message_size ({limit:,}); "
-            "send them in several messages"
+            f"{costs[group]:,.0f} bytes, past {_EXPANSION} times limits.message_size ({limit:,})"
         )
-        yield Rejection("too_large", detail, int(distinct[group]), None)
+        pairs[group] = 0
+        yield Rejection("too_large", f"{detail}; {advice}", int(distinct[group]), None)
+    # Items times sets grows as the square of a message's size, so many small messages that each
+    # fit could exhaust memory together. The smallest are kept.
+    order = np.argsort(pairs, kind="stable")
+    for group in order[np.cumsum(pairs[order]) > limit // 4].tolist():
+        detail = (
+            f"the items of {fields.each!r} are in their message's sets {pairs[group]:,.0f} times, "
+            f"and the messages that are read together may have {limit // 4:,} in all"
+        )
+        yield Rejection("too_large", f"{detail}; {advice}", int(distinct[group]), None)
 
 
 def _size(value: Any) -> int:

@@ -92,7 +92,8 @@ class Mapper:
         tables, first, values = [], 0, 0
         try:
             for document, count in zip(documents, counts, strict=True):
-                origins = Origins(*np.array([[message], [first], [count]]))
+                run = np.array([message, first, count])
+                origins = Origins(run[:1], run[1:2], run[2:])
                 rows = sources.of_columns(document, count, origins, self.fields.attrs is None)
                 (table, origins), events = self._map(rows, first)
                 tables.append((table, origins))
@@ -108,6 +109,8 @@ class Mapper:
 
     def _row_count(self, document: dict[Any, Any]) -> int:
         fields = self.fields
+        if isinstance(keys := document.get(fields.key), COLUMNS) and not fields.each:
+            return len(keys)
         wanted = [fields.each] if fields.each else fields.key_part.lookups
         # A key that comes from the envelope has no column, so any other gives the number of rows.
         for path in [*wanted, *(fields.paths if any(map(part_of, wanted)) else ())]:
@@ -180,46 +183,25 @@ class Mapper:
 
     def _table(self, rows: Rows) -> TracedTable:
         fields, count, faults = self.fields, rows.size, Faults(rows.size)
-
-        def columns(reason: str, name: str, paths: Sequence[str]) -> dict[str, Column]:
-            found = {path: self._clean(rows.read(path, one_item)) for path in paths}
-            if fields.nested:
-                self._refuse_lists(faults, reason, name, found)
-            return found
-
-        def one(name: str, part: Part, lacking: str, bad: str) -> Column:
-            if not part.text:
-                return constant(None, count)
-            found = columns(lacking, name, part.lookups)
-            if part.template is None or not count:
-                return found[part.text]
-            own = found.pop(part.text)  # a field that is named like the whole template wins
-            self._notice_packed(name, found, rows.origins)
-            column = joined(part.template, found, count, name)
-            if not absent(own).all():
-                made = shared(column, np.arange(count))
-                column = first_present(own, lambda: made)
-            _refuse_unnamed(faults, bad, f"{name} {part.text!r}", column)
-            return column
-
-        key = one("key", fields.key_part, "no_key", "bad_key")
+        key = self._part(fields.key_part, rows, faults)
         if fields.key != "key" and not fields.key_part.template:
             self._refuse_list_keys(faults, key)
-        in_sets = {path: self._clean(rows.read(path, every_item)) for path in fields.set_paths}
-        weight = one("weight", fields.weight_part, "bad_weight", "bad_weight")
-        time = one("time", fields.time_part, "bad_time", "bad_time")
-        attrs = self._clean_attrs(rows.attrs) or columns(
-            "bad_attribute", "attrs", fields.attrs or ()
-        )
+        in_sets = self._columns(fields.set_paths, rows, every_item)
+        weight = self._part(fields.weight_part, rows, faults)
+        time = self._part(fields.time_part, rows, faults)
+        attrs = self._clean_attrs(rows.attrs) or {}
+        if fields.attrs:
+            attrs = self._columns(fields.attrs, rows, one_item)
+            self._refuse_lists(faults, "bad_attribute", "attrs", attrs)
         if not count:
             return _NO_EVENTS, rows.origins
-        if fields.awaits_time and not all_null(time):
-            fields.awaits_time = False
-        elif fields.awaits_time:
-            detail = f"events got the time of their record or arrival, for lack of {fields.time!r}"
-            self._notice("time_absent", detail, rows.origins, 0)
-        if fields.set_paths != ["set"]:
+        if fields.awaits_time:
+            self._notice_no_time(time, rows.origins)
+        if (
+            not fields.verbatim
+        ):  # Filling the templates needs this too, and it makes the check quick.
             in_sets = {path: factorise(column) for path, column in in_sets.items()}
+        if fields.set_paths != ["set"]:
             self._notice_packed("set", in_sets, rows.origins)
         table = Table(fields.sets(in_sets, count), key, weight, time, attrs)
         if not faults.kinds:
@@ -228,6 +210,38 @@ class Mapper:
         valid = rows._replace(attrs=attrs).subset(kept := np.flatnonzero(faults.codes == 0))
         sets, key, weight, time = (select(part, kept) for part in (table.set, key, weight, time))
         return Table(sets, key, weight, time, valid.attrs or {}), valid.origins
+
+    def _columns(self, paths: Sequence[str], rows: Rows, beyond: Beyond) -> dict[str, Column]:
+        if missing := self.fields.missing:
+            return {path: missing.without(rows.read(path, beyond)) for path in paths}
+        return {path: rows.read(path, beyond) for path in paths}
+
+    def _part(self, part: Part, rows: Rows, faults: Faults) -> Column:
+        """The column of keys, weights or times."""
+        if not part.text:
+            return constant(None, rows.size)
+        if part.is_name and not self.fields.missing:
+            return rows.read(part.text, one_item)
+        found, bad = self._columns(part.lookups, rows, one_item), f"bad_{part.name}"
+        self._refuse_lists(faults, "no_key" if part.name == "key" else bad, part.name, found)
+        own = found[part.text]
+        if part.template is None or not rows.size:
+            return own
+        inner = {path: found[path] for path in part.paths}
+        self._notice_packed(part.name, inner, rows.origins)
+        column = joined(part.template, inner, rows.size, part.name)
+        if not all_null(own):  # A field that is named like the whole template wins.
+            made = shared(column, np.arange(rows.size))
+            column = first_present(own, lambda: made)
+        _refuse_unnamed(faults, bad, f"{part.name} {part.text!r}", column)
+        return column
+
+    def _notice_no_time(self, times: Column, origins: Origins) -> None:
+        if all_null(times):
+            detail = "events got the time of their record or arrival, for lack of "
+            self._notice("time_absent", detail + repr(self.fields.time), origins, 0)
+        else:
+            self.fields.awaits_time = False
 
     def _notice_packed(self, part: str, columns: dict[str, Column], origins: Origins) -> None:
         """A template reads bytes as trimmed text, which can make distinct binary values alike."""
@@ -239,9 +253,6 @@ class Mapper:
     def _notice(self, kind: str, detail: str, origins: Origins, row: int) -> None:
         messages, events = origins.locate(np.array([row]))
         self.notices.setdefault(kind, Notice(kind, detail, int(messages[0]), int(events[0])))
-
-    def _clean(self, column: Column) -> Column:
-        return self.fields.missing.without(column) if self.fields.missing else column
 
     def _clean_attrs(self, attrs: sources.Attrs) -> sources.Attrs:
         if not attrs or not (missing := self.fields.missing):

@@ -32,9 +32,6 @@ class ValueSet:
         self._longest = LONGEST_DECOMPOSITION * max(map(len, encoded), default=0)
         self._encoded = np.array([text for text in encoded if b"\0" not in text], "S")
 
-    def __bool__(self) -> bool:
-        return bool(self._texts)
-
     def __contains__(self, value: object) -> bool:
         if isinstance(value, bytes):
             value = value.decode(errors="replace")

@@ -18,7 +18,7 @@ from vennd.events.columns import (
     to_list,
 )
 from vennd.events.mapping.fieldmap import COLUMNS, MOST_COLUMNS
-from vennd.events.mapping.paths import Beyond, field_of_each, find, one_item
+from vennd.events.mapping.paths import Beyond, field_of_each, find, is_name, one_item
 from vennd.events.reasons import MessageError, shown
 from vennd.events.tables import Origins
 
@@ -66,6 +66,8 @@ def of_columns(document: dict[Any, Any], count: int, origins: Origins, with_attr
     """
 
     def read(path: str, beyond: Beyond) -> Column:
+        if path in document or is_name(path):
+            return _column(document.get(path), path, count)
         return _column(find(document, path, partial(_in_each_row, beyond=beyond)), path, count)
 
     attrs = document.get("attrs") if with_attrs else None
