@@ -21,6 +21,13 @@ UNPROVED = (
     "the sampled sightings settle the answer only if the keys' weights and attributes are the same "
     "where they were not sampled: the interval allows for them not to be"
 )
+_WEIGHT_RISK = (
+    "the answer can be wrong by more than its interval, since a key can be missing from a "
+    "sample only because it is lighter there"
+)
+_WEIGHT_REMEDY = (
+    "count, and unweighted ratios, do not depend on weights; total(weight, E) adds them up"
+)
 _LEFT_OPEN = (
     "some keys had more sightings in a pane than sketch.sightings keeps, and those that were not "
     "kept may change the answer: the interval allows for them; raise that setting for new events"
@@ -89,21 +96,20 @@ def _thin_evidence(samples: int, support: float) -> tuple[str, ...]:
 def weight_warnings(evidence: Evidence) -> list[str]:
     """For a measure of weight; and for a count, if a pane of format 1 makes it rest on weights."""
     disputed, basis = evidence.candidates.disputed, evidence.basis
-    risk = (
-        "the answer can be wrong by more than its interval, since a key can be missing from a "
-        "sample only because it is lighter there"
-    )
-    remedy = "count, and unweighted ratios, do not depend on weights; total(weight, E) adds them up"
     if disputed is not None:
-        effect = f", and {risk}" if basis.floor < math.inf else ""
-        keys = _keys(int(np.count_nonzero(disputed)))
-        return [f"weights differ between panes for {keys}: the largest is used{effect}; {remedy}"]
+        return [disputed_weights(int(np.count_nonzero(disputed)), sampled=basis.floor < math.inf)]
     if basis.unlike_weights and basis.subtracts:
         return [
             "one set's sampled weights are all below another's: if weights differ between "
-            f"panes for the same key, {risk}; {remedy}"
+            f"panes for the same key, {_WEIGHT_RISK}; {_WEIGHT_REMEDY}"
         ]
     return []
+
+
+def disputed_weights(count: int, *, sampled: bool) -> str:
+    effect = f", and {_WEIGHT_RISK}" if sampled else ""
+    found = f"weights differ between panes for {_keys(count)}"
+    return f"{found}: the largest is used{effect}; {_WEIGHT_REMEDY}"
 
 
 def attribute_warning(name: str, count: int, *, summed: bool) -> str:

@@ -76,7 +76,7 @@ class Measurement:
     ) -> None:
         self._measure, self._method, self._by, evaluation = measure, method, by, method.evaluation
         self._field = measure.attr if isinstance(measure, Sum | Avg) else None
-        subject, parts = _parts(measure, evaluation)
+        subject, parts = parts_of(measure, evaluation)
         self._evidence, values = parts[-1], [] if self._field is None else [self._field]
         self._listed = sorted(self._evidence.candidates.attribute_names()) if listing else []
         self._terms = terms = Terms.of(
@@ -102,7 +102,7 @@ class Measurement:
     @cached_property
     def warnings(self) -> list[str]:
         fields = [field for field in (*self._by, self._field) if isinstance(field, str)]
-        warnings = _warnings(self._evidence, self._measure.weighted, bool(fields))
+        warnings = warnings_of(self._evidence, self._measure.weighted, bool(fields))
         for name in dict.fromkeys(fields):
             found = (self._terms.disputes(name, s.evidence, s.rows) for s in self._samples)
             count, has_sightings = sum(found), self._evidence.basis.has_sightings
@@ -222,14 +222,14 @@ def overlap_answers(
         )
     bounds = region_bounds(operands, sample, groups, evaluation.check)
     result = within(result, bounds, method.name == "perkey")
-    answers = result.answers(_warnings(evidence, False, False), calibration is not None)
+    answers = result.answers(warnings_of(evidence, False, False), calibration is not None)
     return [
         (tuple(bit for bit in range(len(items)) if region >> bit & 1), answers[region])
         for region in range(1, groups.size)
     ]
 
 
-def _parts(measure: KeyMeasure, evaluation: Evaluation) -> tuple[Expression, list[Evidence]]:
+def parts_of(measure: KeyMeasure, evaluation: Evaluation) -> tuple[Expression, list[Evidence]]:
     """What has the sightings, and the set to add up; for a ratio, its numerator and the rest."""
     if not isinstance(measure, Jaccard | Share | Hamming):
         return measure.of, [measure.of.evidence(evaluation)]
@@ -244,7 +244,7 @@ def _parts(measure: KeyMeasure, evaluation: Evaluation) -> tuple[Expression, lis
     ]
 
 
-def _warnings(evidence: Evidence, weighted: bool, reads_attribute: bool) -> list[str]:
+def warnings_of(evidence: Evidence, weighted: bool, reads_attribute: bool) -> list[str]:
     basis = evidence.basis
     warnings = weight_warnings(evidence) if weighted or not basis.plain else []
     for name, count in sorted(basis.disputes.items()):

@@ -15,20 +15,20 @@ from vennd.query.context import Context
 from vennd.query.execute.conditions import Conditions
 from vennd.query.execute.explain import explained
 from vennd.query.execute.expressions import combined, needs_of, united
-from vennd.query.execute.fields import require_kept
 from vennd.query.execute.loader import Loader
 from vennd.query.execute.measures import Measurer, Result, measure_of
+from vennd.query.execute.results import row_by_row
+from vennd.query.execute.table import Table, suits_table
 from vennd.query.plan.checks import check_references, check_windows, refuse_keys
 from vennd.query.plan.nodes import Node, Row, require_rows, unseen
 from vennd.query.plan.planner import Planner
 from vennd.query.plan.totals import Totals
-from vennd.query.syntax.ast import fields_read, has_rows
+from vennd.query.syntax.ast import has_rows
 from vennd.query.syntax.parser import parse
 from vennd.query.view import View
 
 _DEFAULT_LIMITS = Limits()
 _UNLISTED_GROUPS = "a group with no sampled key has no row; ask for it with a condition to bound it"
-_ESTIMATOR_CODES = ("bad_query", "not_applicable", "not_kept", "wrong_type")
 
 
 def answer(
@@ -57,7 +57,10 @@ def answer(
     context, known = Context(query, view, now, limits, check), Totals(query, totals or {})
     check_references(context)
     planner, conditions = Planner(context, known), Conditions(view.sampling, check)
-    rows = planner.rows()
+    table = planner.table()
+    if table and not suits_table(context, table):
+        planner, table = Planner(context, known), None
+    rows = table or planner.rows()
     check_windows(context)
     estimator = replace(estimator, needs=needs_of(query, rows))
     if rows:
@@ -65,9 +68,13 @@ def answer(
     if query.explain:
         return {"plan": explained(context, rows, name), "warnings": context.warnings()}
 
-    loader = Loader(context, rows, known.by_node(), conditions, estimator)
     measurer = Measurer(context, estimator, planner.labels)
-    results = _chosen(context, _results(context, loader, measurer))
+    if table:
+        found = Table(context, planner, conditions, estimator, measurer).results(table)
+    else:
+        loader = Loader(context, rows, known.by_node(), conditions, estimator)
+        found = row_by_row(context, loader, measurer)
+    results = _chosen(context, found)
     _advise(context, results, conditions, measurer)
     if not has_rows(query):
         return results[0] | {"warnings": context.warnings() + results[0]["warnings"]}
@@ -102,35 +109,6 @@ def _require_applicable(
         )
     except QueryError as error:
         raise QueryError(error.message, position=using.position, code="not_applicable") from None
-
-
-def _results(context: Context, loader: Loader, measurer: Measurer) -> Iterator[Result]:
-    try:
-        for row, arguments in loader:
-            time = {} if row.time is None else {"time": row.time}
-            partial = {"partial": True} if row.partial else {}
-            for result in measurer.rows(arguments, loader.pane_count(row)):
-                context.check()
-                yield ({"sets": list(row.sets)} if row.sets else {}) | time | result | partial
-    except QueryError as error:
-        if error.position is None and error.code in _ESTIMATOR_CODES:
-            raise _placed(error, context, loader) from None
-        raise
-
-
-def _placed(error: QueryError, context: Context, loader: Loader) -> QueryError:
-    """An estimator's refusal, pointing at its cause; an estimator does not know the text."""
-    query = context.query
-    for field in {field[:2]: field for field in reversed(list(fields_read(query)))}.values():
-        for pane, sketch in loader.held():
-            require_kept(field, sketch, pane.name)
-    if error.code == "not_kept" and query.measure.name in ("sightings", "total", "travel"):
-        return QueryError(error.message, position=query.measure.position, code="not_kept")
-    if query.measure.field:
-        return QueryError(error.message, position=query.measure.field.position, code="wrong_type")
-    if query.using:
-        return QueryError(error.message, position=query.using.position, code="not_applicable")
-    return error
 
 
 def _chosen(context: Context, results: Iterator[Result]) -> list[Result]:

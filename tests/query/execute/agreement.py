@@ -41,5 +41,8 @@ def close_to(value):
 
 def require_agreement(text, view, **options):
     found = outcome(text, view, **options)
-    assert found == close_to(outcome(text, Singly(view), **options)), text
+    expected = close_to(outcome(text, Singly(view), **options))
+    for row, wanted in zip(found.get("rows", []), expected.get("rows", []), strict=False):
+        assert row == wanted, f"{text}\n{row}\n{wanted}"
+    assert found == expected, f"{text}\n{found}\n{expected}"
     return found

@@ -69,10 +69,10 @@ class Calibration(NamedTuple):
         return self.regression.total(result, correction, unit, signed=bool(signed))
 
 
-def _controls(
-    arguments: Sequence[Expression], keys: Candidates, evaluation: Evaluation
-) -> list[tuple[Floats, Registers]]:
-    """Each control's 1 / p for every key, and its registers."""
+def chosen_controls(
+    arguments: Sequence[Expression], evaluation: Evaluation
+) -> list[tuple[list[Expression], list[Registers]]]:
+    """For each control, the unions that it unites and their stored registers."""
     unions = list(dict.fromkeys(_unions(arguments)))
     enough = ample_keys(evaluation.sampling)
     if all(
@@ -91,6 +91,16 @@ def _controls(
         if 1 < len(union.items) <= _MOST_CONTROLS and len(chosen) + len(items) <= _MOST_CONTROLS:
             chosen += dict.fromkeys(items)
 
+    controls = [([union], [union.registers]) for union in chosen if union.registers is not None]
+    return [*controls, (unions, stored)] if len(unions) > 1 else controls
+
+
+def _controls(
+    arguments: Sequence[Expression], keys: Candidates, evaluation: Evaluation
+) -> list[tuple[Floats, Registers]]:
+    """Each control's 1 / p for every key, and its registers."""
+    if not (chosen := chosen_controls(arguments, evaluation)):
+        return []
     depth = _depth(arguments, evaluation)
 
     @cache
@@ -115,10 +125,7 @@ def _controls(
         adjusted = np.divide(1, chances, out=chances, where=chances > 0)
         return adjusted, unite(registers, exact, MOST_BITS)
 
-    controls = [
-        control([union], [union.registers]) for union in chosen if union.registers is not None
-    ]
-    return [*controls, control(unions, stored)] if len(unions) > 1 else controls
+    return [control(*each) for each in chosen]
 
 
 def _depth(arguments: Sequence[Expression], evaluation: Evaluation) -> float:

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from vennd.estimate.membership.candidates import Floats
-from vennd.sketch.registers import Registers
+from vennd.estimate.membership.candidates import Floats, Hashes, Indices
+from vennd.sketch.registers import Registers, locate
 
 _STEPS = 20  # beyond 2^20 of a register's usual load, no value has any probability
 _BELOW_USUAL = 5
@@ -37,6 +37,21 @@ def sizes_of_unions(lefts: Sequence[Registers], rights: Sequence[Registers]) -> 
         sums[row] = np.einsum("jr->j", np.minimum(powers, _powers(left), out=least))
         zeros[row] = np.bitwise_count(empty & np.packbits(left == 0).view(empty.dtype)).sum(axis=1)
     return np.where(zeros < count, _size(sums, zeros, count), 0)
+
+
+def sizes_with(registers: Registers, rows: Indices, hashes: Hashes, count: int) -> Floats:
+    """`size` for each of `count` rows, if that row's keys joined those of these registers."""
+    bits = len(registers).bit_length() - 1
+    places, values = locate(hashes, bits)
+    raising = np.flatnonzero(values > registers[places])
+    # A row may raise a register twice. In sorted words, the greater value is the later.
+    words = np.sort((rows[raising] << bits | places[raising]) << 8 | values[raising])
+    words = words[np.diff(words >> 8, append=-1) != 0]
+    rows, before = words >> 8 + bits, registers[words >> 8 & len(registers) - 1]
+    falls = _powers(before) - _powers(words.astype(np.uint8))
+    sums = _powers(registers).sum(dtype=np.float64) - np.bincount(rows, falls, count)
+    zeros = np.count_nonzero(registers == 0) - np.bincount(rows, before == 0, count)
+    return _size(sums, zeros.astype(np.float64), len(registers))
 
 
 def _powers(registers: Registers) -> NDArray[np.float32]:

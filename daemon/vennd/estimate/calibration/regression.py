@@ -19,7 +19,7 @@ from vennd.estimate.adjusted import Bounds
 from vennd.estimate.answer import Estimates
 from vennd.estimate.calibration import hyperloglog
 from vennd.estimate.intervals import Interval
-from vennd.estimate.membership.candidates import Flags, Floats
+from vennd.estimate.membership.candidates import Flags, Floats, Indices
 from vennd.sketch import Sampling
 
 LEAST_KEYS = 8  # in a control's sample, for its variance to mean anything
@@ -97,6 +97,10 @@ class Regression(NamedTuple):
         errors = np.where(used, sizes / (1 + relative) - estimates, 0)  # a reciprocal is biased
         slopes = np.einsum("gij,gj->gi", precision, errors)
         return cls(precision, slopes, used.sum(axis=1), sampling.threshold is not None)
+
+    def take(self, groups: Indices | slice) -> "Regression":
+        precision, slopes, controls, symmetric = self
+        return Regression(precision[groups], slopes[groups], controls[groups], symmetric)
 
     def total(
         self, result: Estimates, correction: Correction, unit: float = 1.0, *, signed: bool = False

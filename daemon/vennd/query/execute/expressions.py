@@ -22,9 +22,14 @@ def needs_of(query: Query, rows: Sequence[Row]) -> Needs:
         every_attribute=lists or bool(adds),
         weight_tested=any(field.kind == "weight" for field in fields if field not in untested),
         listing=lists,
-        times=any(node.operator in ("during", "then") for node in nodes),
+        times=any(map(_reads_times, nodes)),
         each_sighting=reads_each_sighting(query),
     )
+
+
+def _reads_times(node: Node) -> bool:
+    cuts = node.each is not None and any(piece.cut for piece in node.each.pieces)
+    return cuts or node.operator in ("during", "then")
 
 
 def combined(node: Node, parts: Sequence[Expression], conditions: Conditions) -> Expression:

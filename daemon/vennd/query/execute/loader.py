@@ -21,7 +21,7 @@ from vennd.query.execute import times
 from vennd.query.execute.conditions import Conditions
 from vennd.query.execute.expressions import combined, united
 from vennd.query.execute.fields import has_keys
-from vennd.query.execute.measures import measure_of
+from vennd.query.execute.measures import is_weighted
 from vennd.query.execute.moving import MovingUnion
 from vennd.query.execute.pane_counts import PaneCounter
 from vennd.query.execute.pools import PoolReader
@@ -53,14 +53,21 @@ class Loader:
         totals: Mapping[Node, float],
         conditions: Conditions,
         estimator: Estimator,
+        growth: times.Growth | None = None,
+        loaded: Mapping[Node, Expression] = {},
     ) -> None:
+        """A query that has several loaders gives them one `growth`, and warns by it at the end.
+
+        `loaded` has the nodes that another of them holds meanwhile.
+        """
         self._context, self._rows, self._totals = context, rows, totals
         self._conditions, self._estimator = conditions, estimator
         self._may_fold = may_fold(context.query)
         self._clock = {f.kind: f for f in fields_read(context.query) if f.of_time}
-        self._growth = times.Growth(context)
+        self._growth, self._warns = growth or times.Growth(context), growth is None
+        self._loaded = loaded
         self._leaves: dict[Pane, Leaf] = {}
-        self._expressions: dict[Node, Expression] = {}
+        self._expressions = dict(loaded)
         self._cuts: dict[Node, _CutPanes] = {}
         self._moving: dict[Run, MovingUnion] = {}
         self._sizes: dict[Node, int] = {}
@@ -82,7 +89,8 @@ class Loader:
             self._evaluate(nodes, arguments)
             yield row, arguments
             self._release(*done)
-        self._growth.warn()
+        if self._warns:
+            self._growth.warn()
 
     def pane_count(self, row: Row) -> int:
         """The distinct panes of a row."""
@@ -96,7 +104,7 @@ class Loader:
 
     def _first_uses(self, rows: list[Row]) -> list[tuple[list[Node], list[Pane]]]:
         """For each row, the nodes and panes that no row before it has."""
-        seen_nodes, seen_panes, uses = set[Node](), set[Pane](), []
+        seen_nodes, seen_panes, uses = set(self._loaded), set[Pane](), []
         for row in rows:
             nodes, panes = list(unseen(row.arguments, seen_nodes)), []
             for node in nodes:
@@ -283,7 +291,7 @@ class Loader:
 
     def _evaluate(self, nodes: Sequence[Node], arguments: Sequence[Expression]) -> None:
         """Works the nodes out one by one, parts first, so as to stop before memory runs out."""
-        weighted = measure_of(self._context.query, arguments, self._context.check).weighted
+        weighted = is_weighted(self._context.query)
         evaluation = self._estimator.evaluation(arguments, weighted)
         for node in nodes:
             expression = self._expressions[node]

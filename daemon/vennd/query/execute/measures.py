@@ -53,6 +53,12 @@ def measure_of(
     return _MEASURES.get(measure.name, estimate.Count)(*field, *arguments)
 
 
+def is_weighted(query: Query) -> bool:
+    """Whether its measure adds up weights."""
+    name = query.measure.name
+    return name == "weight" or (name in _COMPARISONS and not query.unweighted)
+
+
 def _group(values: Values) -> Result:
     return {"group": list(values) if len(values) > 1 else values[0]}
 
@@ -78,14 +84,14 @@ class Measurer:
         elif measure.name == "overlap":
             for group, items in self._overlap_groups(arguments):
                 for region, answer in self._regions(items):
-                    yield group | {"region": region} | self._shaped(answer, panes)
+                    yield group | {"region": region} | self.shaped(answer, panes)
         elif self._context.query.by:
             for values, answer in self._groups(
                 measure_of(self._context.query, arguments, self._context.check)
             ):
-                yield _group(values) | self._shaped(answer, panes)
+                yield _group(values) | self.shaped(answer, panes)
         else:
-            yield self._shaped(
+            yield self.shaped(
                 self._estimator.answer(
                     measure_of(self._context.query, arguments, self._context.check)
                 ),
@@ -98,7 +104,7 @@ class Measurer:
         if not query.top:
             require_rows(count, self._context.limits.query_rows, query.measure.position)
 
-    def _shaped(self, answer: Answer, panes: int) -> Result:
+    def shaped(self, answer: Answer, panes: int) -> Result:
         return {
             "estimate": answer.estimate,
             "lower": answer.lower,

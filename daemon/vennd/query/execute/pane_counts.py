@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vennd.grid import EARLIEST, Pane, Panes
-from vennd.query.plan.nodes import Node, Run
+from vennd.query.plan.nodes import Node, Run, SetPanes
 
 Ids = NDArray[np.uint64]
 
@@ -23,6 +23,7 @@ class PaneCounter:
         self._check = check
         self._numbers = defaultdict[str, int](count().__next__)
         self._sets: dict[Node, frozenset[Pane]] = {}
+        self._united: dict[tuple[Node, ...], Ids] = {}
         self._indexes: dict[Node | Run, tuple[Ids, NDArray[np.intp]]] = {}
 
     def count(self, leaves: Sequence[Node]) -> int:
@@ -35,6 +36,22 @@ class PaneCounter:
         if largest not in self._sets:
             self._sets[largest] = frozenset(largest.all_panes())
         return largest.size + len(set[Pane]().union(*others) - self._sets[largest])
+
+    def count_with_each(
+        self, leaves: Sequence[Node], pieces: Sequence[SetPanes], sets: list[int]
+    ) -> list[int]:
+        """For each of these sets, the distinct panes of the leaves and of that set together."""
+        if (key := tuple(leaves)) not in self._united:
+            self._united[key] = np.unique(self._ids([leaf.all_panes() for leaf in leaves]))
+        shared, counts = self._united[key], np.zeros(max(sets, default=0) + 1, np.intp)
+        for panes, owners, _ in pieces:
+            rows = np.flatnonzero(np.isin(owners, sets))
+            if len(shared):
+                ids = self._ids([panes.take(rows)])
+                rows = rows[shared[shared.searchsorted(ids) % len(shared)] != ids]
+            counts += np.bincount(owners[rows], minlength=len(counts))
+        found: list[int] = (counts[sets] + len(shared)).tolist()
+        return found
 
     def release(self, node: Node) -> None:
         self._sets.pop(node, None)

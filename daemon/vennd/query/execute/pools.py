@@ -14,6 +14,8 @@ from vennd.query.syntax.ast import fields_read
 from vennd.query.view import BulkView
 from vennd.sketch import Details, Entries, Stack, decode_stacks
 
+Integers = NDArray[np.int64]
+
 # Panes are read this many at a time, which bounds the memory and the time between checks.
 BLOCK = 8192
 _FEWEST_PANES = 8  # for a block to repay the fixed cost of reading it in bulk
@@ -24,7 +26,7 @@ class PoolReader:
     def __init__(self, context: Context, needs: Needs) -> None:
         self._view, self._check = context.view, context.check
         self._clock = {f.kind: f for f in fields_read(context.query) if f.of_time}.values()
-        self._reads_hours = any(field.kind == "hour" for field in self._clock)
+        self.reads_hours = any(field.kind == "hour" for field in self._clock)
         self.details: Details | None = None
         if needs.attrs or needs.keys or needs.times or needs.each_sighting:
             timed = needs.times or needs.each_sighting or bool(self._clock)
@@ -36,24 +38,31 @@ class PoolReader:
 
         Each is labelled with its pane, or a pool with the first of its panes.
         """
-        for block in self._blocks(panes):
+        return (leaf for leaf, _, _ in self.numbered(panes))
+
+    def numbered(self, panes: Panes) -> Iterator[tuple[Leaf, Integers, Integers]]:
+        """Each of `leaves`, with the index of each of its panes, and how many entries each has."""
+        for first, block in self._blocks(panes):
             single = np.ones(len(block), np.bool_)
-            if len(block) >= _FEWEST_PANES:
-                for stack in self.stacks(block):
-                    if self._reads_hours and times.lacks_times(stack.sketch):
-                        continue  # so that a refusal can name the pane
-                    single[stack.numbers] = False
-                    yield self._pool(stack, block)
-            yield from self._singly(block.take(single))
+            for stack in self._stacks(block):
+                if self.reads_hours and times.lacks_times(stack.sketch):
+                    continue  # so that a refusal can name the pane
+                single[stack.numbers] = False
+                yield self._pool(stack, block), first + stack.numbers, stack.sizes
+            rest = np.flatnonzero(single)
+            for index, leaf in zip(
+                (first + rest)[:, None], self._singly(block.take(rest)), strict=True
+            ):
+                yield leaf, index, np.array([len(leaf.sketch)])
 
-    def stacks(self, panes: Panes) -> Iterator[Stack]:
-        """Those of at most `BLOCK` panes that can be read in bulk, each numbered by its index."""
+    def _stacks(self, block: Panes) -> Iterator[Stack]:
         self._check()
-        if isinstance(view := self._view, BulkView):
-            encoded = view.small_panes(panes, details=bool(self.details))
-            yield from decode_stacks(encoded, view.sampling, self.details)
+        if len(block) >= _FEWEST_PANES and isinstance(view := self._view, BulkView):
+            encoded = view.small_panes(block, details=bool(self.details))
+            in_order = encoded.take(encoded.numbers.argsort(kind="stable"))
+            yield from decode_stacks(in_order, view.sampling, self.details)
 
-    def _blocks(self, panes: Panes) -> Iterator[Panes]:
+    def _blocks(self, panes: Panes) -> Iterator[tuple[int, Panes]]:
         """The clock is read for one period at a time."""
         at, timed = 0, self.details and self.details.times
         while at < len(panes):
@@ -61,11 +70,11 @@ class PoolReader:
             if timed:
                 last = panes.periods[at] + (0 if self._clock else _LONGEST_BLOCK)
                 end = min(end, int(panes.periods.searchsorted(last, "right")))
-            yield panes[at:end]
+            yield at, panes[at:end]
             at = end
 
     def _pool(self, stack: Stack, block: Panes) -> Pool:
-        first, sketch = block[int(stack.numbers.min())], stack.sketch
+        first, sketch = block[int(stack.numbers[0])], stack.sketch
         if self._clock:
             sketch = times.with_clock(sketch, first.period, self._view.grid, self._clock)
         elif sketch.entries.times is not None and block.periods[-1] > first.period:
@@ -85,7 +94,7 @@ class PoolReader:
             yield Leaf(sketch, pane, pane.period * 1000)
 
 
-def _delayed(rows: Entries, delays: NDArray[np.int64]) -> Entries:
+def _delayed(rows: Entries, delays: Integers) -> Entries:
     if rows.times is None:
         return rows
     return replace(rows, times=np.where(rows.times > 0, rows.times + delays, 0).astype(np.uint32))

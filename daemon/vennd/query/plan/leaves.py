@@ -1,10 +1,11 @@
 """Planning one name in one window: its whole panes, and the parts of the panes at its ends."""
 
 from collections.abc import Callable
+from functools import partial
 
 from vennd.query.context import Context
 from vennd.query.plan.catalogue import Listing
-from vennd.query.plan.nodes import Cut, Node, Run, Slice, leaf_panes, may_fold
+from vennd.query.plan.nodes import Cut, EachSet, Node, Run, SetPanes, Slice, leaf_panes, may_fold
 from vennd.query.plan.scopes import Scope
 from vennd.query.plan.windows import TimeRange
 from vennd.query.syntax import ast
@@ -38,12 +39,7 @@ class Leaves:
 
     def of(self, name: ast.Name, scope: Scope, only: str | None) -> Node:
         """A name's sightings in the scope. `only` picks one of a glob's sets."""
-        if scope.listed not in self._periods:
-            self._periods[scope.listed] = self._calendar.periods(scope.listed)
-        if scope.window not in self._divided:
-            self._divided[scope.window] = self._calendar.divide(scope.window)
-        listing = self._catalogue.listing(name, self._periods[scope.listed], scope.source.text)
-        whole, ends = self._divided[scope.window]
+        listing, whole, ends = self._listed(name, scope)
         node = self._step(name, listing, whole, scope, only) or self._panes(
             "panes", name, listing, whole, only
         )
@@ -56,6 +52,28 @@ class Leaves:
         if len(parts) < 2:
             return parts[0] if parts else node
         return self._shared(Node("|", tuple(parts)))
+
+    def of_each(self, name: ast.Name, scope: Scope) -> Node:
+        """One node for all of a glob's sets."""
+        listing, whole, ends = self._listed(name, scope)
+        cuts = [Cut(scope.window.within(period), scope.source, scope.fine) for period in ends]
+        pieces = []
+        for periods, cut in [(whole, None), *zip(ends, cuts, strict=True)]:
+            rows = slice(*listing.indices(periods, None))
+            if panes := listing.panes[rows]:
+                pieces.append(SetPanes(panes, listing.sets[rows], cut))
+        # Only some rows will be planned alone, so none can build on the row before.
+        leaf = partial(self.of, name, scope._replace(moving=None))
+        return Node("each", each=EachSet(listing.names, pieces, leaf))
+
+    def _listed(self, name: ast.Name, scope: Scope) -> tuple[Listing, TimeRange, list[TimeRange]]:
+        """A name's panes, the whole periods of the scope's window, and the periods that it cuts."""
+        if scope.listed not in self._periods:
+            self._periods[scope.listed] = self._calendar.periods(scope.listed)
+        if scope.window not in self._divided:
+            self._divided[scope.window] = self._calendar.divide(scope.window)
+        listing = self._catalogue.listing(name, self._periods[scope.listed], scope.source.text)
+        return listing, *self._divided[scope.window]
 
     def _panes(
         self, operator: str, name: ast.Name, listing: Listing, periods: TimeRange, only: str | None

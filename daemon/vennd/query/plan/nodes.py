@@ -1,8 +1,11 @@
 """The planner's output: rows of expressions over panes, with every name and window resolved."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from vennd.errors import QueryError
 from vennd.grid import Pane, Panes
@@ -48,6 +51,22 @@ class Slice(NamedTuple):
     last: int
 
 
+class SetPanes(NamedTuple):
+    """Some panes in order of period, the number of each one's set, and the time they are cut to."""
+
+    panes: Panes
+    sets: NDArray[np.int64]
+    cut: Cut | None
+
+
+class EachSet(NamedTuple):
+    """All the sets of an `each(GLOB)`, with their panes. `leaf` plans one of them alone."""
+
+    names: list[str]
+    pieces: list[SetPanes]
+    leaf: Callable[[str], "Node"]
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Node:
     """A leaf, which is a union of panes, or an operator over the nodes in `parts`.
@@ -57,6 +76,7 @@ class Node:
     - "panes": the union of `panes`. With a `slice`, it is the union of that, and `panes` has only
       those that the step before did not.
     - "cut": the union of `panes`, all of one period, for a "during" node to take part of.
+    - "each", with `each`: in the plan of a table, whichever set the row is for.
     - "during", with `cut`; "where", with `condition`; "atleast" and "repeated", with `least`.
     - "then", with `within` in seconds or None; and "|", "&" and "-".
 
@@ -71,6 +91,7 @@ class Node:
     cut: Cut | None = None
     within: int | None = None
     slice: Slice | None = None
+    each: EachSet | None = None
     position: int | None = None  # of a "then" or "repeated", which the panes may not allow
 
     @property

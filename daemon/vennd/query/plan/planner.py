@@ -28,6 +28,7 @@ make, and refuses the query before it runs out of memory.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -43,9 +44,12 @@ from vennd.query.plan.windows import ALWAYS
 from vennd.query.syntax import ast
 from vennd.query.syntax.ast import Expression
 from vennd.query.syntax.literals import spelled
+from vennd.query.view import BulkView
 
 # An expression's text is copied into the label of each span, so it is cut to this many characters.
 _LONGEST_LABEL = 200
+_FEWEST_SETS = 16  # for a table's rows to be quicker together than one at a time
+_TABLE_MEASURES = ("count", "weight", "jaccard", "hamming", "share")
 
 
 class Item(NamedTuple):
@@ -78,7 +82,7 @@ class _Nodes:
 
 
 class Planner:
-    """Plans one query. Call `rows` once; after that, `labels` names the arguments of `overlap`."""
+    """Plans one query. Call `rows` once. After that, `labels` names the arguments of `overlap`."""
 
     def __init__(self, context: Context, totals: Totals) -> None:
         self._query, self._grid, self._totals = context.query, context.view.grid, totals
@@ -91,7 +95,32 @@ class Planner:
         self._leaves = Leaves(context, nodes.shared, nodes.count)
         self._by_scope: dict[tuple[Expression, Scope], list[Item]] = {}
         self._moves: dict[Expression, bool] = {}
+        self._in_bulk = isinstance(context.view, BulkView)
+        self._table_size = 0  # the rows that each row of the plan stands for, if it is a table's
         self.labels: list[str] = []
+
+    def table(self) -> list[Row] | None:
+        """In place of `rows`: a row for each span, in which one node stands for each of many sets.
+
+        None if the query does not have that form.
+        """
+        each = _sole_each(self._query) if self._in_bulk else None
+        if each is None or len(self._catalogue.sets(each.name)) < _FEWEST_SETS:
+            return None
+        self._table_size = len(self._catalogue.sets(each.name))
+        return self.rows()
+
+    def row_of(self, row: Row, name: str) -> Row:
+        """One set's own row, from a row that `table` gave."""
+
+        def own(node: Node) -> Node:
+            if node.each:
+                return node.each.leaf(name)
+            parts = tuple(map(own, node.parts))
+            return node if parts == node.parts else replace(node, parts=parts)
+
+        self._check()
+        return row._replace(arguments=tuple(map(own, row.arguments)), sets=(name,))
 
     def rows(self) -> list[Row]:
         if not self._query.every:
@@ -109,8 +138,8 @@ class Planner:
         partial = bool(span and span.partial) or self._scopes.looks_ahead(scope)
         if measure.name == "overlap":
             return [Row(self._overlap_arguments(choices), (), time, partial)]
-        count = prod(map(len, choices))
-        require_rows(before + count, self._most_rows, measure.position)
+        count = self._table_size or prod(map(len, choices))
+        require_rows(before * (self._table_size or 1) + count, self._most_rows, measure.position)
         self._count_parts(count, measure.position)
         rows = []
         for items in product(*choices):
@@ -150,6 +179,8 @@ class Planner:
         match expression:
             case ast.Name():
                 return [Item(self._leaves.of(expression, scope, None))]
+            case ast.EachSet(name) if self._table_size:
+                return [Item(self._leaves.of_each(name, scope))]
             case ast.EachSet(name):
                 sets = self._catalogue.sets(name)
                 return [Item(self._leaves.of(name, scope, only), (only,)) for only in sets]
@@ -227,6 +258,29 @@ class Planner:
                 assert isinstance(expression, ast.Combined)
                 node = Node(expression.operator, parts)
         return Item(self._shared(node), *_labels(items))
+
+
+def _sole_each(query: ast.Query) -> ast.EachSet | None:
+    """The query's one `each(GLOB)`, if its rows can be worked out together.
+
+    It may have windows and conditions, and then be combined with others by `|`, `&` and `-`.
+    """
+    default = query.using is None or query.using.text == "perkey"
+    if query.measure.name not in _TABLE_MEASURES or query.by or query.explain or not default:
+        return None
+    parts = list(ast.walk(query.measure.arguments))
+    found = [part for part in parts if isinstance(part, ast.EachSet | ast.EachPeriod)]
+    if len(found) != 1 or not isinstance(each := found[0], ast.EachSet):
+        return None
+    path, combined = set[Expression]([each]), False
+    for part in reversed(parts):
+        if not path.isdisjoint(part.parts):
+            path.add(part)
+            combined |= isinstance(part, ast.Combined)
+            allowed = ast.Combined | ast.Windowed if combined else ast.Where | ast.Windowed
+            if not isinstance(part, allowed):
+                return None
+    return None if ast.reads_each_sighting(query) else each
 
 
 def _label(query: ast.Query, argument: Expression) -> str:
