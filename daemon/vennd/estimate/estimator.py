@@ -9,6 +9,7 @@ import numpy as np
 
 from vennd.errors import QueryError
 from vennd.estimate.answer import UNPROVED, Answer
+from vennd.estimate.counting import ample
 from vennd.estimate.measurement import LIKELIHOOD, MIMIC, Measurement, Method, overlap_answers
 from vennd.estimate.measures import (
     Avg,
@@ -24,8 +25,10 @@ from vennd.estimate.measures import (
 )
 from vennd.estimate.membership.candidates import Floats
 from vennd.estimate.membership.evaluation import ALL_FIELDS, Check, Evaluation, Mode, Needs
-from vennd.estimate.membership.expression import Expression, limiting_leaf
+from vennd.estimate.membership.expression import Difference, Expression, Intersection, limiting_leaf
 from vennd.estimate.membership.terms import Field, Label
+from vennd.estimate.moving import shortcuts
+from vennd.estimate.moving.union import MovedUnion
 from vennd.estimate.sightings.measurement import SightingsMeasurement
 from vennd.estimate.sightings.totals import Totals
 from vennd.estimate.sightings.travel import TravelTimes
@@ -80,6 +83,11 @@ class Estimator:
         With several fields each label is a tuple.
         """
         self.require(measure)
+        if not fields:
+            evaluation = self.evaluation(measure.arguments, measure.weighted)
+            if answer := self._count_by_sums(measure, evaluation):
+                return [(None, answer)], answer.exact
+            measure = shortcuts.narrowed(measure, evaluation)
         complete = []
 
         def rows_by(method: Method) -> Rows:
@@ -142,6 +150,20 @@ class Estimator:
             raise self._refusal("estimates weights, not attributes")
         if self.name in MIMIC and not isinstance(measure, Jaccard | Share):
             raise self._refusal("applies only to jaccard and share")
+
+    def _count_by_sums(self, measure: Measure, evaluation: Evaluation) -> Answer | None:
+        """The answer, if the measure is a count that needs no table of all its keys."""
+        if not isinstance(measure, Count) or evaluation.mode is not Mode.COUNTS:
+            return None
+        with np.errstate(all="ignore"):
+            match measure.of:
+                case MovedUnion() as union:
+                    return shortcuts.count(union, evaluation, self.confidence)
+                case Difference(items=(other, MovedUnion() as union)) if other.is_union:
+                    return shortcuts.count_outside(other, union, evaluation, self.confidence)
+                case Intersection(items=(left, right)):
+                    return ample.intersection(left, right, evaluation, self.confidence)
+        return None
 
     def _refusal(self, reason: str) -> QueryError:
         return Method.refusal(self.name, reason)

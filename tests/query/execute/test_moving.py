@@ -9,6 +9,8 @@ from tests.query.execute.test_folding import flat
 from tests.query.memory import MemoryView
 from vennd.config import Limits
 from vennd.estimate import Folded
+from vennd.estimate.calibration import regression
+from vennd.estimate.moving.maxima import MovingMaxima
 from vennd.grid import DAY, Grid
 from vennd.query import answer
 from vennd.sketch import Sampling
@@ -39,6 +41,18 @@ def window(first, days):
     return f"{start}..{start + timedelta(days - 1)}"
 
 
+NAMES = ("estimate", "lower", "upper", "exact", "samples", "panes")
+MOVING = pytest.mark.parametrize(
+    ("moving", "fixed"),
+    [
+        ("trailing 7d", lambda day: window(day - 5, 7)),
+        ("after 5d", lambda day: window(day + 2, 5)),
+        ("before", lambda day: window(day - 99, 99)),
+    ],
+    ids=["trailing", "after", "before"],
+)
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -48,24 +62,70 @@ def window(first, days):
         "share(a given (* where hour(time) < 9)[{}])",
     ],
 )
-@pytest.mark.parametrize(
-    ("moving", "fixed"),
-    [
-        ("trailing 7d", lambda day: window(day - 5, 7)),
-        ("after 5d", lambda day: window(day + 2, 5)),
-        ("before", lambda day: window(day - 99, 99)),
-    ],
-    ids=["trailing", "after", "before"],
-)
+@MOVING
 def test_each_row_is_as_if_its_window_were_written_out(view, text, moving, fixed):
+    assert_as_written_out(view, text, moving, fixed)
+
+
+def assert_as_written_out(view, text, moving, fixed, names=NAMES):
     rows = answer(f"{text.format(moving)} during {window(0, 28)} every 2d", view, now=NOW)["rows"]
     expected = []
     for day in range(0, 28, 2):
         alone = answer(f"{text.format(fixed(day))} during {window(day, 2)}", view, now=NOW)
         expected += alone.get("rows", [alone])
-    names = ("estimate", "lower", "upper", "exact", "samples", "panes")
     found, wanted = (flat([[row[n] for n in names] for row in part]) for part in (rows, expected))
     assert found == [pytest.approx(x, rel=1e-9) if type(x) is float else x for x in wanted]
+
+
+def days(sampling, weight, sizes, old=()):
+    """Each set on most of 26 days. The days that are `old` are of format 1."""
+    view, draw = MemoryView(sampling), random.Random(2)
+    for name in "ab":
+        for day in draw.sample(range(26), 22):
+            keys = draw.sample(range(5 * day, 5 * day + 300), draw.choice(sizes))
+            view.add_sightings(name, [(key, weight(key, day), {}) for key in keys], day * DAY)
+            if day in old:
+                view.sets[name][day * DAY] = view.sets[name][day * DAY].weighted_sample()
+    return view
+
+
+@MOVING
+@pytest.mark.parametrize(
+    ("settings", "weight", "sizes", "old"),
+    [
+        ({}, lambda key, day: 2.0, [9, 20, 20, 90], ()),
+        ({}, lambda key, day: 1.0, [90, 200], ()),
+        ({"ranks": "exponential"}, lambda key, day: 1.0 + key % 3 * (day > 11), [20, 90], ()),
+        ({"registers": False}, lambda key, day: 1.0, [20, 90], ()),
+        ({"registers": False}, lambda key, day: 1.0 + (key + day) % 3, [20, 90], (9, 10)),
+    ],
+    ids=["mostly exact", "full", "weights that come to differ", "no registers", "format 1"],
+)
+def test_running_totals_and_lookups_change_no_answer(
+    settings, weight, old, sizes, moving, fixed, monkeypatch
+):
+    monkeypatch.setattr(Folded, "BATCH", 0)  # so that no window is calibrated by each of its panes
+    view = days(Sampling(k=32, **settings), weight, sizes, old)
+    for text in (
+        "count(a[{}])",
+        "count(each(*) - a[{}])",
+        "count(a[{}] & b)",
+        "share(a[{}] given b)",
+        "weight(*[{}])",
+    ):
+        assert_as_written_out(view, text, moving, fixed, (*NAMES, "calibrated"))
+
+
+def test_a_large_window_is_only_looked_up_and_its_interval_holds(monkeypatch):
+    monkeypatch.setattr(regression, "_AMPLE_KEYS", 0)
+    monkeypatch.setattr(MovingMaxima, "all", None)
+    view = MemoryView(Sampling(k=128))
+    for day in range(60):
+        view.add("a", range(400 * day, 400 * day + 1000), day * DAY)
+    for text, truth in (("a - a[before]", 400), ("a & a[before]", 600)):
+        rows = answer(f"count({text}) during {window(30, 30)} every 1d", view, now=NOW)["rows"]
+        assert all(row["calibrated"] for row in rows)
+        assert sum(row["lower"] <= truth <= row["upper"] for row in rows) >= 27
 
 
 @pytest.mark.parametrize(("moving", "unions"), [("trailing 28d", 2), ("before", 1)])
@@ -96,7 +156,9 @@ def test_a_moving_union_keeps_its_registers(moving, truth):
 def test_unions_made_ahead_give_way_to_the_limit_on_entries():
     view = MemoryView()
     for day in range(100):
-        view.add("a", range(10 * day, 10 * day + 10), day * DAY)
+        view.add("a", range(10 * day, 10 * day + 10), day * DAY, x=1)
     limits = Limits(query_entries=2000)  # the 40 suffixes of a block have 8,200 entries
-    rows = answer("count(a[trailing 40d]) every 1d", view, now=NOW, limits=limits)["rows"]
-    assert [row["estimate"] for row in rows] == [10 * min(day + 1, 40) for day in range(100)]
+    for by in ("", "by x"):
+        text = f"count(a[trailing 40d]) {by} every 1d"
+        rows = answer(text, view, now=NOW, limits=limits)["rows"]
+        assert [row["estimate"] for row in rows] == [10 * min(day + 1, 40) for day in range(100)]

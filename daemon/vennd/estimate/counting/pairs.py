@@ -17,8 +17,8 @@ import numpy as np
 
 from vennd.estimate.answer import Answer
 from vennd.estimate.calibration import hyperloglog
-from vennd.estimate.calibration.regression import LEAST_KEYS, Regression, ample_keys
-from vennd.estimate.counting.moments import Moments, counts
+from vennd.estimate.calibration.regression import Regression, ample_keys
+from vennd.estimate.counting.moments import Moments, adjusted, counts, fit_two_unions, powers
 from vennd.estimate.membership.candidates import Flags, Floats, Indices, distinct, greatest
 from vennd.estimate.membership.evaluation import Evaluation
 from vennd.estimate.membership.evidence import count_within_level
@@ -50,10 +50,10 @@ class _Union:
             ladder, codes = np.unique(levels, return_inverse=True)
         else:
             ladder, codes = levels[:1], np.zeros(len(levels), np.intp)
-        # Running totals, over the probabilities in order, of keys, 1 / p, 1 / p^2 and p < 1.
-        adjusted, sizes = _adjusted(ladder), np.bincount(codes)
+        # Running totals of `powers` over the probabilities in order.
+        terms = np.bincount(codes) * powers(adjusted(ladder))
         self._ladder, self._totals = ladder, np.zeros((4, len(ladder) + 1))
-        np.cumsum(sizes * _powers(adjusted), axis=1, out=self._totals[:, 1:])
+        np.cumsum(terms, axis=1, out=self._totals[:, 1:])
         codes *= 2
         codes[count_within_level(self.ranks, self.floor) :] += 1
         present = np.bincount(codes) > 0
@@ -68,7 +68,7 @@ class _Union:
             count_within_level(self.ranks, depths),
             len(self.ranks),
         )
-        cut: Floats = totals + (read - totals[0]) * _powers(_adjusted(depths))
+        cut: Floats = totals + (read - totals[0]) * powers(adjusted(depths))
         return cut
 
     def registers(self, bits: int) -> Registers:
@@ -166,8 +166,8 @@ def _answers(
     pairs = left.owners[ours] * width + right.owners[theirs]
     size = len(left.unions) * width
     cells = _Cells(pairs, shared.data * 1.0, left.levels[ours], right.levels[theirs], size)
-    adjusted = _adjusted(np.minimum(cells.left, cells.right))
-    moments = Moments(*map(cells.sums, _powers(adjusted)[:3]))
+    terms = powers(adjusted(np.minimum(cells.left, cells.right)))
+    moments = Moments(*map(cells.sums, terms[:3]))
 
     # An exact union bounds the count. Its keys that the other cannot rule out are unsettled.
     unsettled = np.full((len(left.unions), width), np.inf)
@@ -205,18 +205,8 @@ def _calibration(
     depths[depths == 0] = np.inf
     ours = np.stack([u.at_depth(d) for u, d in zip(left.unions, depths, strict=True)], axis=1)
     theirs = np.stack([u.at_depth(d) for u, d in zip(right.unions, depths.T, strict=True)], axis=2)
-    (_, a, aa, a_sampled), (_, b, bb, b_sampled) = ours.reshape(4, -1), theirs.reshape(4, -1)
-    # Of a shared key: 1 / p in the left, in the right, in their union, and in the answer.
     depth = depths.ravel()[cells.pairs]
-    x, y = _adjusted(np.minimum(cells.left, depth)), _adjusted(np.minimum(cells.right, depth))
-    u, own = np.minimum(x, y), np.maximum(x, y)
-    either_sampled = a_sampled + b_sampled - cells.sums(own > 1)
-    used &= np.stack([a_sampled, b_sampled, either_sampled], axis=1) >= LEAST_KEYS
-
-    both, ab = moments.total, cells.sums(x * y)
-    au, bu = aa - cells.sums(x * (x - u)), bb - cells.sums(y * (y - u))
-    overlaps = np.array([[a, both, a], [both, b, b], [a, b, a + b - both]])
-    products = np.array([[aa, ab, au], [ab, bb, bu], [au, bu, aa + bb - moments.squares]])
+    x, y = adjusted(np.minimum(cells.left, depth)), adjusted(np.minimum(cells.right, depth))
     sizes = np.empty((*shape, 3))
     sizes[..., 0], sizes[..., 1] = left.register_sizes[:, None], right.register_sizes
     count = len(right.registers[0])
@@ -225,17 +215,9 @@ def _calibration(
         evaluation.check()
         some = right.registers[at : at + step]
         sizes[:, at : at + step, 2] = hyperloglog.sizes_of_unions(left.registers, some)
-    regression = Regression.fit(
-        *(overlaps.transpose(2, 0, 1), products.transpose(2, 0, 1), sizes.reshape(-1, 3)),
-        *(used, count, evaluation.sampling),
+    totals, sampling = (ours.reshape(4, -1), theirs.reshape(4, -1)), evaluation.sampling
+    regression = fit_two_unions(
+        totals, (x, y), cells.sums, sizes.reshape(-1, 3), used, count, sampling
     )
-    return regression, np.array([cells.sums(own * (control - 1)) for control in (x, y, u)])
-
-
-def _adjusted(levels: Floats) -> Floats:
-    return 1 / np.minimum(levels, 1)
-
-
-def _powers(adjusted: Floats) -> Floats:
-    """What a key adds to each of the four totals."""
-    return np.array([np.ones_like(adjusted), adjusted, adjusted**2, adjusted > 1])
+    own, controls = np.maximum(x, y), (x, y, np.minimum(x, y))
+    return regression, np.array([cells.sums(own * (control - 1)) for control in controls])

@@ -38,6 +38,11 @@ class Needs(NamedTuple):
     times: bool = False
     each_sighting: bool = False  # sightings are counted or ordered, so none can stand for another
 
+    @property
+    def details(self) -> bool:
+        """Whether a sketch's core will not do."""
+        return bool(self.attrs or self.keys or self.times or self.each_sighting)
+
 
 ALL_FIELDS = Needs(keys=True, every_attribute=True, weight_tested=True, listing=True)
 

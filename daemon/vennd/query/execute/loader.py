@@ -10,6 +10,7 @@ A window that moves from row to row builds on the row before (moving.py).
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple, cast
 
 from vennd import estimate
@@ -22,7 +23,7 @@ from vennd.query.execute.conditions import Conditions
 from vennd.query.execute.expressions import combined, united
 from vennd.query.execute.fields import has_keys
 from vennd.query.execute.measures import is_weighted
-from vennd.query.execute.moving import MovingUnion
+from vennd.query.execute.moving import KeyWindow, MovingUnion
 from vennd.query.execute.pane_counts import PaneCounter
 from vennd.query.execute.pools import PoolReader
 from vennd.query.plan.nodes import Node, Row, Run, Slice, may_fold, needs_panes, unseen
@@ -70,6 +71,8 @@ class Loader:
         self._expressions = dict(loaded)
         self._cuts: dict[Node, _CutPanes] = {}
         self._moving: dict[Run, MovingUnion] = {}
+        self._windows: dict[Run, KeyWindow] = {}
+        self._keys_only = not (estimator.needs.weight_tested or estimator.needs.details)
         self._sizes: dict[Node, int] = {}
         self._pane_counter = PaneCounter(context.check)
         self._pools = PoolReader(context, estimator.needs)
@@ -86,7 +89,7 @@ class Loader:
             for node in nodes:
                 self._expressions[node] = self._expression(node, sketches)
             arguments = [self._expressions[node] for node in row.arguments]
-            self._evaluate(nodes, arguments)
+            self._evaluate(nodes, row, arguments)
             yield row, arguments
             self._release(*done)
         if self._warns:
@@ -116,7 +119,8 @@ class Loader:
         return uses
 
     def _in_bulk(self, node: Node) -> bool:
-        return isinstance(node.panes, Panes) and not node.slice and self._may_pool
+        by_pane = node.slice and not self._keys_only
+        return isinstance(node.panes, Panes) and not by_pane and self._may_pool
 
     @cached_property
     def _may_pool(self) -> bool:
@@ -202,6 +206,24 @@ class Loader:
         self._require_room()
         return expression
 
+    def _step_keys(self, node: Node, step: Slice, sketches: Iterator[Sketch]) -> Expression:
+        """As `_step`, for a query that reads nothing of a key but its weight."""
+        if step.run not in self._windows:
+            evaluation = self._estimator.evaluation([], weighted=True)
+            self._windows[step.run] = KeyWindow(step.run, evaluation)
+        window, singly = self._windows[step.run], self._read(node, sketches, hold=False)
+
+        def fold(first: int, last: int) -> Folded:
+            if self._in_bulk(node):
+                return self._fold(node, self._pools.leaves(step.run.panes[first:last]))
+            return self._fold(node, islice(singly, last - first))
+
+        self._entries -= window.entries
+        union = window.step(step, fold)
+        self._entries += window.entries - self._folded.pop(node, 0)
+        self._require_room()
+        return union
+
     def _cut_panes(self, node: Node, sketches: Iterator[Sketch]) -> Expression:
         """The union of those of a "cut" node's panes that have times. Notes the others."""
         folds, timed, lacking = self._folds(node), list[Expression](), set[bool]()
@@ -273,7 +295,9 @@ class Loader:
     def _expression(self, node: Node, sketches: Iterator[Sketch]) -> Expression:
         parts = [self._expressions[part] for part in node.parts]
         if node.slice:
-            parts = [self._step(node, node.slice, sketches)]
+            parts = [
+                (self._step_keys if self._keys_only else self._step)(node, node.slice, sketches)
+            ]
         elif node.operator == "cut":
             parts = [self._cut_panes(node, sketches)]
         elif self._folds(node):
@@ -289,13 +313,17 @@ class Loader:
         total = self._totals.get(node)
         return expression if total is None else estimate.WithTotal(expression, total)
 
-    def _evaluate(self, nodes: Sequence[Node], arguments: Sequence[Expression]) -> None:
-        """Works the nodes out one by one, parts first, so as to stop before memory runs out."""
-        weighted = is_weighted(self._context.query)
-        evaluation = self._estimator.evaluation(arguments, weighted)
+    def _evaluate(self, nodes: Sequence[Node], row: Row, arguments: Sequence[Expression]) -> None:
+        """Works the nodes out one by one, parts first, so as to stop before memory runs out.
+
+        The last operator and a moving window are left to the estimator, which may need only part.
+        """
+        evaluation = self._estimator.evaluation(arguments, is_weighted(self._context.query))
         for node in nodes:
             expression = self._expressions[node]
-            if not node.parts and len(node.panes) < 2:
+            if node.slice or (not node.parts and len(node.panes) < 2):
+                continue
+            if node.operator in ("&", "-") and row.arguments == (node,):
                 continue
             try:
                 size = len(expression.evidence(evaluation).levels) * (len(expression.items) > 1)

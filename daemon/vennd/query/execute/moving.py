@@ -1,21 +1,26 @@
-"""The union of a window that moves forward, at the cost of a few unions for each step.
+"""The union of a window that moves forward, in which each row builds on the one before."""
 
-This is the queue of two stacks. The window is an older block of panes followed by a newer one.
-For the older block, the union of each suffix that a step will start at is made ahead of time, from
-the last pane backwards. For the newer block, one union grows as panes enter. When the window's
-start leaves the older block, the newer one takes its place. So each pane is united twice, however
-many steps it stays for. A window whose start never moves needs only the growing union.
-"""
-
-from bisect import bisect_left
-from collections.abc import Iterable
+from bisect import bisect_left, bisect_right
+from collections import deque
+from collections.abc import Callable, Iterable
+from itertools import pairwise
 
 from vennd.estimate import Expression, Folded, Leaf, Union
+from vennd.estimate.membership.evaluation import Evaluation
+from vennd.estimate.moving.union import MovedUnion, MovingKeys
 from vennd.query.plan.nodes import Run, Slice
 
 
 class MovingUnion:
-    """Gives the union for each step of a run, in order. `empty` is a union of nothing."""
+    """Gives the union for each step of a run, in order. `empty` is a union of nothing.
+
+    This is the queue of two stacks. The window is an older block of panes followed by a newer one.
+    For the older block, the union of each suffix that a step will start at is made ahead of time,
+    from the last pane backwards. For the newer block, one union grows as panes enter. When the
+    window's start leaves the older block, the newer one takes its place. So each pane is united
+    twice, however many steps it stays for. A window whose start never moves needs only the growing
+    union.
+    """
 
     def __init__(self, run: Run, empty: Folded) -> None:
         self._run, self._empty = run, empty
@@ -69,3 +74,38 @@ class MovingUnion:
         self._suffix_entries += sum(
             leaf.sketch.rows for leaf in leaves[first - offset : folded_from - offset]
         )
+
+
+class KeyWindow:
+    """As `MovingUnion`, for a query that reads nothing of a key but its weight.
+
+    A step then costs as much as the panes that enter and leave, however large the union is.
+    """
+
+    def __init__(self, run: Run, evaluation: Evaluation) -> None:
+        self._run, self._evaluation = run, evaluation
+        self._keys = MovingKeys(evaluation, only_grows=run.keeps_start)
+        self._firsts: deque[int] = deque()  # the first pane of each block that may leave
+        self._last = 0
+
+    @property
+    def entries(self) -> int:
+        return self._keys.entries
+
+    def step(self, step: Slice, fold: Callable[[int, int], Folded]) -> MovedUnion:
+        """The union of a step's panes, which is good until the next step.
+
+        `fold` unites the run's panes from one index up to another.
+        """
+        while self._firsts and self._firsts[0] < step.first:
+            self._firsts.popleft()
+            self._keys.leave()
+        # The entering panes are cut wherever a later step will start.
+        starts, first = self._run.starts, max(step.first, self._last)
+        cuts = starts[bisect_right(starts, first) : bisect_left(starts, step.last)]
+        for start, end in pairwise(sorted({first, *cuts, step.last})):
+            self._keys.enter(fold(start, end))
+            if not self._run.keeps_start:
+                self._firsts.append(start)
+        self._last = step.last
+        return self._keys.union()
