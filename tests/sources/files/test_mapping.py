@@ -90,6 +90,20 @@ def test_flags_that_cannot_apply_say_so(ingest):
         assert "--only takes FIELD=VALUE" in ingest("set,key\ns,k\n", f"--only {wrong}").error
 
 
+def test_a_path_that_no_record_has_says_what_is_there(ingest):
+    records = [{"kind": "ping"}, {"kind": "read", "car": {"plate": "A", "tons": 2}, "n": [[5]]}]
+    notes = ingest(json_lines(records[1:]), "--set s --key car.plate --weight car.ton").notes
+    assert "no field 'car.ton' so far, as 'car' has no 'ton', only 'plate', 'tons'" in notes
+    assert ingest(json_lines(records[:1]), "--set s --key car.plate --only kind=read").notes == ""
+    assert ingest(json_lines(records[1:]), "--set s --each n --key 0").notes == ""
+
+
+@pytest.mark.parametrize("flags", ["--set at/{src} --key n", "--set s --key {n}-{src}"])
+def test_packed_bytes_in_a_template_are_warned_of(ingest, flags):
+    contents = as_parquet({"src": [b"\n\x01\x02 ", b"\n\x01\x02\t"], "n": [1, 1]})
+    assert "'src' holds packed bytes" in ingest(contents, flags).notes
+
+
 def test_typed_columns_fill_templates(ingest, digest_of):
     columns = {
         "day": [date(2026, 7, 4)],

@@ -1,7 +1,9 @@
 """What `vennd ingest` says that it did, its warnings of slips, and `--dry-run`."""
 
 import json
+import re
 from datetime import datetime
+from pathlib import Path
 
 import pyarrow as pa
 import pytest
@@ -106,6 +108,13 @@ def test_a_dry_run_stores_and_counts_nothing(ingest, files_daemon, digest_of):
     assert "sets 3: a, all, b" in lines
     assert 'b, all A 2026-07-04T22:00:00-04:00 2 kind="van"' in lines
     assert lines[-1] == "This was a dry run, so nothing was stored."
+
+
+def test_the_manuals_dry_run(ingest):
+    manual = (Path(__file__).parents[3] / "docs/files.md").read_text("utf-8")
+    flags, shown = re.search(r"(?s)\$ vennd ingest gates.csv (.*?)\n(.*?)\n```", manual).groups()
+    rows = "north,NY,KLM42,2026-07-04,08:15\nnorth,CT,KLM42,2026-07-04,08:20\n"
+    assert ingest("gate,state,plate,date,time\n" + rows, flags).summary == shown
 
 
 def test_the_stores_limit_on_sets(ingest, new_daemon):

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import click
 
-from vennd.cli.render.summary import describe, describe_events, fields_used, slips
+from vennd.cli.render.summary import counts, describe, describe_events, fields_used, slips
 from vennd.cli.render.terminal import counted, note, say, say_json
 from vennd.client import Client
 from vennd.config import Fields
@@ -242,10 +242,7 @@ def _print(report: Report, options: Options, grid: Grid, as_json: bool) -> None:
         say_json(_as_json(report, options))
         return
     reasons = report.rejected.most_common()
-    by_reason = ", ".join(f"{count:,} {reason}" for reason, count in reasons)
-    counts = f"{report.accepted:,} accepted, {report.rejected.total():,} rejected"
-    counts += f" ({by_reason})" * bool(reasons)
-    say(counts + f", {report.skipped:,} skipped" * bool(options.fields.only))
+    say(counts(report.accepted, report.rejected, report.skipped if options.fields.only else None))
     # Scripts take standard output to be that one line. Only a dry run's summary is its result.
     show: Callable[[str], None] = say if options.dry_run else note
     for line in describe(report.summary, report.survey, options.fields, grid, flags=True):

@@ -52,9 +52,18 @@ def sliceable(array: Any, job: Job) -> Any:
 
 def is_text(kind: Any) -> bool:
     """Whether this type holds text in any encoding, as opposed to bytes."""
-    if pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind):
-        kind = kind.value_type
-    return kind in (pa.string(), pa.large_string(), pa.string_view())
+    return _unencoded(kind) in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def is_binary(kind: Any) -> bool:
+    kind = _unencoded(kind)
+    varying = (pa.binary(), pa.large_binary(), pa.binary_view())
+    return kind in varying or bool(pa.types.is_fixed_size_binary(kind))
+
+
+def _unencoded(kind: Any) -> Any:
+    encoded = pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind)
+    return kind.value_type if encoded else kind
 
 
 def scalars_of(array: Any) -> list[Any]:

@@ -21,6 +21,7 @@ from vennd.sources.files.formats.arrays import (
     columns_of,
     in_utc,
     inner,
+    is_binary,
     is_list,
     is_text,
     scalars_of,
@@ -240,6 +241,8 @@ def _messages(batch: Any, rows: range, job: Job) -> Iterator[Message]:
             fields[path] = fields[path].cast(pa.string())
     _check_types(fields, job)
     as_it_is = not mapping.reshapes and options.fields.time_format in (None, EPOCH)
+    # The mapper warns of bytes that a template would spoil.
+    as_it_is &= mapping.verbatim or not any(is_binary(fields[p].type) for p in mapping.set_paths)
     if not as_it_is or (sets := _sets(fields, len(rows), job)) is None:
         columns = columns_of(fields)
         columns |= {path: scalars_of(fields[path]) for path in mapping.key_paths if path in fields}

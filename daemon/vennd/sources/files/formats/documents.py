@@ -3,8 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
-from itertools import islice
-from shlex import quote
+from itertools import chain
 from typing import Any, TypeAlias
 
 import msgpack
@@ -17,7 +16,9 @@ from vennd.events.formats.wrapping import (
     open_fields,
     unserialised,
 )
-from vennd.events.mapping.paths import find, first_step
+from vennd.events.mapping.explain import absence, elsewhere
+from vennd.events.mapping.matching import ValueSet
+from vennd.events.mapping.paths import find, first_step, is_name
 from vennd.events.reasons import MessageError, shown
 from vennd.sources.files.characters import LONGEST, is_text
 from vennd.sources.files.compression import Blocks
@@ -25,6 +26,7 @@ from vennd.sources.files.job import Job, Message
 from vennd.sources.files.mapping import map_message, map_records
 from vennd.sources.files.messages import messages
 from vennd.sources.files.names import folded
+from vennd.text import suggestion
 
 # Lists of (line number, value). An empty list means that a pipe has gone quiet.
 Values: TypeAlias = Iterator[list[tuple[int, Any]]]
@@ -59,21 +61,40 @@ def _messages(run: list[tuple[int, Any]], job: Job) -> Iterator[Message]:
 
 def check_fields(records: list[dict[Any, Any]], job: Job) -> None:
     """Lets "Key" stand for "key", opens serialised fields, and warns of one that no record has."""
+    mapping, items = job.options.mapping, []
     names = _normalise_names(records, job)
-    if job.options.mapping.nested:
-        open_fields(records, job.options.mapping.tree)
-    if each := job.options.mapping.each:
-        lists = (items for record in records if type(items := find(record, each)) is list)
-        names |= _normalise_names([i for items in lists for i in items if type(i) is dict], job)
+    if mapping.nested:
+        open_fields(records, mapping.tree)
+    if mapping.each:
+        lists = (found for record in records if type(found := find(record, mapping.each)) is list)
+        items = [item for found in lists for item in found]
+        names |= _normalise_names([item for item in items if type(item) is dict], job)
     job.survey(records)
-    for path in job.required if records else ():
-        if not names & {path, first_step(path)[0]}:
-            found = ", ".join(map(shown, sorted(names)[:20]))
-            inside = "" if each else _list_with(path, records[0])
-            advice = inside and f"; the items of {inside!r} have it, so give --each {quote(inside)}"
-            job.report.warn_once(
-                f"field {path}", f"{job.name}: no field {path!r} so far, only {found}{advice}"
+    # Records that --only leaves out, such as heartbeats, need not have the other fields.
+    wanted = (r for r in records if all(_may_be(find(r, p), v) for p, v in mapping.only.items()))
+    if (example := next(wanted, None)) is None:
+        return
+    for path in job.required:
+        if (is_name(path) and path in names) or f"field {path}" in job.report.warnings:
+            continue
+        if any(find(holder, path) is not None for holder in chain(items, records)):
+            continue
+        if names & {path, first_step(path)[0]}:
+            in_item = bool(items) and first_step(path)[0] not in example
+            found = "as " + (
+                absence(items[0], path, "the item") if in_item else absence(example, path)
             )
+        else:
+            found = "only " + ", ".join(map(shown, sorted(names)[:20]))
+        advice = elsewhere(example, path, mapping) or suggestion(
+            path, names - {first_step(path)[0]}
+        )
+        message = f"{job.name}: no field {path!r} so far, {found}{advice}"
+        job.report.warn_once(f"field {path}", message)
+
+
+def _may_be(value: Any, wanted: ValueSet) -> bool:
+    return value is None or type(value) is list or value in wanted
 
 
 def _normalise_names(records: list[dict[Any, Any]], job: Job) -> set[str]:
@@ -88,16 +109,6 @@ def _normalise_names(records: list[dict[Any, Any]], job: Job) -> set[str]:
                     record.setdefault(root, record[name])
             names.add(root)
     return names
-
-
-def _list_with(path: str, record: dict[Any, Any], depth: int = 3) -> str:
-    """The path of a list in the record whose first item has this field, or "" if there is none."""
-    for name, value in islice(record.items(), 100):
-        if type(value) is list and value and find(value[0], path, None) is not None:
-            return str(name)
-        if type(value) is dict and depth and (inner := _list_with(path, value, depth - 1)):
-            return f"{name}.{inner}"
-    return ""
 
 
 def json_lines(runs: Iterable[list[str]], job: Job) -> Values:
@@ -151,6 +162,12 @@ class JsonValues:
             if not piece:
                 yield []
             if len(self._text) - self._at > LONGEST:
+                if each := self._job.options.mapping.each:
+                    raise self._job.fault(
+                        self._line,
+                        f"a message is longer than {LONGEST:,} characters, or is not valid JSON; "
+                        f"pipe its items in, as from jq -c '.{each}[]', and leave out --each",
+                    )
                 raise self._fault(f"or a value is longer than {LONGEST:,} characters")
         self._text += "\n"
         if values := list(self._values()):
