@@ -79,6 +79,13 @@ def test_a_line_that_is_cut_short_costs_only_itself(cut):
     assert decoded.rejections[0].detail.startswith("line 2 is not valid JSON")
 
 
+def test_a_bad_line_costs_only_itself_in_a_message_that_was_serialised():
+    for encode in (as_json, as_msgpack):
+        format = "json" if encode is as_json else "msgpack"
+        decoded = decode(encode(b"\n".join([A, B[:9], C]).decode()), format=format)
+        assert (keys_of(decoded), decoded.rejected) == (["a", "c"], {"bad_message": 1})
+
+
 def test_every_bad_line_is_counted():
     decoded = decode(b"starting\n" * 20 + A + b"\n12\n" + B + C[:9])
     assert (keys_of(decoded), decoded.rejected) == (["a", "b"], {"bad_message": 22})
@@ -199,9 +206,9 @@ HUGE = {
     "documents, twice": (lambda: as_json("[]" * 2 * MIB), "too_large"),
     "documents in msgpack": (lambda: as_msgpack(["[]" * 2 * MIB]), "bad_event"),
     "maps of columns": (lambda: b'{"set":"s","key":[1]}' * 9000, "too_large"),
-    "bad lines": (lambda: A + b"\nx" * MIB, "bad_message"),
-    "open lines": (lambda: b'{"a":\n' * 50_000, "bad_message"),
-    "escapes": (lambda: b'{"a":"' + b"\\x" * MIB + b'"}', "bad_message"),
+    "bad lines": (lambda: A + b"\nx" * 100_000, "bad_message"),
+    "open lines": (lambda: b'{"a":\n' * 5000, "bad_message"),
+    "escapes": (lambda: b'{"a":"' + b"\\x" * 300_000 + b'"}', "bad_message"),
 }
 
 

@@ -67,7 +67,9 @@ class MessageReader:
         self.refused: list[tuple[Rejection, int]] = []
 
     def read(self, messages: Sequence[Message]) -> list[TracedTable]:
-        left = self._read_run(messages) if len(messages) >= _FEWEST else range(len(messages))
+        left = self._read_run(messages) if len(messages) >= _FEWEST else [*range(len(messages))]
+        if len(left) >= _FEWEST:
+            left = self._add_parsed(messages, left)
         for index in left:
             try:
                 self._read_one(messages[index], index)
@@ -90,18 +92,31 @@ class MessageReader:
         encoded, format, header = _Run.of(messages, self._format)
         left: Indexes = np.arange(len(messages))
         limit = self._limit - header
-        if format != "arrow" and not self._fields.each:
+        if format == "arrow" or not any(encoded):
+            return [*range(len(messages))]
+        if not self._fields.each:
             tables, left = scan_records(encoded, self._fields, format, limit)
             for columns, indexes in tables:
                 self._tables.append(self._mapper.transposed(columns, _one_each(indexes)))
             encoded = [encoded[index] for index in left.tolist()] if tables else encoded
-        if self._typed and format != "arrow" and len(left) >= _FEWEST:
+        if self._typed and len(left) >= _FEWEST:
             structs, rows = self._typed.records(encoded, format, limit)
             if len(rows):
                 self._add_structs(structs, _one_each(left[rows]))
                 left = np.delete(left, rows) if len(rows) < len(left) else NO_ROWS
         unread: list[int] = left.tolist()
         return unread
+
+    def _add_parsed(self, messages: Sequence[Any], among: list[int]) -> list[int]:
+        """Adds together the records that their source parsed, and returns the others' indexes."""
+        indexes = [index for index in among if type(messages[index]) is dict]
+        records = [messages[index] for index in indexes]
+        if self._fields.nested:
+            open_fields(records, self._fields.tree)
+        if not records or any(map(self._fields.holds_columns, records)):
+            return among
+        self._tables.append(self._mapper.records(records, _one_each(np.array(indexes))))
+        return sorted({*among}.difference(indexes)) if len(indexes) < len(among) else []
 
     def _add_structs(self, structs: Structs, origins: Origins) -> None:
         self._tables.append(self._mapper.rows(structs.rows(origins, self._fields.attrs is None)))
@@ -119,7 +134,7 @@ class MessageReader:
             raise MessageError(sizes, "too_large")
         format = self._format or detect(message)
         if format == "arrow":
-            self._add_columns(load_arrow(message, self._fields.paths, self._limit), index)
+            self._add_columns(load_arrow(message, self._fields.paths_from_root, self._limit), index)
             return
         check_object_count(message, format, self._limit)
         if columns := scan_columns(message, self._fields, format):

@@ -53,15 +53,16 @@ _SEPARATOR = re.compile(rf"{_GAP}(?:,{_GAP})?(?={_OPENS})|{_GAP}\Z|[ \t\r\0]*+\n
 _LAST_COMMA = re.compile(rf"{_GAP},{_GAP}\Z")
 # The inner lines of an indented document stay with its first.
 _LINE = re.compile(r"(?:[^\n]++|\n(?=[\s\]}]))*+\n?")
-_SERIALISED = re.compile(r'[ \t\r\n\ufeff"\\]*+[{\[]')
+_SERIALISED = re.compile(r'[ \t\r\n\ufeff"\\]*+(?:\{\s*+["\\}]|\[\s*+["\\{\[\]])')
 _UP_TO_A_BRACKET = re.compile(rf'(?:{STRING}|[^"{{}}\[\]]++)*+(?:([{{\[])|[}}\]])', re.DOTALL)
 
-_HINTS = [
+_ADVICE = [
     (rb"\0.{4}", "it has a schema registry's header; for Avro or Protobuf, set schema_registry"),
     (rb"\x1f\x8b|\x28\xb5\x2f\xfd", "it is compressed; decompress it, or let Kafka compress it"),
     (rb"\[?\{'", "it looks like a Python value; send json.dumps() of it"),
     (rb'"?(?:eyJ|W3s)[\w+/]{8}', "it looks like JSON in base64; decode it before sending"),
 ]
+_HINTS = [(re.compile(start, re.DOTALL), advice) for start, advice in _ADVICE]
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,12 +83,16 @@ def json_documents(message: bytes) -> list[Any]:
 
     Raises MessageError if there is none. The caller bounds the size, with `check_object_count`.
     """
-    documents = _documents(message)
-    for _ in range(_MOST_LAYERS - 1):
-        if str not in map(type, documents):
-            break
-        documents = [inner for document in documents for inner in _opened(document)]
-    return documents
+    return _unwrapped(message, by_line=True)
+
+
+def _unwrapped(message: bytes, by_line: bool, layers: int = _MOST_LAYERS) -> list[Any]:
+    """`by_line` allows for bad lines. That is slow, so it is not for one text among many."""
+    documents = _documents(message, by_line)
+    if layers == 1 or str not in map(type, documents):
+        return documents
+    by_line = by_line and len(documents) == 1
+    return [inner for document in documents for inner in _opened(document, by_line, layers - 1)]
 
 
 def whole_document(message: bytes, format: Format | None) -> Any:
@@ -107,7 +112,7 @@ def unserialised(value: Any) -> Any:
     """The map or list that a text holds as JSON. Any other value is returned as it is."""
     if is_serialised(value):
         with suppress(MessageError):
-            documents = json_documents(value.encode(errors="surrogatepass"))
+            documents = _unwrapped(value.encode(errors="surrogatepass"), by_line=False)
             if len(documents) == 1 and type(documents[0]) in (dict, list):
                 return documents[0]
     return value
@@ -143,14 +148,14 @@ def flawed_document(text: str, start: int) -> tuple[Any, int] | None:
     return None
 
 
-def _opened(document: Any) -> list[Any]:
+def _opened(document: Any, by_line: bool, layers: int) -> list[Any]:
     if is_serialised(document):
         with suppress(MessageError):
-            return _documents(document.encode(errors="surrogatepass"))
+            return _unwrapped(document.encode(errors="surrogatepass"), by_line, layers)
     return [document]
 
 
-def _documents(message: bytes) -> list[Any]:
+def _documents(message: bytes, by_line: bool) -> list[Any]:
     check_json_width(message)
     try:
         return [_strict.decode(message)]
@@ -161,7 +166,7 @@ def _documents(message: bytes) -> list[Any]:
     with suppress(ValueError, RecursionError):
         if documents := _maps_or_lists(body):
             return documents
-    return _lenient_documents(body.decode(errors="surrogateescape"), message)
+    return _lenient_documents(body.decode(errors="surrogateescape"), message, by_line)
 
 
 def _body(message: bytes) -> bytes:
@@ -173,30 +178,41 @@ def _body(message: bytes) -> bytes:
     return message[registry_header(message) :]
 
 
-def _lenient_documents(text: str, message: bytes) -> list[Any]:
-    documents, fault = _sequence(text, whole=True)
+def _lenient_documents(text: str, message: bytes, by_line: bool) -> list[Any]:
+    documents, fault = _repaired_sequence(text, whole=True)
     if fault is None:
         return documents
-    documents, still = _sequence(repaired(text), whole=True)
-    if still is None:
+    if by_line and (documents := _line_by_line(text)):
         return documents
-    # A line that was cut short leaves a string open, so each line is repaired by itself.
+    hint = next((f"; {hint}" for start, hint in _HINTS if start.match(message)), "")
+    raise MessageError(f"not valid JSON ({fault}): {shown(message)}{hint}")
+
+
+def _line_by_line(text: str) -> list[Any]:
+    """The documents and the `Unreadable` lines, or nothing if the text is not lines of JSON.
+
+    A line that was cut short leaves a string open, so each line is repaired by itself.
+    """
     documents, unreadable = [], 0
     for number, line in _lines(text):
-        found, problem = _sequence(line)
-        if problem:
-            found, still = _sequence(repaired(line))
+        found, fault = _repaired_sequence(line, whole=False)
         documents += found
-        if problem and still:
+        if fault:
             documents.append(
-                Unreadable(f"line {number} is not valid JSON ({problem}): {shown(line)}")
+                Unreadable(f"line {number} is not valid JSON ({fault}): {shown(line)}")
             )
             if (unreadable := unreadable + 1) > _MOST_UNREADABLE:
-                break
-    if unreadable <= _MOST_UNREADABLE and any(type(d) in (dict, list) for d in documents):
-        return documents
-    hint = next((f"; {h}" for start, h in _HINTS if re.match(start, message, re.DOTALL)), "")
-    raise MessageError(f"not valid JSON ({fault}): {shown(message)}{hint}")
+                return []
+    return documents if any(type(document) in (dict, list) for document in documents) else []
+
+
+def _repaired_sequence(text: str, whole: bool) -> tuple[list[Any], str | None]:
+    """As `_sequence`, after a repair if it needs one. A fault is placed in the text as sent."""
+    documents, fault = _sequence(text, whole)
+    if fault and (mended := repaired(text)) != text:
+        documents, still = _sequence(mended, whole)
+        return documents, still and fault
+    return documents, fault
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
@@ -207,7 +223,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
         number += line.count("\n")
 
 
-def _sequence(text: str, whole: bool = False) -> tuple[list[Any], str | None]:
+def _sequence(text: str, whole: bool) -> tuple[list[Any], str | None]:
     """The documents up to the first fault, and what that is, if there is one.
 
     A line that ends with a comma may be part of a larger document, so a last comma is allowed only
