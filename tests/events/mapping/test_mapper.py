@@ -135,6 +135,7 @@ def test_unused_fields_of_arrow_items_may_have_any_type():
         pa.list_(pa.struct({"key": pa.string(), "for": pa.duration("s")})),
     )
     assert keys_of(mapped(as_arrow({"cars": cars}), key="cars[0].key")) == ["x"]
+    assert keys_of(mapped(as_arrow({"cars": cars}), each="cars")) == ["x"]
 
 
 @pytest.mark.parametrize(
