@@ -189,3 +189,17 @@ def test_conditions_are_read_in_the_keys_form(form, keys, counts, refused):
             answer(f"count(s where key {test})", sets)
     with pytest.raises(VenndError, match="same key_form"):
         sets["s"].merge(Sketch(["a"]))
+
+
+@pytest.mark.parametrize("form", ["text", "ip", "mac"])
+def test_no_damaged_message_raises_or_leaks_a_key_under_a_secret(tmp_path, form):
+    (path := tmp_path / "secret").write_text("a secret of some length")
+    rng, accepted = random.Random(5), 0
+    packed, texts = [b"\n\0\0\t", b"abcdef"] * 20, ["10.0.0.9", "3c22fb0a1b2c", "x" * 70] * 10
+    whole = [message for values in (packed, texts) for run in shapes(values) for message in run[:2]]
+    for _ in range(20):
+        messages = [mutate(rng, rng.choice(whole)) for _ in range(20)]
+        decoded = decode(*messages, sketch={"key_form": form, "key_secret_file": str(path)})
+        assert {len(bytes.fromhex(key.decode())) for key in decoded.batch.entries.keys} == {8}
+        accepted += decoded.accepted
+    assert accepted > 500
