@@ -37,6 +37,7 @@ GROUPS = {
     "release": release.compare,
     "month": queries.month,
     "moving": windows.moving,
+    "strangers": windows.strangers,
     "order": windows.order,
     "latency": queries.latency,
     "command": queries.command,

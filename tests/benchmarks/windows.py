@@ -18,6 +18,16 @@ def moving(bench, days=365, keys=10_000):
     draw = np.random.default_rng(3)
     # Each day draws its keys from a population ten times as large, of which a hundredth is new.
     seen = [day * keys // 10 + draw.choice(10 * keys, keys, replace=False) for day in range(days)]
+    _year(bench, seen)
+
+
+def strangers(bench, days=365, keys=10_000):
+    """the same where no key is ever seen twice, so that a window's union is at its largest"""
+    _year(bench, [day * keys + np.arange(keys) for day in range(days)])
+
+
+def _year(bench, seen):
+    days = len(seen)
     last, month, earlier = (len(np.unique(part)) for part in (seen[-1], seen[-28:], seen[:-1]))
     with Daemon() as daemon:
         send(daemon.start(), (arrow_message(pane_table("A", *each)) for each in enumerate(seen)))

@@ -176,6 +176,8 @@ def _joined_columns(
     parts = parts or [
         _more(Source(Sketch(evaluation.sampling, NO_ENTRIES), 0, 0), evaluation.needs)
     ]
+    if len(parts) == 1:
+        return dict(parts[0])
     names = [name for name in parts[0] if all(name in part for part in parts)]
     return {name: np.concatenate([part[name] for part in parts]) for name in names}
 
@@ -193,4 +195,6 @@ def _ranges(rows: Entries, owners: Indices, wanted: Indices) -> Iterator[tuple[s
 
 
 def _joined(arrays: Sequence[NDArray[Any]], kind: type) -> NDArray[Any]:
+    if len(arrays) == 1 and arrays[0].dtype == kind:
+        return arrays[0]
     return np.concatenate([np.empty(0, kind), *arrays])

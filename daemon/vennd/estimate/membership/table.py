@@ -160,6 +160,8 @@ class Table:
         return self._taken(rows[rows >= 0], levels.take(np.flatnonzero(rows >= 0)))
 
     def _with(self, levels: Levels, complete: Floats, topped: Floats) -> "Table":
+        if (levels.possible > 0).all():
+            return replace(self, levels=levels, complete=complete, topped=topped)
         rows = np.flatnonzero(levels.possible > 0)
         return replace(self._taken(rows, levels.take(rows)), complete=complete, topped=topped)
 

@@ -145,6 +145,7 @@ class _Timeline:
         codes = table.slots[rows] * (len(self._times) + 1) + places
         order = codes.argsort()
         self._rows, self._codes = rows[order], codes[order]
+        self._same_key = np.diff(table.slots[self._rows]) == 0  # of each row and the next
 
     def between(
         self, slots: Indices, starts: NDArray[Any], ends: NDArray[Any]
@@ -159,9 +160,12 @@ class _Timeline:
     def greatest(self, values: Floats, runs: tuple[Indices, Indices]) -> Floats:
         """The greatest value in each run, or minus infinity if it is empty.
 
-        Two stretches of a power of two cover any run, so the work does not follow its length.
+        That is the last, if no key's values ever fall. Otherwise two stretches of a power of two
+        cover any run. Either way, the work does not follow its length.
         """
         (first, last), maxima, width = runs, values[self._rows], 1
+        if len(maxima) and not ((maxima[1:] < maxima[:-1]) & self._same_key).any():
+            return np.where(first < last, maxima.take(last - 1), -np.inf)
         result, sizes = np.full(len(first), -np.inf), last - first
         while width <= sizes.max(initial=0):
             fits = np.flatnonzero((sizes >= width) & (sizes < 2 * width))
