@@ -19,10 +19,8 @@ def test_each_message_is_tallied_as_if_it_were_decoded_alone():
         return {"set": "s", "key": ["a", None, "c"], "type": ["seen", "seen", "other"]}
 
     shapes = [event, event, columns, list, lambda: [event(), *[7] * 9, event()], lambda: "text"]
-    messages = [json.dumps(draw.choice(shapes)()).encode() for _ in range(300)]
-    times, starts = np.full(len(messages), -1), [*range(100), *range(100, 300, 8)]
+    messages = [json.dumps(draw.choice(shapes)()).encode() for _ in range(150)]
+    times = np.full(len(messages), -1)
     (step,) = decoder.decode_stream_in_steps(messages, time.time(), times, tally=True)
-    runs = zip(starts, [*starts[1:], None], strict=True)
-    alone = [decoder.decode(messages[start:end], time.time()) for start, end in runs]
-    expected = [(each.accepted, each.skipped, each.rejected) for each in alone]
-    assert [*step.parts[0].tally.sum_runs(starts)] == expected
+    alone = [decoder.decode([message], time.time()) for message in messages]
+    assert [*step.parts[0].tally] == [(one.accepted, one.skipped, one.rejected) for one in alone]

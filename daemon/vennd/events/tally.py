@@ -1,7 +1,7 @@
 """The outcome of each message, for a source that decodes several senders' messages in one call."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,12 +24,9 @@ class Tally:
         for code, (reason, _) in enumerate(faults.kinds, 1):
             np.add.at(self.rejected[reason], messages[faults.codes == code], 1)
 
-    def sum_runs(self, starts: Sequence[int]) -> Iterator[tuple[int, int, dict[str, int]]]:
-        """The accepted, skipped and rejected events of each run of one or more messages."""
-
-        def sums(counts: NDArray[np.int64]) -> list[int]:
-            return list(np.add.reduceat(counts, starts).tolist())
-
-        rejected = {reason: sums(counts) for reason, counts in self.rejected.items()}
-        for run, both in enumerate(zip(sums(self.accepted), sums(self.skipped), strict=True)):
-            yield *both, {reason: each[run] for reason, each in rejected.items() if each[run]}
+    def __iter__(self) -> Iterator[tuple[int, int, dict[str, int]]]:
+        """The accepted, skipped and rejected events of each message."""
+        rejected = {reason: counts.tolist() for reason, counts in self.rejected.items()}
+        pairs = zip(self.accepted.tolist(), self.skipped.tolist(), strict=True)
+        for index, pair in enumerate(pairs):
+            yield *pair, {reason: each[index] for reason, each in rejected.items() if each[index]}

@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any
 
 from vennd.config import Config, Fields
+from vennd.config.mqtt import MqttConfig
 from vennd.errors import VenndError
 from vennd.events import Decoder, Message
 from vennd.events.columns import value_at
@@ -61,6 +62,18 @@ def samples(config: Config) -> Iterator[Sample]:
             yield _sample(
                 config, name, kafka.fields, format, partial(latest_records, config, kafka)
             )
+    for section in config.mqtt:
+        name = f"MQTT {section.broker}, {', '.join(section.filters)}"
+        yield _sample(config, name, section.fields, None, partial(_from_mqtt, config, section))
+    for webhook in config.webhook:
+        advice = "it keeps no messages; try a saved body with `vennd ingest --dry-run`"
+        yield Sample(f"Webhook {webhook.name}", note=advice)
+
+
+async def _from_mqtt(config: Config, settings: MqttConfig, parts: frozenset[str]) -> Latest:
+    from vennd.sources.mqtt.latest import latest_messages  # It needs an extra.
+
+    return await latest_messages(config, settings)
 
 
 def _sample(
@@ -95,7 +108,7 @@ def _decode(run: Messages, decoder: Decoder, sample: Sample) -> None:
     now, part = time.time(), Summary()
     decoded = decoder.decode(run.values, now, run.times, run.envelopes)
     part.add(decoded, now, events=True)
-    if run.times is not None:
+    if run.times is not None and (run.times >= 0).any():
         # An event's own time looks like its message's, so decode again without the latter.
         sample.has_times, without = True, Summary()
         without.add(decoder.decode(run.values, now, None, run.envelopes), now)

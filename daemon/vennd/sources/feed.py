@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from vennd.events import Decoded, Decoder, Envelopes, Rejection
+from vennd.events import Decoded, Decoder, Envelopes, Message, Rejection
 from vennd.events.decoder import Step
 from vennd.events.formats.documents import ARROW_STARTS
 from vennd.ingest.scheduler import Scheduler
@@ -15,13 +15,13 @@ from vennd.store.admission import EXPLANATIONS
 
 # The most bytes and messages to decode in one call, unless one message alone is larger. They hold
 # the event loop for a few milliseconds. Anything larger is decoded in a thread.
-RUN_BYTES, RUN_MESSAGES = 2**18, 2048
+_RUN_BYTES, _RUN_MESSAGES = 2**18, 2048
 
 
 async def decode(
     decoder: Decoder,
     scheduler: Scheduler,
-    messages: Sequence[bytes | None],
+    messages: Sequence[Message],
     times: NDArray[np.int64] | None = None,
     envelopes: Envelopes | None = None,
     *,
@@ -39,7 +39,7 @@ async def decode(
         return next(steps), steps
 
     await scheduler.room()
-    step, later = begin() if _quick(messages) else await asyncio.to_thread(begin)
+    step, later = begin() if is_quick(messages) else await asyncio.to_thread(begin)
     while True:
         for number, part in enumerate(step.parts):
             if number:
@@ -52,23 +52,32 @@ async def decode(
         step = await asyncio.to_thread(later.__next__)
 
 
-def has_place(rejection: Rejection) -> bool:
-    """Whether it names its message. The store refuses events without saying which."""
-    return rejection.event is not None or rejection.reason not in EXPLANATIONS
+def runs(messages: Sequence[bytes]) -> Iterator[slice]:
+    """Cuts messages into consecutive runs that are each quick to decode, or are one message."""
+    start = size = 0
+    for index, message in enumerate(messages):
+        size += len(message)
+        if index > start and (size > _RUN_BYTES or index - start == _RUN_MESSAGES):
+            yield slice(start, index)
+            start, size = index, len(message)
+    if messages:
+        yield slice(start, None)
 
 
 def locator(source: str, place: Callable[[int], str]) -> Callable[[Rejection], str]:
     """The `locate` of `Scheduler.add`. `place` describes a message by its index, or gives ""."""
 
     def locate(rejection: Rejection) -> str:
-        where = f"{source} {place(rejection.message) if has_place(rejection) else ''}".rstrip()
+        # The store refuses events without saying which.
+        known = rejection.event is not None or rejection.reason not in EXPLANATIONS
+        where = f"{source} {place(rejection.message) if known else ''}".rstrip()
         return f"{where}, event {rejection.event}" if rejection.event else where
 
     return locate
 
 
-def _quick(messages: Sequence[bytes | None]) -> bool:
-    """An Arrow message may be compressed, so its size says little about its cost."""
-    present = [message for message in messages if message]
-    small = sum(map(len, present)) <= RUN_BYTES
+def is_quick(messages: Sequence[Message]) -> bool:
+    """Whether the event loop can decode them. An Arrow message may expand, so it never does."""
+    present = [message for message in messages if isinstance(message, bytes)]
+    small = sum(map(len, present)) <= _RUN_BYTES
     return small and not any(message.startswith(ARROW_STARTS) for message in present)

@@ -1,4 +1,4 @@
-"""`POST /ingest/NAME`: a webhook's token, headers and body. `sources/webhook` takes the events."""
+"""`POST /ingest/NAME`: a webhook's token, headers and body. `sources/webhook.py` has the events."""
 
 from typing import Any
 
@@ -8,10 +8,9 @@ from vennd.config import Config
 from vennd.errors import ConfigError, VenndError
 from vennd.service.web.access import Token, read_token
 from vennd.service.web.uploads import Uploads
-from vennd.sources.webhook import Body, Webhook
+from vennd.sources.webhook import Webhook
 
 _GZIP, _PLAIN = ("gzip", "x-gzip"), ("", "identity")
-_JSON_LINES = ("ndjson", "jsonl", "json-lines")  # Each is part of a media type that is in use.
 _ADVICE = "send its events in several posts, or raise limits.message_size"
 
 
@@ -49,11 +48,9 @@ class WebhookRoute:
         if encoding not in _GZIP and encoding not in _PLAIN:
             message = f"Content-Encoding must be gzip or absent, not {encoding!r:.40}"
             raise VenndError(message, code="bad_encoding")
-        media = headers.get("Content-Type", "").lower()
         data = await self._uploads.read(request, self._most, _ADVICE)
         try:
-            body = Body(data, encoding in _GZIP, any(name in media for name in _JSON_LINES))
-            receipt = await self.webhook.post(body)
+            receipt = await self.webhook.post(data, gzipped=encoding in _GZIP)
         finally:
             self._uploads.release(data)
         examples = bool(request.query_string) and request.query.get("examples") in ("true", "1")

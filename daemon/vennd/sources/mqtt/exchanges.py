@@ -69,7 +69,7 @@ class Probes:
             if delivery.topic == PROBE_TOPIC and self._enabled:
                 self._session.numbered = is_mosquitto(delivery)
                 self._messages = 0
-                if delivery.retained:
+                if delivery.retained and not delivery.redelivered:
                     self._awaited_until = 0.0
             elif delivery.packet_id:
                 self._messages += 1

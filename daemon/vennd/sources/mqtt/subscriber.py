@@ -9,20 +9,19 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Iterator, Sequence
-
-import numpy as np
+from collections.abc import Sequence
 
 from vennd.config import Config
 from vennd.config.mqtt import MqttConfig
 from vennd.errors import ConfigError, StoreError, VenndError
-from vennd.events import UNDATED, Decoder, Envelopes
+from vennd.events import Decoder
 from vennd.ingest.scheduler import Scheduler
 from vennd.sources import feed
 from vennd.sources.interface import CURRENT_FOR, Health
 from vennd.sources.mqtt.exchanges import Flow, Probes, Subscription
 from vennd.sources.mqtt.link import Delivery, Link, LinkError, connect
 from vennd.sources.mqtt.losses import PROBE_TOPIC, Losses, overlap
+from vennd.sources.mqtt.messages import as_messages
 from vennd.sources.mqtt.sessions import Session
 from vennd.store import Gap
 
@@ -40,13 +39,12 @@ class Subscriber:
         self, config: Config, settings: MqttConfig, session: Session, scheduler: Scheduler
     ) -> None:
         self._settings, self._session, self._scheduler = settings, session, scheduler
+        self._config = config
         self._topics = ",".join(settings.filters)
         self._name = f"{settings.broker} {self._topics}"
         if settings.client_id:
             self._name += f" (client {settings.client_id})"
         self._decoder = Decoder(config, fields=settings.fields)
-        # A topic may hold a key, which must not be logged if keys are pseudonymised.
-        self._show_topics = not config.sketch.key_secret_file
         self._losses = Losses(settings, session)
         self._link: Link | None = None
         self._problem: str | None = "not connected yet"
@@ -135,10 +133,10 @@ class Subscriber:
 
     async def _take(self, link: Link, probes: Probes, flow: Flow) -> None:
         began, drained, deliveries = time.monotonic(), link.drained, link.take()
+        probes.see(deliveries)
         self._losses.see(deliveries)
         if flow.lagging():
             self._losses.fell_behind()
-        probes.see(deliveries)
         await self._add_all(deliveries)
         await self._commit()
         if flow.window_has_room(deliveries) and not self._problem and probes.settled:
@@ -150,12 +148,12 @@ class Subscriber:
     async def _add_all(self, deliveries: Sequence[Delivery]) -> None:
         """Adds the messages' events. The session is saved only afterwards, as it covers them."""
         messages = [each for each in deliveries if each.topic != PROBE_TOPIC]
-        for number, run in enumerate(_runs(messages)):
+        for number, run in enumerate(feed.runs([each.payload for each in messages])):
             if number:
                 await asyncio.sleep(0)
             while True:
                 try:
-                    await self._add(run)
+                    await self._add(messages[run])
                     break
                 except StoreError:
                     await self._scheduler.checkpointed()
@@ -164,14 +162,9 @@ class Subscriber:
             self._record_loss()
 
     async def _add(self, run: Sequence[Delivery]) -> None:
-        # An empty message clears a retained one, as a tombstone does in Kafka.
-        payloads = [each.payload or None for each in run]
-        times = np.array([UNDATED if each.retained else -1 for each in run], np.int64)
-        envelopes = Envelopes(topics=[each.topic for each in run])
-        locate = feed.locator(
-            "MQTT", lambda index: run[index].topic if self._show_topics else self._topics
-        )
-        async for part in feed.decode(self._decoder, self._scheduler, payloads, times, envelopes):
+        values, place, envelopes, times = as_messages(run, self._config, self._settings)
+        locate = feed.locator("MQTT", place)
+        async for part in feed.decode(self._decoder, self._scheduler, values, times, envelopes):
             self._scheduler.add(part, locate)
 
     async def _commit(self) -> None:
@@ -221,15 +214,3 @@ class Subscriber:
         elif not problem and self._warned:
             self._warned = False
             log.info("MQTT at %s: reading again", self._name)
-
-
-def _runs(deliveries: Sequence[Delivery]) -> Iterator[Sequence[Delivery]]:
-    """Consecutive runs that are each quick to decode, or hold one large message."""
-    start = size = 0
-    for index, delivery in enumerate(deliveries):
-        size += len(delivery.payload)
-        if index > start and (size > feed.RUN_BYTES or index - start == feed.RUN_MESSAGES):
-            yield deliveries[start:index]
-            start, size = index, len(delivery.payload)
-    if deliveries:
-        yield deliveries[start:]

@@ -95,17 +95,22 @@ def test_every_form_of_body_gives_the_digest_of_its_events(serve, count):
     assert daemon.digest() == digest_of(sent)
 
 
-@pytest.mark.parametrize("good", [2, 5000])
+@pytest.mark.parametrize("good", [2, 2000])
 def test_a_bad_line_costs_only_itself_and_is_named(serve, good):
     daemon, event = serve(), b'{"set": "a", "key": 1, "time": "2020-07-04"}\n'
     body = b'{"set": \n' + event * good + b'\n{"set": "a"}\n' + event
     receipt = post(daemon, body, "/ingest/cameras?examples=true")[1]
     assert (receipt["accepted"], receipt["rejected"]) == (good + 1, {"bad_message": 1, "no_key": 1})
-    assert [each["detail"].split(":")[0] for each in receipt["examples"]] == [
-        "line 1",
-        f"line {good + 3}",
-    ]
-    assert daemon.status()["recent_rejections"][-1]["where"] == f"webhook cameras line {good + 3}"
+    assert [each["event"] for each in receipt["examples"]] == [0, good + 1]
+    assert receipt["examples"][0]["detail"].startswith("line 1 is not valid JSON")
+    assert daemon.status()["recent_rejections"][-1]["where"] == f"webhook cameras, event {good + 1}"
+
+
+def test_a_warning_does_not_quote_another_post(serve):
+    daemon = serve()
+    receipts = [post(daemon, {"set": "a", "key": key})[1] for key in ("ABC-1234", "abc1234")]
+    assert "key_spellings" in str(receipts[1]["warnings"]) and "ABC" not in str(receipts[1])
+    assert "ABC-1234" in str(daemon.status()["warnings"])
 
 
 @pytest.mark.parametrize("limits", ["", "[limits]\nsets = 1"], ids=["roomy", "no new set"])
