@@ -16,7 +16,7 @@ from vennd.config.settings import TimeConfig
 from vennd.grid import Grid, Pane, Panes
 from vennd.query.view import BulkView
 from vennd.sketch import Encoded, Sampling, Sketch, decode, decode_core, encode
-from vennd.store.disk.bulk import MOST_SETS, Integers
+from vennd.store.disk.bulk import MOST_PANES, MOST_SETS, Integers
 from vennd.store.disk.reader import PaneReader
 from vennd.store.disk.schema import DamagedPaneError
 from vennd.store.ledger import Ledger
@@ -72,7 +72,8 @@ class StoreView(BulkView):
     def listed(
         self, names: Sequence[str], start: int | None, end: int | None
     ) -> tuple[Panes, Integers]:
-        parts = list(self._listed(names, start, end))
+        if len(parts := list(self._listed(names, start, end))) == 1:
+            return parts[0]
         sets = np.concatenate([np.empty(0, np.int64), *(sets for _, sets in parts)])
         return Panes.concatenate([panes for panes, _ in parts]), sets
 
@@ -129,8 +130,8 @@ class StoreView(BulkView):
     ) -> Iterator[Sketch]:
         merged: dict[Pane, Sketch] = {}
 
-        def load(pane: Pane, details: bool = True) -> Sketch | None:
-            return merged[pane] if pane in merged else self._load(pane, details, cached)
+        def load(pane: Pane) -> Sketch | None:
+            return merged[pane] if pane in merged else self._load(pane, True, cached)
 
         step = max(1, _READ_AHEAD // self.sampling.k)
         for at in range(0, len(panes), step):
@@ -140,11 +141,16 @@ class StoreView(BulkView):
             for backlog in self._backlogs:
                 for group in backlog.compact(load, part):
                     merged.update((each.pane, each.after) for each in group)
-            for pane in part:
-                sketch = load(pane, details)
-                if sketch is None:
-                    raise self._reader.missing(pane)
-                yield sketch
+            for first in range(0, len(part), MOST_PANES):
+                some = part[first : first + MOST_PANES]
+                known = self._reader.cached(some, details=details) if cached else {}
+                for pane in some:
+                    if pane in merged:
+                        yield merged[pane]
+                    elif (sketch := self._load(pane, details, cached, known.get(pane))) is None:
+                        raise self._reader.missing(pane)
+                    else:
+                        yield sketch
 
     def caveats(self, start: int | None, end: int | None) -> list[str]:
         caveats = self.held_warnings(start, end)
@@ -212,13 +218,15 @@ class StoreView(BulkView):
         for at in range(0, len(names), _NAMES_AT_ONCE):
             yield self.panes(names[at : at + _NAMES_AT_ONCE], None, None)
 
-    def _load(self, pane: Pane, details: bool, cached: bool) -> Sketch | None:
+    def _load(
+        self, pane: Pane, details: bool, cached: bool, row: bytes | None = None
+    ) -> Sketch | None:
+        """`row` is what the file has for the pane, if that is known already."""
         if pane in self._damaged:
             raise DamagedPaneError(pane, self.grid.label(pane.period))
         try:
-            data = self._unwritten.get(pane) or self._reader.read(
-                pane, details=details, cached=cached
-            )
+            data = self._unwritten.get(pane) or row
+            data = data or self._reader.read(pane, details=details, cached=cached)
         except DamagedPaneError:
             self._on_damage(pane)
             raise

@@ -8,6 +8,7 @@ import sqlite3
 from collections.abc import Sequence
 from contextlib import closing
 from functools import cache
+from itertools import chain
 from typing import NamedTuple
 
 import msgspec
@@ -20,7 +21,7 @@ from vennd.sketch import Encoded
 
 Integers = NDArray[np.int64]
 
-MOST_SETS = 512  # in one statement; old versions of SQLite take only 999 parameters
+MOST_SETS, MOST_PANES = 512, 256  # in one statement; an old SQLite takes only 999 parameters
 # A larger pane gains little from being read in bulk, and would miss the cache.
 _LARGEST_PANE = 2048
 
@@ -33,6 +34,10 @@ _UNCONFIRMED = """
 SELECT id, panes, period_sum FROM sets WHERE (panes > ? OR (panes, period_sum) IS NOT (
     SELECT count(*), coalesce(sum(period), 0) FROM panes WHERE set_id = id
 )) AND id IN ({ids})
+"""
+_MATCHING = """
+SELECT count(*) FROM (VALUES {ids}) CROSS JOIN panes
+ON set_id = column1 AND period = column2 AND checksum = column3
 """
 _READ = """
 SELECT CAST(group_concat({data}, '') AS BLOB), count(*),
@@ -70,6 +75,12 @@ def unconfirmed(
 ) -> list[tuple[int, int, int]]:
     """The id and totals of each set whose rows do not add up to them, or number over `many`."""
     return connection.execute(_with_ids(_UNCONFIRMED, len(ids)), (many, *ids)).fetchall()
+
+
+def all_match(connection: sqlite3.Connection, rows: Sequence[tuple[int, int, int]]) -> bool:
+    """Whether the file has a row with each set id, period and checksum. Up to `MOST_PANES`."""
+    select = _with_ids(_MATCHING, len(rows), "(?,?,?)")
+    return bool(connection.execute(select, [*chain(*rows)]).fetchone()[0] == len(rows))
 
 
 def read_small(connection: sqlite3.Connection, panes: Panes, *, details: bool) -> Encoded:
@@ -120,8 +131,8 @@ def _integers(joined: str | None) -> Integers:
 
 
 @cache
-def _with_ids(statement: str, count: int) -> str:
-    return statement.format(ids=",".join("?" * count))
+def _with_ids(statement: str, count: int, each: str = "?") -> str:
+    return statement.format(ids=",".join([each] * count))
 
 
 @cache

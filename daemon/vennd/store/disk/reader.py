@@ -78,6 +78,13 @@ class Cache:
                 self._panes.move_to_end(pane)
             return found
 
+    def get_all(self, panes: Iterable[Pane]) -> dict[Pane, Cached]:
+        with self._lock:
+            found = {pane: entry for pane in panes if (entry := self._panes.get(pane))}
+            for pane in found:
+                self._panes.move_to_end(pane)
+            return found
+
     def put(self, pane: Pane, entry: Cached) -> None:
         with self._lock:
             self._remove(pane)
@@ -154,8 +161,9 @@ class PaneReader:
             found = bulk.listed(self.connection, ids, start, end)
             self._require_totals(names, ids)
             copies = {name: self._copies[name].copy() for name in self._copies.keys() & names}
-        order = np.argsort(ids)
-        sets = order[np.searchsorted(ids, found.set_ids, sorter=order) % len(ids)]
+        known = np.array(ids)
+        order = known.argsort()
+        sets = order.take(known.searchsorted(found.set_ids, sorter=order), mode="clip")
         panes = Panes(np.array(names, object)[sets], found.periods, found.row_ids)
         if copies:
             kept = ~panes.among({(name, at) for name in copies for at in copies[name]})
@@ -185,6 +193,23 @@ class PaneReader:
             pairs = zip(names.tolist(), periods.tolist(), strict=True)
             changed = [period in self._copies.get(name, ()) for name, period in pairs]
             return found.take(~np.array(changed, np.bool_))
+
+    def cached(self, panes: Sequence[Pane], *, details: bool) -> dict[Pane, bytes]:
+        """What `read` would take from the cache for up to `MOST_PANES` panes, by one statement.
+
+        It gives nothing if any of those is out of date.
+        """
+        hits = self._shared.cache.get_all(panes)
+        hits = {pane: hit for pane, hit in hits.items() if hit.whole} if details else hits
+        if len(hits) < 2 or not self.dropped.isdisjoint(hits):
+            return {}
+        with self._lock, explained(self._shared.path):
+            self._require_open()
+            names, periods = zip(*hits, strict=True)
+            rows = zip(self._ids(names), periods, (h.checksum for h in hits.values()), strict=True)
+            if self._copies or not bulk.all_match(self.connection, list(rows)):
+                return {}
+        return {pane: hit.data for pane, hit in hits.items()}
 
     def read(
         self, pane: Pane, *, details: bool = True, cached: bool = True, set_id: int | None = None
