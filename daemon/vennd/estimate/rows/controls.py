@@ -14,6 +14,8 @@ from vennd.estimate.membership.expression import limiting_leaf
 from vennd.estimate.rows.sums import Keys, Rows, Shared, totals
 from vennd.sketch.registers import MOST_BITS, unite
 
+_CELLS_AT_ONCE = 2**13  # of the rows' matrices. Fitting takes a few hundred bytes for each.
+
 
 class Controls:
     def __init__(self, shared: Shared) -> None:
@@ -65,10 +67,14 @@ class Controls:
         for size in self._growing:
             if size <= enough:
                 rows.irregular |= size + np.bincount(own.rows, minlength=rows.size) > enough
-        evaluation.check()
-        regression = Regression.fit(
-            matrices[0], matrices[1], sizes, used, fewest, evaluation.sampling
-        )
+        fits, step = [], max(_CELLS_AT_ONCE // count**2, 1)
+        for at in range(0, rows.size, step):
+            evaluation.check()
+            overlaps, products = matrices[:, at : at + step]
+            some = (overlaps, products, sizes[at : at + step], used[at : at + step])
+            fits.append(Regression.fit(*some, fewest, evaluation.sampling))
+        precision, slopes, controls = (np.concatenate([fit[n] for fit in fits]) for n in range(3))
+        regression = Regression(precision, slopes, controls, fits[0].symmetric)
         return regression, covariances.reshape(-1, count, rows.size)
 
     def _depths(self, rows: Rows) -> Floats:
