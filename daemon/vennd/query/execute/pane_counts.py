@@ -22,6 +22,7 @@ class PaneCounter:
     def __init__(self, check: Callable[[], None]) -> None:
         self._check = check
         self._numbers = defaultdict[str, int](count().__next__)
+        self._names: dict[Node | Run, set[str]] = {}
         self._sets: dict[Node, frozenset[Pane]] = {}
         self._united: dict[tuple[Node, ...], Ids] = {}
         self._indexes: dict[Node | Run, tuple[Ids, NDArray[np.intp]]] = {}
@@ -29,6 +30,8 @@ class PaneCounter:
     def count(self, leaves: Sequence[Node]) -> int:
         if len(leaves) < 2:
             return leaves[0].size if leaves else 0
+        if len(leaves) == 2 and self._names_in(leaves[0]).isdisjoint(self._names_in(leaves[1])):
+            return leaves[0].size + leaves[1].size
         largest = max(leaves, key=lambda node: node.size)
         others = [node.all_panes() for node in leaves if node is not largest]
         if isinstance(largest.all_panes(), Panes):
@@ -54,8 +57,17 @@ class PaneCounter:
         return found
 
     def release(self, node: Node) -> None:
+        self._names.pop(node, None)
         self._sets.pop(node, None)
         self._indexes.pop(node, None)
+
+    def _names_in(self, node: Node) -> set[str]:
+        source = node.slice.run if node.slice else node
+        if source not in self._names:
+            panes = source.panes
+            names = panes.names.tolist() if isinstance(panes, Panes) else (p.name for p in panes)
+            self._names[source] = set(names)
+        return self._names[source]
 
     def _count_outside(self, node: Node, others: Sequence[Sequence[Pane]]) -> int:
         source, first, last = node.slice or (node, 0, node.size)
