@@ -148,4 +148,8 @@ def spelled(name: str) -> str:
     """A stored name as a query must write it: bare if it can be, and otherwise in quotes."""
     if name != "-" and all(letter.isalnum() or letter in _BARE_PUNCTUATION for letter in name):
         return name
+    return in_quotes(name)
+
+
+def in_quotes(name: str) -> str:
     return '"' + "".join("\\" + letter if letter in '\\"*?' else letter for letter in name) + '"'
