@@ -7,7 +7,7 @@ import click
 from vennd.cli.commands.options import json_option, socket_option
 from vennd.cli.render import answers
 from vennd.cli.render.terminal import pointing_into, say_json, warn, write
-from vennd.client import Client
+from vennd.client import Client, spreadsheet
 
 _EPOCH_SECONDS = re.compile(r"[0-9]{9,}(\.[0-9]+)?")  # fewer digits would be a date
 
@@ -80,8 +80,6 @@ def query(
     if as_json:
         say_json(result)
     elif as_csv:
-        from vennd.cli.render import spreadsheet
-
         write(spreadsheet.as_csv(result).encode())
     else:
         answers.show(result)

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from vennd.cli.render import figures
 from vennd.cli.render.terminal import counted, say, table, warn
 from vennd.client.calls import Result
+from vennd.client.spreadsheet import labels, sampled
 
 _MISSING = "(missing)"
-_COMPOUND = re.compile(r"\||\s(-|where)\s", re.I)  # operators that bind more loosely than &
 
 
 def show(result: Result) -> None:
@@ -28,35 +28,6 @@ def warnings(result: Result) -> Iterator[str]:
         label = ", ".join(_cell(value) for _, value in labels(row))
         more = f" (and {counted(len(others), 'more row')})" if others else ""
         yield f"{label}{more}: {text}" if label else text
-
-
-def labels(row: Result) -> list[tuple[str, object]]:
-    """The heading and value of each column that identifies a row, such as its set and time."""
-    found = _numbered("set", row.get("sets", []))
-    if "time" in row:
-        found.append(("time", row["time"]))
-    if "group" in row:
-        group = row["group"]
-        found += _numbered("group", group if isinstance(group, list) else [group])
-    if "region" in row:
-        inside = (f"({name})" if _COMPOUND.search(name) else name for name in row["region"])
-        found.append(("region", " & ".join(inside) + " only"))
-    return found
-
-
-def _numbered(heading: str, values: list[object]) -> list[tuple[str, object]]:
-    """A column for each value. Their headings are numbered if there are several."""
-    if len(values) == 1:
-        return [(heading, values[0])]
-    return [(f"{heading}{at}", value) for at, value in enumerate(values, 1)]
-
-
-def sampled(rows: list[Result]) -> list[list[object]]:
-    """The result of `sample` as headings and rows, with a column for each attribute."""
-    own = ["key", "weight", "probability"]
-    names = sorted({name for row in rows for name in row["attrs"]})
-    headings: list[object] = [*own, *(f"attrs.{name}" if name in own else name for name in names)]
-    return [headings, *([*map(row.get, own), *map(row["attrs"].get, names)] for row in rows)]
 
 
 def _lines(result: Result) -> list[str]:
