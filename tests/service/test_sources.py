@@ -95,7 +95,7 @@ def test_a_post_is_durable_once_answered_and_refused_on_a_full_disk(new_daemon):
 
 def test_answers_warn_while_posts_are_refused(tmp_path, monkeypatch):
     monkeypatch.setenv("TOKEN", TOKEN)
-    monkeypatch.setattr("vennd.sources.webhook.source.CURRENT_FOR", 0)
+    monkeypatch.setattr("vennd.sources.webhook.CURRENT_FOR", 0)
     with InProcess(WEBHOOK, tmp_path) as daemon:
         assert post(daemon.service.http, {"set": "a", "key": 1})[0] == 200
         daemon.service.stored.scheduler.checkpoints.error = "the disk is full"
