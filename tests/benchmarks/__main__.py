@@ -15,6 +15,7 @@ from tests.benchmarks import (
     queries,
     release,
     schemas,
+    small_panes,
     windows,
     workers,
 )
@@ -36,6 +37,10 @@ GROUPS = {
     "mqtt": pushed.mqtt,
     "release": release.compare,
     "month": queries.month,
+    "sensors": small_panes.sensors,
+    "one-key": small_panes.one_key_sets,
+    "pairs": small_panes.pairs,
+    "alike": small_panes.most_alike,
     "moving": windows.moving,
     "strangers": windows.strangers,
     "order": windows.order,

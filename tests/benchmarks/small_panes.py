@@ -7,8 +7,9 @@ import statistics
 import struct
 import sys
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import duckdb
@@ -42,12 +43,11 @@ def sensors(bench, scale=1.0):
     seconds = draw.integers(0, DAY, shape)
     days, sets, _ = np.indices(shape).reshape(3, -1)
     events = _events(names, sets, keys.ravel(), NEW_YEAR + days * DAY + seconds.ravel())
-    database = duckdb.connect()
-    database.from_arrow(events).create("events")
+    usual, single = _database(events), _database(events, threads=1)
     sql = """SELECT count(DISTINCT key) FROM events WHERE "set" LIKE 's/%'"""
     daily = f"{sql} GROUP BY time // {DAY} ORDER BY time // {DAY}"
 
-    def exact(sql):
+    def exact(sql, database=usual):
         return [count for (count,) in database.execute(sql).fetchall()]
 
     with Daemon() as daemon:
@@ -56,11 +56,15 @@ def sensors(bench, scale=1.0):
         for text, peer in (("count(s/*)", sql), ("count(s/*) every 1d", daily)):
             assert _estimates(client.query(text)) == exact(peer)
             times = bench.medians(
-                vennd=partial(timed, client.query, text), duckdb=partial(timed, exact, peer)
+                vennd=partial(timed, client.query, text),
+                duckdb=partial(timed, exact, peer),
+                duckdb_on_one_thread=partial(timed, exact, peer, single),
             )
             for name, taken in times.items():
-                report(f"{text}, {name}", taken, "s")
-            report("time against DuckDB", times["vennd"] / times["duckdb"], "times", most=15)
+                report(f"{text}, {name.replace('_', ' ')}", taken, "s")
+            ours, every_core, one_thread = times.values()
+            report("time against DuckDB", ours / every_core, "times", most=15)
+            report("time against DuckDB on one thread", ours / one_thread, "times", most=15)
         report("peak memory", peak_resident(daemon) / MB, "MB")
 
 
@@ -69,31 +73,40 @@ def one_key_sets(bench, scale=1.0):
     size = int(200_000 * scale)
     numbers, names = np.arange(size), [f"u/{n}" for n in range(size)]
     events = _events(names, numbers, numbers, np.full(size, NEW_YEAR))
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        ours, theirs = (stack.enter_context(Daemon(env=e)) for e in (None, check_out(Path(folder))))
-        for daemon in (ours, theirs):
-            _ingest(daemon.start(), events)
+    with _beside_the_release(events) as daemons:
         for text, truth in (("count(u/*)", [size]), ("count(each(u/*)) top 10", [1] * 10)):
-            assert _estimates(ours.client.query(text)) == truth
-            taken = bench.medians(vennd=partial(timed, ours.client.query, text))["vennd"]
-            try:  # once, as it takes so long
-                label, before = "release", timed(theirs.client.query, text)
-            except VenndError as error:
-                assert "limits.query_time" in error.message, error
-                label, before = "release, stopped at its limit", _TIME_LIMIT
-            report(f"{text}, vennd", taken, "s")
-            report(f"{text}, {label}", before, "s")
-            bound = ", at least" * (label != "release")
-            report(f"speed against the release{bound}", before / taken, "times", least=10)
+            assert _estimates(daemons[0].client.query(text)) == truth
+            _against_the_release(bench, text, text, *daemons)
+
+
+def pairs(bench, scale=1.0):
+    """count(each(a/*) & each(b/*)), 100 by 100, on exact and on full panes, against the release"""
+    side, draw = max(int(100 * scale**0.5), 10), np.random.default_rng(5)
+    names = [f"{folder}/{n}" for folder in "ab" for n in range(side)]
+    text = "count(each(a/*) & each(b/*))"
+    sql = """SELECT a."set", b."set", count(*) FROM events a JOIN events b USING (key)
+             WHERE a."set" LIKE 'a/%' AND b."set" LIKE 'b/%' GROUP BY ALL"""
+    for label, size in (("exact panes", 500), ("full panes", 20_000)):
+        keys = np.concatenate([draw.choice(5 * size, size, replace=False) for _ in names])
+        sets = np.arange(len(names)).repeat(size)
+        events = _events(names, sets, keys, np.full(len(keys), NEW_YEAR))
+        truths = {(a, b): count for a, b, count in _database(events).execute(sql).fetchall()}
+        with _beside_the_release(events) as daemons:
+            rows = daemons[0].client.query(text)["rows"]
+            assert {row["exact"] for row in rows} == {label == "exact panes"}
+            _check_rows(rows, truths)
+            _against_the_release(bench, label, text, *daemons)
 
 
 def most_alike(bench, scale=1.0):
     """jaccard(A, each(p/*)) top 10, with 10,000 sets of 50 keys, and A a month of full panes"""
     size, draw = int(10_000 * scale), np.random.default_rng(4)
-    sets, keys = np.arange(size).repeat(50), draw.integers(0, 200_000, 50 * size)
+    sets = np.arange(size).repeat(50)
+    keys = np.concatenate([draw.choice(200_000, 50, replace=False) for _ in range(size)])
     events = _events([f"p/{n}" for n in range(size)], sets, keys, NEW_YEAR + sets % 31 * DAY)
     # The keys of R recur each day, so that its sample is small, and answers about it calibrated.
-    month = [*days_of_two_sets(31)][:31] + [pane_table("R", d, np.arange(10**5)) for d in range(31)]
+    month = [*islice(days_of_two_sets(31), 31)]
+    month += [pane_table("R", day, np.arange(10**5)) for day in range(31)]
     queries = {
         "count": "count(each(p/*))",
         "top": "count(each(p/*)) top 10",
@@ -103,9 +116,13 @@ def most_alike(bench, scale=1.0):
     with Daemon() as daemon:
         send(daemon.start(), map(arrow_message, month))
         _ingest(daemon, events)
-        ask = daemon.client.query
-        for name, members in (("A", [t["key"] for t in month[:31]]), ("R", [month[-1]["key"]])):
-            _check_jaccards(ask(queries[name])["rows"], members, events)
+        ask, database = daemon.client.query, _database(events)
+        counts = database.execute('SELECT "set", count(*) FROM events GROUP BY ALL').fetchall()
+        _check_rows(ask(queries["count"])["rows"], {(name,): count for name, count in counts})
+        for name, tables in (("A", month[:31]), ("R", month[-1:])):
+            rows = ask(queries[name].removesuffix(" top 10"))["rows"]
+            _check_rows(rows, _jaccards(database, pa.concat_tables(tables)))
+            assert ask(queries[name])["rows"] == sorted(rows, key=lambda r: -r["estimate"])[:10]
 
         def median(text):
             return statistics.median(timed(ask, text) for _ in range(_REPEATS))
@@ -118,15 +135,53 @@ def most_alike(bench, scale=1.0):
         report(f"{label} against the count's top 10", times[name] / times["top"], "times")
 
 
-def _check_jaccards(rows, members, events):
-    """The rows that `top` picks lean high, so only the truth's order of size is required."""
-    keys = set(pa.chunked_array([c for column in members for c in column.chunks]).unique().tolist())
-    assert len(rows) == 10
+@contextmanager
+def _beside_the_release(events):
+    """Two daemons that have stored these events: this checkout's, and the release's."""
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        daemons = [stack.enter_context(Daemon(env=env)) for env in (None, check_out(Path(folder)))]
+        for daemon in daemons:
+            _ingest(daemon.start(), events)
+        yield daemons
+
+
+def _against_the_release(bench, label, text, ours, theirs):
+    """The release runs only once, as it takes so long."""
+    taken = bench.medians(vennd=partial(timed, ours.client.query, text))["vennd"]
+    try:
+        before, stopped = timed(theirs.client.query, text), False
+    except VenndError as error:
+        assert "limits.query_time" in error.message, error
+        before, stopped = _TIME_LIMIT, True
+    report(f"{label}, vennd", taken, "s")
+    report(f"{label}, release{', stopped at its limit' * stopped}", before, "s")
+    report(f"speed against the release{', at least' * stopped}", before / taken, "times", least=10)
+
+
+def _check_rows(rows, truths):
+    """Exact rows must be true. Rows share samples, so their 95% intervals may miss together."""
+    assert sorted(tuple(row["sets"]) for row in rows) == sorted(truths)
+    held = 0
     for row in rows:
-        own = set(
-            events.filter(pa.array(events["set"].to_numpy() == row["sets"][0]))["key"].to_pylist()
-        )
-        assert 0.5 < row["estimate"] / (len(own & keys) / len(own | keys)) < 20, row
+        truth = truths[tuple(row["sets"])]
+        assert not row["exact"] or row["estimate"] == truth, row
+        held += row["lower"] <= truth <= row["upper"]
+    assert held >= 0.85 * len(rows), f"only {held} of {len(rows)} intervals hold the truth"
+
+
+def _jaccards(database, other):
+    """Of each set in the database, with the keys of this table."""
+    database.register("other", other.select(["key"]))
+    sql = """WITH a AS (SELECT DISTINCT key FROM other)
+             SELECT "set", count(a.key) / (count(*) - count(a.key) + (SELECT count(*) FROM a))
+             FROM events LEFT JOIN a ON a.key = events.key GROUP BY "set" """
+    return {(name,): jaccard for name, jaccard in database.execute(sql).fetchall()}
+
+
+def _database(events, **config):
+    database = duckdb.connect(config=config)
+    database.from_arrow(events).create("events")
+    return database
 
 
 def _events(names, sets, keys, times):
@@ -136,9 +191,8 @@ def _events(names, sets, keys, times):
 
 def _ingest(daemon, events):
     starts = range(0, len(events), _ROWS_A_MESSAGE)
-    assert send(daemon, (arrow_message(events.slice(at, _ROWS_A_MESSAGE)) for at in starts)) == len(
-        events
-    )
+    messages = (arrow_message(events.slice(at, _ROWS_A_MESSAGE)) for at in starts)
+    assert send(daemon, messages) == len(events)
     daemon.client.checkpoint()
 
 
@@ -183,6 +237,6 @@ def _encoded_day(sampling, names, keys, seconds, day):
 
 if __name__ == "__main__":
     with ExitStack() as resources:
-        for group in (sensors, one_key_sets, most_alike):
+        for group in (sensors, one_key_sets, pairs, most_alike):
             print(group.__doc__)
             group(Bench(resources, 1), float(sys.argv[1]))
