@@ -228,7 +228,7 @@ class Scheduler:
     async def _merge_ripe(self) -> float:
         """Takes a step in merging the journal. Returns the seconds to wait before the next."""
         now = time.monotonic()
-        busy = self._queries or self._added > _BUSY_RATE * (now - self._last_merge)
+        busy = self._added > _BUSY_RATE * (now - self._last_merge)
         self._added, self._last_merge = 0, now
         if self.checkpoints.error or not self.store.journal_bytes:
             return _MERGE_INTERVAL

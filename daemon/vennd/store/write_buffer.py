@@ -209,11 +209,12 @@ class WriteBuffer:
         panes = sorted(listed, key=itemgetter(0))
         additions = Additions.join([backlog.additions_to(panes) for backlog in self.backlogs])
         staged, (stored, pending) = additions.sizes(len(panes)), self.policy.sizes(panes)
+        if self.unwritten:
+            stored = np.maximum(stored, [len(self.unwritten.get(pane, b"")) for pane in panes])
         due = self.policy.due(stored, pending, staged)
-        # An unwritten pane will be written anyway, and the journal takes no sketches.
-        if forced := {*overdue, *self.unwritten, *self.damaged, *self._database.writer.dropped}:
+        if forced := {*overdue, *self.damaged, *self._database.writer.dropped}:
             due |= np.fromiter(map(forced.__contains__, panes), np.bool_, len(panes))
-        due[[slot for slot, _ in additions.sketches]] = True
+        due[[slot for slot, _ in additions.sketches]] = True  # The journal takes none.
         if additions.rows:
             additions = additions.with_rows_as_raises(~due)
             staged = additions.sizes(len(panes))
