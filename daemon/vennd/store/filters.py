@@ -4,10 +4,10 @@ An event can enter a sample if it is below either of the pane's thresholds. Any 
 a register. Thresholds only fall and registers only rise, so a copy that is stale or missing lets
 more events through and changes no result.
 
-While events are for few panes, they only raise the copies of those panes' registers, and each
-backlog takes its own copy of those. With many panes that would slow every query. An event that may
-raise a register then becomes a *raise*, which is one word: from the top, the slot of its pane, the
-register's index and the new value. Sorting raises thus groups them by pane.
+While many events come for few panes, they only raise the copies of those panes' registers, and each
+backlog takes its own copy of those. Otherwise that would slow every query or checkpoint. An event
+that may raise a register then becomes a *raise*, which is one word: from the top, the slot of its
+pane, the register's index and the new value. Sorting raises thus groups them by pane.
 """
 
 import math
@@ -38,6 +38,8 @@ _SLACK = 1 + 1e-12
 _UNKNOWN, _NO_REGISTERS, _SHARED_ROWS = 0, 1, 2
 # At most one row in this many is raised in place, because each view must copy all of those.
 _IN_PLACE_SHARE = 4
+# Copying a row pays if the stage takes at least one event for each this many of its registers.
+_REGISTERS_AN_EVENT = 8
 # Decoding a batch pushes the pool out of the processor's cache. So rows are raised in place only
 # once this many events or blocks of them wait, or when the rows are read.
 _MOST_WAITING_EVENTS, _MOST_WAITING_BLOCKS = 2**19, 256
@@ -98,6 +100,7 @@ class Filters:
         self._before: dict[int, Registers] = {}  # by slot, each of those rows as it was till then
         self._copies: Sequence[tuple[int, RaisedRow]] | None = None  # of them, until they change
         self._waiting: list[tuple[NDArray[np.unsignedinteger[Any]], Registers]] = []
+        self._events = self._earlier_events = 0  # sifted in this stage, and in the one before
         self._waiting_events, self._most_waiting = 0, min(_MOST_WAITING_EVENTS, capacity // 64)
 
     @property
@@ -120,6 +123,7 @@ class Filters:
 
     def clear_raised(self) -> None:
         self._raised, self._before, self._copies = {}, {}, None
+        self._events, self._earlier_events = 0, self._events
 
     def make_room(self, slots: int) -> None:
         """Makes sure that this many slots have a filter. A new one lets every event through."""
@@ -136,6 +140,7 @@ class Filters:
         too, because the copies of the registers are raised here, so that a key that recurs is
         staged only once.
         """
+        self._events += len(entries)
         weighted, plain = self._weighted[slots], self._plain[slots]
         if weight := entries.equal_weight:
             chances = self._sampling.chance(1.0, np.maximum(weighted * weight, plain))
@@ -201,8 +206,11 @@ class Filters:
         return Sketch(self._sampling, NO_ENTRIES, known.weighted, False, known.plain, sightings)
 
     def _claim_in_place(self, slots: Slots, rows: Indices) -> bool:
-        """Marks the rows of these slots as raised in place, unless there would be too many."""
+        """Marks the rows of these slots as raised in place, unless that would not pay."""
         own, most = rows >= _SHARED_ROWS, self._most_rows // _IN_PLACE_SHARE
+        most = min(
+            most, max(self._events, self._earlier_events) * _REGISTERS_AN_EVENT >> self._bits
+        )
         if np.count_nonzero(own) > most or (rows == _UNKNOWN).any():
             return False
         raised = self._raised | dict(zip(slots[own].tolist(), rows[own].tolist(), strict=True))

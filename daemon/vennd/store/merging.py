@@ -68,19 +68,25 @@ class MergePolicy:
         tallies["stored"][numbers[known]] = stored[known]
         return stored, pending
 
-    def due(self, stored: Sizes, pending: Sizes, staged: Sizes) -> NDArray[np.bool_]:
-        """Which of some panes to merge at once, given their `sizes` and their staged bytes."""
+    def due(
+        self, stored: Sizes, pending: Sizes, staged: Sizes, *, awaited: bool
+    ) -> NDArray[np.bool_]:
+        """Which of some panes to merge at once, given their `sizes` and their staged bytes.
+
+        Fewer are due at a checkpoint, which is `awaited` by senders.
+        """
         unmerged = pending + staged
         due: NDArray[np.bool_] = (stored == 0) | (stored + unmerged <= _TINY)
         # Merging a pane that is not yet full lowers no threshold, so it would save nothing.
-        due |= unmerged >= np.maximum(stored, self._full_pane)
+        due |= unmerged >= np.maximum(stored, self._full_pane) * (2 if awaited else 1)
         room = max(self._most_panes - len(self._journal.index.numbers), 0)
         due[np.flatnonzero(~due & (pending == 0))[room:]] = True
         return due
 
-    def appended(self, panes: Sequence[Pane], stored: Sizes, monotonic: float) -> None:
-        """Notes that these panes, whose rows have these sizes, have new entries in the journal."""
-        numbers, tallies = self._journal.index.numbers_of(panes), self._journal.tallies
+    def appended(self, blocks: Sequence[int], stored: Sizes, monotonic: float) -> None:
+        """Notes that these blocks are new. `stored` has the size of each of their panes' rows."""
+        index, tallies = self._journal.index, self._journal.tallies
+        numbers = np.concatenate([index.blocks[block].numbers for block in blocks])
         tallies["stored"][numbers], tallies["updated"][numbers] = stored, monotonic
 
     def overdue(self, staged_bytes: int, hidden: Collection[Pane]) -> list[Pane]:

@@ -67,8 +67,10 @@ class Additions(NamedTuple):
             elif len(kept):
                 chunks.append(Chunk(found.take(kept), entries.take(kept)))
         for words in self.raises:
-            places = numbers.take(words >> SLOT_SHIFT).astype(np.int64) << SLOT_SHIFT
-            raises.append((places | words & RAISE_MASK)[places >= 0])
+            moved = numbers.take(words >> SLOT_SHIFT).astype(np.int64)
+            moved <<= SLOT_SHIFT
+            moved |= words & RAISE_MASK
+            raises.append(moved if moved.min(initial=0) >= 0 else moved[moved >= 0])
         return Additions(
             chunks,
             [*filter(len, raises)],
@@ -85,10 +87,14 @@ class Additions(NamedTuple):
     def sizes(self, count: int) -> NDArray[np.int64]:
         """Roughly the bytes that each of `count` panes has here: at least 1 if it has anything."""
         sizes = np.zeros(count, np.int64)
-        for slots, entries in self.chunks:
-            sizes += np.bincount(slots, minlength=count) * (entries.nbytes // len(entries))
-        for words in self.raises:
-            sizes += np.bincount(words >> SLOT_SHIFT, minlength=count) * RAISE_BYTES
+        parts = [(slots, entries.nbytes // len(entries)) for slots, entries in self.chunks]
+        for slots, size in chain(
+            parts, ((each >> SLOT_SHIFT, RAISE_BYTES) for each in self.raises)
+        ):
+            if len(slots) < count // 8:
+                np.add.at(sizes, slots, size)
+            else:
+                sizes += np.bincount(slots, minlength=count) * size
         for slot, _ in (*self.rows, *self.sketches):
             sizes[slot] += 1
         return sizes
@@ -195,7 +201,8 @@ def cuts(sizes: NDArray[np.integer[Any]], most: int) -> Iterator[tuple[int, int]
 
 def order_by_code(codes: Slots | Indices, count: int) -> Indices:
     """The rows in order of their codes, which are below `count`."""
-    if count >= 2**16:
+    # The second pass of a radix sort is slow once the rows outgrow the processor's cache.
+    if count >= 2**16 or (count >= 2**8 and len(codes) > 2**16):
         return order_by_group(codes)
     return codes.astype(np.min_scalar_type(count)).argsort(kind="stable")  # a radix sort
 

@@ -33,6 +33,9 @@ _LONG_KEY_BYTES = 128
 _SMALL_CHUNKS = 32
 _SMALL_CHUNK_ROWS = 4096
 _MIN_COMPACTION_ROWS = 2**16
+# If a batch has this many rows for each pane, they are grouped by pane while they are in the
+# processor's cache, so that compaction reads them in sequence.
+_SHORTEST_GROUP = 8
 
 _Part = TypeVar("_Part")
 
@@ -92,6 +95,10 @@ class Backlog:
             touched[raises >> SLOT_SHIFT] = True
         touched[[slot for slot, _ in (*staged.rows, *staged.sketches)]] = True
         return list(map(self._table.panes.__getitem__, np.flatnonzero(touched).tolist()))
+
+    def contents(self) -> tuple[Sequence[Pane], Additions]:
+        """All that it has, and the panes that its numbers stand for. Some may have nothing."""
+        return self._table.panes[: self._new_slots.stop], self._additions
 
     def additions_to(self, panes: Sequence[Pane]) -> Additions:
         """What it has for these panes, numbered as they are."""
@@ -188,8 +195,8 @@ class Stage:
         self._touched[slots] = True
         sampled, raises = self._filters.sift(batch.entries, slots, codes)
         if len(sampled):
-            # Rows are grouped by pane while they are in the cache, for compaction to read in runs.
-            sampled = sampled.take(order_by_code(codes.take(sampled), len(slots)))
+            if 1 < len(slots) < len(sampled) // _SHORTEST_GROUP:
+                sampled = sampled.take(order_by_code(codes.take(sampled), len(slots)))
             found = codes.take(sampled)
             timed = bool(self._sampling.sightings)  # Otherwise no time may reach the journal.
             times = _times_in_panes(batch, sampled, periods, found) if timed else None

@@ -20,7 +20,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -126,7 +125,7 @@ class WriteBuffer:
         while self.backlogs and (blocks := self.policy.to_combine()):
             with self._database.transaction() as change:
                 change.rewrite(blocks)
-        if rest := self._merge_due():
+        if rest := self._merge_due(awaited=ledger is not None):
             self._write(ledger or self._database.ledger, rest)
         with self._lock:
             self.backlogs = []
@@ -199,31 +198,36 @@ class WriteBuffer:
         with self._database.transaction() as change:
             change.give_up(block)
 
-    def _merge_due(self) -> _Rest | None:
+    def _merge_due(self, *, awaited: bool) -> _Rest | None:
         """Merges the panes that are due. Returns what the backlogs have for the others."""
         if not self.backlogs:
             return None
-        staged_bytes = sum(backlog.nbytes for backlog in self.backlogs)
-        overdue = self.policy.overdue(staged_bytes, self._database.writer.dropped)
-        listed = dict.fromkeys(chain(overdue, *(backlog.panes() for backlog in self.backlogs)))
-        panes = sorted(listed, key=itemgetter(0))
-        additions = Additions.join([backlog.additions_to(panes) for backlog in self.backlogs])
-        staged, (stored, pending) = additions.sizes(len(panes)), self.policy.sizes(panes)
+        dropped = self._database.writer.dropped
+        overdue = self.policy.overdue(sum(backlog.nbytes for backlog in self.backlogs), dropped)
+        listed, additions = _together(self.backlogs, overdue)
+        staged = additions.sizes(len(listed))
+        staged[: len(overdue)] += 1
+        touched = sorted(np.flatnonzero(staged).tolist(), key=lambda at: listed[at][0])
+        panes, slots = list(map(listed.__getitem__, touched)), np.array(touched, np.intp)
+        stored, pending = self.policy.sizes(panes)
         if self.unwritten:
             stored = np.maximum(stored, [len(self.unwritten.get(pane, b"")) for pane in panes])
-        due = self.policy.due(stored, pending, staged)
-        if forced := {*overdue, *self.damaged, *self._database.writer.dropped}:
-            due |= np.fromiter(map(forced.__contains__, panes), np.bool_, len(panes))
-        due[[slot for slot, _ in additions.sketches]] = True  # The journal takes none.
+
+        due = np.zeros(len(listed), np.bool_)
+        due[slots] = self.policy.due(stored, pending, staged[slots], awaited=awaited)
+        due[: len(overdue)] = True
+        due[[slot for slot, _ in additions.sketches]] = True  # The journal takes no sketches.
+        if self.damaged or dropped:
+            due[slots] |= [pane in self.damaged or pane in dropped for pane in panes]
         if additions.rows:
             additions = additions.with_rows_as_raises(~due)
-            staged = additions.sizes(len(panes))
+            staged = additions.sizes(len(listed))
 
-        first, second = np.flatnonzero(due), np.flatnonzero(~due & (staged > 0))
-        order, numbers = np.concatenate([first, second]), np.full(len(panes), -1, np.int32)
-        numbers[order] = np.arange(len(order))
-        run = Run.of([panes[at] for at in order.tolist()], additions.renumbered(numbers))
-        self._merge_in_parts(run, (stored + pending + staged)[first], self._sampling)
+        first, second = np.flatnonzero(due[slots]), np.flatnonzero((~due & (staged > 0))[slots])
+        order, numbers = np.concatenate([first, second]), np.full(len(listed), -1, np.int32)
+        numbers[slots[order]] = np.arange(len(order))
+        run = Run.of(list(map(panes.__getitem__, order.tolist())), additions.renumbered(numbers))
+        self._merge_in_parts(run, (stored + pending + staged[slots])[first], self._sampling)
         return _Rest(run, len(first), stored[second]) if len(second) else None
 
     def _merge_in_parts(self, run: Run, sizes: Sizes, sampling: Sampling) -> None:
@@ -285,9 +289,12 @@ class WriteBuffer:
             self.unwritten, self.unwritten_bytes = {}, 0
         self._merged = set()
         if rest:
-            self.policy.appended(rest.run.panes[rest.start :], rest.stored, self._clock()[1])
+            blocks = [new.block.id for new in change.journal.added]
+            self.policy.appended(blocks, rest.stored, self._clock()[1])
 
     def _read_or_quarantine(self, pane: Pane) -> bytes | None:
+        if pane.name not in self._database.ids:
+            return None
         try:
             return self._database.writer.read(pane, cached=pane not in self.damaged)
         except DamagedPaneError:
@@ -295,3 +302,13 @@ class WriteBuffer:
             with self._database.transaction() as change:
                 change.quarantine(pane)
             return None
+
+
+def _together(
+    backlogs: Sequence[Backlog], first: Sequence[Pane]
+) -> tuple[Sequence[Pane], Additions]:
+    """All that the backlogs have, numbered by a list of panes that begins with `first`."""
+    if len(backlogs) == 1 and not first:
+        return backlogs[0].contents()
+    panes = list(dict.fromkeys(chain(first, *(backlog.panes() for backlog in backlogs))))
+    return panes, Additions.join([backlog.additions_to(panes) for backlog in backlogs])
