@@ -145,13 +145,14 @@ def test_events_filtered_for_a_quarantined_pane_do_not_pass_for_all_of_them(tmp_
         store.feed({"set": "a", "key": [*range(2000)]})
         store.checkpoint()
         [lost] = store.sketches().values()
-        store.feed({"set": "a", "key": [*range(2000, 6000)]})
+        store.feed({"set": "a", "key": [*range(2000, 3000)]})
         with monkeypatch.context() as patch:
             patch.setattr(store._database.writer, "read", damaged)
+            patch.setattr("vennd.store.merging._TINY", 2**20)  # so that the pane is due
             store.compact()
         store.drop_damaged(NOW)
         [found] = store.sketches().values()
-        newer = entries_of(store.sampling, [(str(key), 1.0, {}) for key in range(2000, 6000)])
+        newer = entries_of(store.sampling, [(str(key), 1.0, {}) for key in range(2000, 3000)])
         assert (found.threshold, found.plain) == (lost.threshold, lost.plain)
         assert set(found.entries.hashes) == {h for h in newer.hashes if h < lost.plain.hash}
         assert found.registers is None

@@ -191,9 +191,10 @@ def test_no_file_holds_the_journalled_keys_of_a_deleted_pane(tmp_path, how, merg
             store.checkpoint()
             store.feed({"set": ["a", "b"], "key": keys, "time": [NOW - DAY, NOW]})
         if merged:
-            store.feed({"set": "a", "key": [*range(5000)], "time": NOW - DAY})
+            store.feed({"set": "a", "key": [*range(12_000)], "time": NOW - DAY})
         store.checkpoint()
         assert b"SECRET" in select(store.path, "SELECT details FROM journal")[0][0]
+        assert bool(select(store.path, "SELECT id FROM obsolete")) == merged
         with store.view(NOW) as view:
             digest = view.digest()
             if how == "expire":
@@ -218,7 +219,7 @@ def path(tmp_path):
         store.feed({"set": [*"abd"], "key": ["MARKED-KEY", "other", "merged"]})
         store.checkpoint()
         store.feed({"set": "c", "key": "apart"})
-        store.feed({"set": "d", "key": [*range(6000)]})
+        store.feed({"set": "d", "key": [*range(12_000)]})
         store.checkpoint()
         return store.path
 
