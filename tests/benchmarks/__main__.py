@@ -18,6 +18,7 @@ from tests.benchmarks import (
     small_panes,
     windows,
     workers,
+    writing,
 )
 from tests.benchmarks.bench import Bench
 
@@ -31,6 +32,9 @@ GROUPS = {
     "parquet": ingestion.parquet,
     "kept": ingestion.kept,
     "filling": ingestion.filling,
+    "written": writing.written,
+    "durable": writing.durable,
+    "restart": writing.restart,
     "avro": schemas.avro,
     "protobuf": schemas.protobuf,
     "webhook": pushed.webhook,
@@ -51,6 +55,7 @@ GROUPS = {
     "large": footprint.large,
     "growth": growth.tenfold,
     "cramped": growth.cramped,
+    "spread": growth.spread,
     "pressure": growth.pressure,
     "deltas": workers.deltas,
     "workers": workers.cpu,

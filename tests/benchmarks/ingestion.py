@@ -15,6 +15,7 @@ from tests.support.daemon import Daemon, until
 from tests.support.streams import source
 
 INTEGER_KEYS = '[sketch]\nkey_type = "integer"\n'
+FILLING = Workload(10_000, 2000)
 _CHECKED = set_name(7)
 
 
@@ -47,16 +48,16 @@ def arrow(bench):
     report("speed against the script", times["script"] / times["vennd"], "times", least=5)
 
 
-def kept(bench):
+def kept(bench, workload=KEPT):
     """Kafka, columns, 10,000 sets of 500 keys, so that every event is kept"""
-    times = _race(bench, KEPT, "columns")
+    times = _race(bench, workload, "columns")
     report("speed against the script", times["script"] / times["vennd"], "times", least=1)
 
 
-def filling(bench):
-    """the same with 2,000 keys a set, so that panes are written again and again as they grow"""
-    times = _race(bench, Workload(10_000, 2000), "columns")
-    report("speed against the script", times["script"] / times["vennd"], "times")
+def filling(bench, workload=FILLING):
+    """the same with 2,000 keys a set, so that panes grow over many compactions"""
+    times = _race(bench, workload, "columns")
+    report("speed against the script", times["script"] / times["vennd"], "times", least=1)
 
 
 def parquet(bench):
