@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from vennd.config import Limits
 from vennd.query.plan.catalogue import Catalogue
-from vennd.query.plan.windows import Calendar
+from vennd.query.plan.windows import Calendar, TimeRange
 from vennd.query.syntax.ast import Query
 from vennd.query.view import View
 
@@ -13,9 +13,16 @@ _MOST_WARNINGS = 50
 
 class Context:
     def __init__(
-        self, query: Query, view: View, now: float, limits: Limits, check: Callable[[], None]
+        self,
+        query: Query,
+        view: View,
+        now: float,
+        limits: Limits,
+        check: Callable[[], None],
+        journeys: TimeRange | None = None,
     ) -> None:
         self.query, self.view, self.limits, self.check = query, view, limits, check
+        self.journeys = journeys
         self._warnings: dict[str, None] = {}
         self.catalogue = Catalogue(view, check)
         # Not self.warn: a cycle would keep the view, and its panes, until a garbage collection.

@@ -24,16 +24,17 @@ from vennd.query.plan.checks import check_references, check_windows, refuse_keys
 from vennd.query.plan.nodes import Node, Row, require_rows, unseen
 from vennd.query.plan.planner import Planner
 from vennd.query.plan.totals import Totals
-from vennd.query.syntax.ast import has_rows
+from vennd.query.plan.windows import TimeRange
+from vennd.query.syntax.ast import Query, has_rows
 from vennd.query.syntax.parser import parse
 from vennd.query.view import View
 
 _DEFAULT_LIMITS = Limits()
-_UNLISTED_GROUPS = "a group with no sampled key has no row; ask for it with a condition to bound it"
+UNLISTED_GROUPS = "a group with no sampled key has no row; ask for it with a condition to bound it"
 
 
 def answer(
-    text: str,
+    text: str | Query,
     view: View,
     *,
     now: float,
@@ -42,20 +43,23 @@ def answer(
     allow_keys: bool = True,
     totals: Mapping[str, float] | None = None,
     check: Callable[[], None] = lambda: None,
+    journeys: TimeRange | None = None,
 ) -> Result:
     """The result of a query, as plain values (docs/queries.md), or QueryError.
 
     `check` is called often, and stops the query by raising. `totals` gives `using ml` the
-    total weights of sets, by the way that the query writes them.
+    total weights of sets, by the way that the query writes them. Under `every`, the earlier steps
+    of a `then` may lie anywhere in `journeys`, which is the `during` window unless it is given.
     """
-    query = parse(text, limits)
+    query = parse(text, limits) if isinstance(text, str) else text
     if not allow_keys:
         refuse_keys(query)
     if not EARLIEST + 2 * DAY <= now < LATEST - DAY:
         raise QueryError(f"now must be in seconds since 1970, before the year 9999, not {now}")
     name = query.using.text if query.using else "perkey"
     estimator = Estimator(view.sampling, name, confidence, check)
-    context, known = Context(query, view, now, limits, check), Totals(query, totals or {})
+    context = Context(query, view, now, limits, check, journeys)
+    known = Totals(query, totals or {})
     check_references(context)
     planner, conditions = Planner(context, known), Conditions(view.sampling, check)
     table = planner.table()
@@ -141,7 +145,7 @@ def _advise(
         and all(result["samples"] >= FEW_KEYS for result in results)
     )
     if measurer.lacks_groups and not unrivalled:
-        context.warn(_UNLISTED_GROUPS)
+        context.warn(UNLISTED_GROUPS)
     for warning in (*hints, *conditions.warnings()):
         context.warn(warning)
     for result in results if hints else ():

@@ -2,7 +2,6 @@
 
 import asyncio
 import heapq
-import json
 import logging
 import math
 import time
@@ -16,15 +15,14 @@ from prometheus_client.registry import Collector
 from vennd.config import Config
 from vennd.errors import ConfigError, QueryError, VenndError
 from vennd.query.syntax.parser import parse
+from vennd.service.labels import Labels, labels_of
 from vennd.service.query_pool import QueryParams
 from vennd.service.state import Service
 
 log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
-Labels = tuple[tuple[str, str], ...]
 
-_LABELS = ("sets", "time", "group", "region")
 # Each metric's name, its field in an answer, the value that stands for null, and its help text.
 _FIGURES = (
     ("vennd_watch", "estimate", math.nan, "A standing query's estimate."),
@@ -70,7 +68,7 @@ class _Watch:
     def succeed(self, result: Row, max_rows: int) -> None:
         rows = [row for row in result.get("rows", [result]) if row["estimate"] is not None]
         largest = heapq.nlargest(max_rows, rows, key=lambda row: row["estimate"])
-        self.rows = _by_labels(largest)
+        self.rows = dict(zip(labels_of(largest), largest, strict=True))
         self.omitted = len(rows) - len(self.rows)
         parts = (result, *self.rows.values())
         warnings = frozenset(text for part in parts for text in part["warnings"])
@@ -82,28 +80,6 @@ class _Watch:
 
     def fail(self, error: str) -> None:
         self.rows, self.omitted, self.warnings, self.error = {}, 0, frozenset(), error
-
-
-def _by_labels(rows: list[Row]) -> dict[Labels, Row]:
-    columns = [
-        [(label, text) for text in _label_values([row[label] for row in rows])]
-        for label in _LABELS
-        if rows and label in rows[0]
-    ]
-    return {tuple(column[at] for column in columns): row for at, row in enumerate(rows)}
-
-
-def _label_values(values: list[Any]) -> list[str]:
-    """Values as plain text, or as JSON if plain text would put 1 and "1" in one series."""
-    exact = [json.dumps(value, ensure_ascii=False) for value in values]
-    plain = list(map(_plain, values))
-    return plain if len(set(plain)) == len(set(exact)) else exact
-
-
-def _plain(value: Any) -> str:
-    if isinstance(value, list):
-        return ",".join(map(_plain, value))
-    return value if isinstance(value, str) else json.dumps(value)
 
 
 class Watches(Collector):

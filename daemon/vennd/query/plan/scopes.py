@@ -55,6 +55,7 @@ class Scopes:
         self._catalogue, self._calendar = context.catalogue, context.calendar
         self._check, self._count_parts = context.check, count_parts
         self._relative = ast.relative_windows(context.query.measure.arguments)
+        self._journeys = context.journeys
         self._rows: list[TimeRange] = []
         self._reach: dict[Relative, TimeRange] = {}
 
@@ -111,7 +112,9 @@ class Scopes:
         """
         if not scope.by_every or ast.relative_windows(journey.parts[1:]):
             return None
-        return Scope(scope.source.range, scope.source, scope.listed, scope.row, fine=scope.fine)
+        source = scope.source._replace(range=self._journeys or scope.source.range)
+        listed = self._journeys or scope.listed
+        return Scope(source.range, source, listed, scope.row, fine=scope.fine)
 
     def looks_ahead(self, scope: Scope) -> bool:
         """Whether the row reads an `after` window that has not ended."""
