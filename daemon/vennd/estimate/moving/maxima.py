@@ -5,8 +5,9 @@ older blocks and one over the newer. A block that enters raises the newer one. W
 leave and there are no older ones, the newer become the older: their maximum is made again from
 the last block backwards, and each block notes what it overwrote. To leave, it puts that back.
 
-The keys are kept in a few sorted runs, each several times as long as the next. New keys start a
-run, so that adding them does not copy all the others.
+The keys are kept in a few sorted runs, each much longer than the next. New keys start a
+run, so that adding them does not copy all the others. Searching every run for a key that is in
+none is slow, so a Bloom filter turns most such keys away.
 """
 
 from collections import deque
@@ -16,8 +17,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from vennd.estimate.membership.candidates import Flags, Floats, Hashes, Indices
+from vennd.estimate.moving.bloom import BloomFilter
 
-_GROWTH = 3  # a run is merged into the one before unless that is this many times as long
+_GROWTH = 1.5  # a run is merged into the one before unless that is this many times as long
 
 
 class Keyed(NamedTuple):
@@ -43,6 +45,7 @@ class MovingMaxima:
     def __init__(self, *, only_grows: bool) -> None:
         self._stacks, self.width = 1 if only_grows else 2, 1
         self._runs: list[Keyed] = []
+        self._filter = BloomFilter(0)  # of the keys in the runs
         self._newer: list[Keyed] = []
         self._overwritten: deque[Keyed] = deque()
         self._last_search: tuple[Hashes, list[_Place]] | None = None  # until the runs change
@@ -63,6 +66,10 @@ class MovingMaxima:
             run.columns.extend(np.zeros(((self._stacks - 1) * self.width, len(run.hashes))))
             self._runs.append(run)
             self._last_search = None
+            if self._keys_in_runs() > self._filter.capacity:
+                self._renew_filter()
+            else:
+                self._filter.add(run.hashes)
             while len(self._runs) > 1 and self._is_crowded():
                 self._runs[-2:] = [_merged(self._runs[-2:])]
         if self._stacks == 2:
@@ -129,7 +136,8 @@ class MovingMaxima:
             return self._last_search[1]
         places: list[_Place] = []
         self._last_search = hashes, places
-        own = np.arange(len(hashes))
+        own = self._filter.passing(hashes)
+        hashes = hashes.take(own)
         for run in self._runs:
             rows = run.hashes.searchsorted(hashes)
             held = run.hashes.take(rows, mode="clip") == hashes
@@ -138,6 +146,14 @@ class MovingMaxima:
                 rest = (~held).nonzero()[0]
                 own, hashes = own.take(rest), hashes.take(rest)
         return places
+
+    def _keys_in_runs(self) -> int:
+        return sum(len(run.hashes) for run in self._runs)
+
+    def _renew_filter(self) -> None:
+        self._filter = BloomFilter(2 * self._keys_in_runs())
+        for run in self._runs:
+            self._filter.add(run.hashes)
 
     def _is_crowded(self) -> bool:
         return len(self._runs[-2].hashes) < _GROWTH * len(self._runs[-1].hashes)
@@ -152,6 +168,7 @@ class MovingMaxima:
                 held[rows] = np.maximum(old, new)
         self._runs = [Keyed(hashes, [*np.zeros_like(older), *older])] if len(hashes) else []
         self._newer, self._last_search = [], None
+        self._renew_filter()
 
 
 def _merged(runs: list[Keyed]) -> Keyed:
