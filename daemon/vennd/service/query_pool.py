@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
+from functools import partial
 from typing import Annotated, Any, TypeVar
 
 import msgspec
@@ -76,11 +77,7 @@ class QueryPool:
         return result | {"warnings": [*caveats, *result["warnings"]]}
 
     async def sets(self, params: SetsParams) -> dict[str, Any]:
-        def listing(view: StoreView, check: Check) -> dict[str, Any]:
-            names = sorted(filter(Pattern.glob(params.match).matches, view.names()))
-            return view.describe_sets(names[: params.limit], len(names), check)
-
-        return await self.run(listing)
+        return await self.run(partial(matching_sets, params.match, params.limit))
 
     async def run(
         self,
@@ -118,6 +115,11 @@ class QueryPool:
             raise _too_long(seconds) from None
         finally:
             deadline = -math.inf
+
+
+def matching_sets(match: str, limit: int, view: StoreView, check: Check) -> dict[str, Any]:
+    names = sorted(filter(Pattern.glob(match).matches, view.names()))
+    return view.describe_sets(names[:limit], len(names), check)
 
 
 def _too_long(seconds: float) -> VenndError:

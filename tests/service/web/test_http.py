@@ -14,7 +14,7 @@ from vennd.service.web.access import Access, is_loopback
 
 TOKEN = "correct-horse-battery-staple"
 GUARDED = [("/", None), ("/console/main.js", None), ("/api/status", None), ("/api/sets", None)]
-GUARDED += [("/api/query", {"q": "count(a)"})]
+GUARDED += [(f"/api/{name}", {"q": "count(a)"}) for name in ("query", "answer", "complete")]
 OPEN = ["/metrics", "/healthz", "/readyz"]
 # The resolver reads this as 127.0.0.1, but the daemon takes it for a name like any other. So the
 # rules for other addresses are tested with nothing listening beyond loopback.

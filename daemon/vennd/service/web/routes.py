@@ -4,7 +4,6 @@ import codecs
 import logging
 from collections.abc import Awaitable, Callable
 from functools import partial
-from importlib.resources import files
 from typing import NamedTuple
 
 import msgspec
@@ -15,9 +14,9 @@ from vennd.errors import VenndError
 from vennd.service.control import rpc
 from vennd.service.query_pool import QueryParams
 from vennd.service.state import Service
-from vennd.service.web import overview
 from vennd.service.web.access import Access
 from vennd.service.web.connections import Connections
+from vennd.service.web.console import answers, overview, page_files, suggestions
 from vennd.service.web.uploads import Uploads
 from vennd.service.web.webhooks import WebhookRoute, read_tokens
 
@@ -52,7 +51,6 @@ _STATUSES = {  # any other code is the request's fault: 400
     "failed": 503,
     "unavailable": 503,
 }
-_MEDIA = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _METRICS_MEDIA = "text/plain; version=0.0.4; charset=utf-8"  # which every Prometheus reads
 _ESCAPED = 6  # JSON takes at most this many bytes for one byte of a query.
 _OTHER_PARAMS = 2**16
@@ -84,13 +82,13 @@ class Routes:
             "/healthz": _Route(self._health, public=True),
             "/readyz": _Route(self._ready, public=True),
             "/api/query": _Route(self._query, ("POST",)),
+            "/api/answer": _Route(self._answer, ("POST",)),
+            "/api/complete": _Route(self._complete, ("POST",)),
             "/api/sets": _Route(self._sets),
             "/api/status": _Route(self._status),
         }
-        for file in files(__package__).joinpath("console").iterdir():
-            if media := _MEDIA.get(file.name.rpartition(".")[2]):
-                path = "/" if file.name == "index.html" else f"/console/{file.name}"
-                self._routes[path] = _Route(partial(_file, file.read_bytes(), media))
+        for path, content, media in page_files():
+            self._routes[path] = _Route(partial(_file, content, media))
 
     async def respond(self, request: web.BaseRequest) -> web.Response:
         # A webhook always needs its token, so it needs no check of the Host. A proxy can then
@@ -156,11 +154,10 @@ class Routes:
         ready = self._service.ready
         return web.Response(status=200 if ready else 503, text="ok" if ready else "not ready")
 
-    async def _query(self, request: web.BaseRequest) -> web.Response:
+    async def _query_params(self, request: web.BaseRequest) -> QueryParams:
         # Another site's page can post a form here, but CORS keeps it from posting JSON.
         if "Origin" in request.headers and request.content_type != "application/json":
             raise VenndError("send Content-Type: application/json", code="bad_request")
-        config = self._service.config
         advice = "shorten the query, or raise limits.query_size"
         body = await self._uploads.read(request, self._query_bytes, advice)
         self._uploads.release(body)
@@ -170,9 +167,19 @@ class Routes:
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
             message = f'{error}; the body is JSON like {{"q": "count(*)"}}'
             raise VenndError(message, code="parse_error") from None
-        params = rpc.Request(binary=False, method="query", encoded=encoded).params(QueryParams)
-        queries = self._service.storage().queries
-        return _json(await queries.query(params, allow_keys=config.console.show_keys))
+        return rpc.Request(binary=False, method="query", encoded=encoded).params(QueryParams)
+
+    async def _query(self, request: web.BaseRequest) -> web.Response:
+        params, queries = await self._query_params(request), self._service.storage().queries
+        return _json(await queries.query(params, allow_keys=self._service.config.console.show_keys))
+
+    async def _answer(self, request: web.BaseRequest) -> web.Response:
+        params, queries = await self._query_params(request), self._service.storage().queries
+        return _json(await answers.answer(params, queries, self._service.config))
+
+    async def _complete(self, request: web.BaseRequest) -> web.Response:
+        params, queries = await self._query_params(request), self._service.storage().queries
+        return _json(await suggestions.suggest(params.q, queries, self._service.config.limits))
 
     async def _sets(self, request: web.BaseRequest) -> web.Response:
         search = partial(overview.sets, request.query.get("search", ""))

@@ -1,8 +1,8 @@
 // Answers that are tables: figures, bars, the UpSet plot, samples and plans.
 
-import { html, note, scrolling } from "./dom.js";
+import { html, note, scrolling } from "../dom.js";
 import { scaleOf, track } from "./scale.js";
-import * as words from "./words.js";
+import * as words from "../words.js";
 
 const FIRST_ROWS = 50;
 

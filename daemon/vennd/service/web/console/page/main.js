@@ -1,11 +1,11 @@
 // The page. The query lives in the address's fragment, which no proxy's log ever sees.
 
-import { answered, refused, splitAt, summary } from "./answers.js";
+import { answered, refused, splitAt, summary } from "./pictures/answers.js";
 import { query } from "./api.js";
 import { byId, html, note } from "./dom.js";
-import { examples } from "./examples.js";
-import { setList } from "./sets.js";
-import { followStatus } from "./status.js";
+import { examples } from "./editor/examples.js";
+import { setList } from "./panels/sets.js";
+import { followStatus } from "./panels/status.js";
 import { spelled } from "./words.js";
 
 const SETS_PAUSE = 10; // seconds; listing a million sets is work for the daemon

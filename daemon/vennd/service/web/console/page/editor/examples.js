@@ -1,6 +1,6 @@
 // Example queries, one for each kind of picture, about the sets that are stored.
 
-import { spelled } from "./words.js";
+import { spelled } from "../words.js";
 
 const DAY = 86400e3;
 const SMALL_FOLDER = 15;

@@ -1,11 +1,11 @@
 // Choosing the picture for a result, and showing warnings and errors.
 
-import { html, note } from "./dom.js";
+import { html, note } from "../dom.js";
 import { heatMap } from "./heat.js";
 import { lines, seriesOf } from "./lines.js";
 import { scaleOf, track } from "./scale.js";
 import * as tables from "./tables.js";
-import * as words from "./words.js";
+import * as words from "../words.js";
 
 const MOST_WARNINGS = 20;
 const CONTEXT = 200; // characters of a query, each side of an error

@@ -1,8 +1,8 @@
 // The searchable list of sets. It is one stop for Tab; the arrows move within it.
 
-import { request } from "./api.js";
-import { byId, html } from "./dom.js";
-import * as words from "./words.js";
+import { request } from "../api.js";
+import { byId, html } from "../dom.js";
+import * as words from "../words.js";
 
 const TYPING = 150; // milliseconds of quiet before a search
 

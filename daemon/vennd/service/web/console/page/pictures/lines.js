@@ -1,9 +1,9 @@
 // Answers through time: a line for the estimate, in a band for the interval.
 
-import { html, note, svg } from "./dom.js";
+import { html, note, svg } from "../dom.js";
 import { reach, scaleOf } from "./scale.js";
 import { flag } from "./tables.js";
-import * as words from "./words.js";
+import * as words from "../words.js";
 
 const COLOURS = 6; // the --series-N of the style sheet
 const [HEIGHT, TOP, BOTTOM, RIGHT] = [300, 12, 28, 14];

@@ -1,9 +1,9 @@
 // The heat map of a query with two `each`.
 
-import { html, note, scrolling } from "./dom.js";
+import { html, note, scrolling } from "../dom.js";
 import { scaleOf, track } from "./scale.js";
 import { flag } from "./tables.js";
-import * as words from "./words.js";
+import * as words from "../words.js";
 
 const MOST_A_SIDE = 30;
 

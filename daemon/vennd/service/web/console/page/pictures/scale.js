@@ -1,6 +1,6 @@
 // One scale for all the answers in a picture, and an interval drawn on it.
 
-import { html } from "./dom.js";
+import { html } from "../dom.js";
 
 // From 0, or below it, to a round number past every end. `at` gives a fraction of that length.
 export function scaleOf(answers) {

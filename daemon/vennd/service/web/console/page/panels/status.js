@@ -1,8 +1,8 @@
 // How ingestion is going, asked for again and again while the page is in view.
 
-import { request } from "./api.js";
-import { byId, html } from "./dom.js";
-import * as words from "./words.js";
+import { request } from "../api.js";
+import { byId, html } from "../dom.js";
+import * as words from "../words.js";
 
 const PAUSE = 2000; // milliseconds
 const RATE_OVER = 10; // seconds

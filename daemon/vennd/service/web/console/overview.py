@@ -7,6 +7,7 @@ from typing import Any
 from vennd.service.query_pool import Check
 from vennd.sketch.nfc import nfc
 from vennd.store import StoreView
+from vennd.store.retention import explain_hold
 
 _LISTED = 200
 _SHOWN = ("version", "started", "problems", "accepted", "rejected", "sets", "panes")
@@ -23,9 +24,13 @@ def status(whole: dict[str, Any], *, show_keys: bool) -> dict[str, Any]:
     """Picks fields by name, so that a new one in the socket's `status` stays off HTTP."""
     # A rejection's detail quotes the event, key and all.
     shown = ("time", "reason", "detail", "where") if show_keys else ("time", "reason")
+    held = whole["held"]
     return {name: whole[name] for name in _SHOWN} | {
         "time": time.time(),
         "pane": whole["settings"]["pane"],
+        "timezone": whole["settings"]["timezone"],
+        "held": held
+        and {"panes": held["panes"], "why": explain_hold(held["cause"], held["seconds_left"])},
         "recent_rejections": [{n: each[n] for n in shown} for each in whole["recent_rejections"]],
         "kafka": _kafka(whole["kafka"]),
         "sources": [{n: each[n] for n in ("kind", "up")} for each in whole["sources"]],
