@@ -37,6 +37,8 @@ class Registry(JsonServer):
         match request.method, [unquote(part) for part in url.path.split("/")[1:]]:
             case "POST", ["subjects", subject] | ["subjects", subject, "versions"]:
                 return 200, self._register(subject, json.loads(request.body))
+            case "GET", ["subjects"]:
+                return 200, list(self._subjects)
             case "GET", ["schemas", "ids" | "guids" as by, name]:
                 found = [entry for entry in self.entries if str(entry[by[:-1]]) == name]
                 code = 40403

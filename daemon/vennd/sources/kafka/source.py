@@ -171,7 +171,10 @@ class Source(ABC):
         began = time.thread_time()
         envelopes = chunk.envelopes(self._decoder.envelope_parts)
         chunk.cost += time.thread_time() - began
+        reported = len(chunk.gaps)
         parse = await self._schemas.prepare(chunk, envelopes) if self._schemas else None
+        for gap in chunk.gaps[reported:]:
+            self._report_gap(gap)
         if chunk.size * self._seconds_per_byte > _TURNS_ON_LOOP * _TURN_SECONDS:
             step, later = await asyncio.to_thread(self._timed_decode, chunk, envelopes, parse)
         else:

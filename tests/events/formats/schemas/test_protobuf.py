@@ -3,6 +3,7 @@
 import pytest
 
 from tests.support import tolls
+from vennd.events.formats.schemas import Wanted
 from vennd.events.formats.schemas.protobuf import ProtobufReader
 from vennd.events.reasons import MessageError
 
@@ -26,6 +27,7 @@ TEXTS = {
           google.type.TimeOfDay clock = 15;
         }
         message Wide { WIDE }
+        message One { Wide item = 1; }
         message Many { repeated Wide items = 1; }
     """.replace("WIDE", WIDE),
     "old.proto": """
@@ -41,7 +43,9 @@ def types():
 
 
 def read(message, paths=None):
-    return ProtobufReader(message.DESCRIPTOR, paths, LIMIT).read(message.SerializeToString())
+    return ProtobufReader(message.DESCRIPTOR, Wanted(paths), LIMIT).read(
+        message.SerializeToString()
+    )
 
 
 def test_zeros_are_kept_and_what_is_not_set_is_absent(types):
@@ -84,13 +88,14 @@ def test_only_the_fields_on_the_paths_are_copied(types):
 def test_a_record_that_stands_for_too_much_is_refused(types):
     def refusal(name, paths, data, how=ProtobufReader.read):
         with pytest.raises(MessageError) as raised:
-            how(ProtobufReader(types[name].DESCRIPTOR, paths, LIMIT), data)
+            how(ProtobufReader(types[name].DESCRIPTOR, Wanted(paths), LIMIT), data)
         return f"{raised.value.reason}: {raised.value}"
 
     # The library would take 16 GB for these, though nothing reads them.
     assert "too_large: the record may hold more" in refusal("Many", [], b"\x0a\0" * 10**6)
     assert "too_large: the record may hold more" in refusal("Many", [], b"\x8a\0\0" * 10**6)
     assert "too_large: 200 bytes stand for" in refusal("Many", ["items"], b"\x0a\0" * 100)
+    assert "too_large: 2 bytes stand for" in refusal("One", ["item"], b"\x0a\0")
     assert "too_large" in refusal("Wide", None, bytes(10**3), ProtobufReader.read_prefixed)
     assert len(read(types["Many"](items=[{}] * 1000), ["items.f1"])["items"]) == 1000
     deep = inner = types["All"]()

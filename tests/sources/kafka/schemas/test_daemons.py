@@ -14,7 +14,7 @@ from tests.sources.kafka.schemas.reading import EXACT
 from tests.support import apicurio, tolls
 from tests.support.daemon import until
 from tests.support.registry import Registry
-from tests.support.streams import digest_of, reaches, reading, source
+from tests.support.streams import digest_of, gaps, reaches, reading, source
 from tests.support.tolls import as_event, as_protobuf, avro_schema, payments, serialize
 
 ROOT = Path(__file__).parents[4]
@@ -51,6 +51,11 @@ def test_an_outage_of_the_registry_pauses_a_daemon_and_a_worker(fleet, new_daemo
         for daemon in (standalone, replica):
             reaches(daemon, digest_of(list(map(as_event, first + second)), EXACT))
         assert [daemon.client.status()["rejected"] for daemon in (standalone, worker)] == [{}, {}]
+
+        broker.produce(topic, [b"\0\0\0\1\0a record whose schema the registry does not have"])
+        for daemon in (standalone, replica):
+            assert "the registry lacks their schema" in until(lambda: gaps(daemon))[0]  # noqa: B023
+            assert "history is incomplete" in str(daemon.client.query("count(*)")["warnings"])
 
 
 @pytest.mark.soak

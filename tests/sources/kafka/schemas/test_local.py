@@ -64,6 +64,21 @@ def test_each_reads_the_items_of_a_repeated_field(tmp_path):
     assert reader.digest([report.SerializeToString()]) == digest_of(events, EXACT)
 
 
+def test_a_time_that_proto3_leaves_unset_is_the_records_and_not_1970(tmp_path):
+    text = 'syntax = "proto3"; message E { string set = 1; uint64 key = 2; uint64 at = 3; }'
+    (path := tmp_path / "e.desc").write_bytes(tolls.descriptors({"e.proto": text}))
+    event, settings = tolls.classes({"e.proto": text})["E"], {"descriptors": path, "message": "E"}
+    records = [event(set="A", key=0).SerializeToString()]
+    reader = Reader(protobuf=settings, fields={"time": "at"})
+    assert [notice.kind for notice in reader.decode(records).notices] == ["time_absent"]
+    timed = event(set="A", key=1, at=1500000000).SerializeToString()
+    events = [{"set": "A", "key": key, "time": at} for key, at in enumerate([1593864000, 15e8])]
+    assert reader.digest([*records, timed]) == digest_of(events, EXACT)
+    # An attribute needs the 0, and the time then gets the usual warning.
+    both = Reader(protobuf=settings, fields={"time": "at", "attrs": ["at"]})
+    assert [notice.kind for notice in both.decode(records).notices] == ["time_1970"]
+
+
 def test_a_wrong_file_or_name_is_explained(settings, tmp_path):
     (tmp_path / "toll.proto").write_text(tolls.PROTOS["toll.proto"])
     (tmp_path / "empty").touch()

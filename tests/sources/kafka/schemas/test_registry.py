@@ -9,7 +9,7 @@ import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
 from confluent_kafka.serialization import MessageField
 
-from tests.sources.kafka.schemas.reading import EXACT, Reader
+from tests.sources.kafka.schemas.reading import EXACT, Reader, chunk_of
 from tests.support import tolls
 from tests.support.registry import Registry
 from tests.support.streams import digest_of
@@ -161,8 +161,8 @@ def test_a_record_with_no_usable_schema_costs_only_itself(registry):
     absent = {"name": "v", "subject": "absent", "version": 1}
     proto = registry.add('syntax = "proto3"; message A { string plaza = 1; }', "PROTOBUF")
     cases = {
-        b"\0\0\0\1\0x": "the registry has no schema 256",
-        b"\1" + bytes(16): "the registry has no schema 00000000-0000",
+        b"\0\0\0\1\0x": "schema 256 cannot be used: the registry does not have it",
+        b"\1" + bytes(16): "schema 00000000-0000",
         b"\0\xff\xff\xff\xffx": "expected a schema's id, found 00 ff",
         b"\0\0\0": "expected a schema's id",
         good[:-1]: "cut short",
@@ -188,18 +188,52 @@ def test_a_record_with_no_usable_schema_costs_only_itself(registry):
     assert [(details[at], c) for at, c in enumerate(cases.values()) if c not in details[at]] == []
 
 
-def test_an_id_that_was_unknown_is_asked_for_again(registry, monkeypatch):
-    reader, record = reader_of(registry, fields=PLAIN), b'\0\0\0\0\1{"set": "A", "key": "a"}'
-    assert "has no schema 1" in reader.details([record] * 3)[2]
-    assert len(fetches(registry)) == 2  # once more, in case the registry's nodes disagreed
+def test_an_id_that_was_unknown_is_asked_for_again(registry):
+    reader, record = reader_of(registry, fields=PLAIN), b'\0\0\0\0\2{"set": "A", "key": "a"}'
+    registry.add('"long"')
+    assert "schema 2 cannot be used" in reader.details([record] * 3)[2]
+    assert fetches(registry).count("/schemas/ids/2") == 2  # in case the registry's nodes disagreed
     registry.add({}, "JSON")
     assert reader.decode([record]).accepted == 1
+
+
+def test_a_reference_that_was_unknown_is_asked_for_again(registry):
+    reference = {"name": "M", "subject": "late", "version": 1}
+    record = registry.add('"M"', references=[reference]) + b"\x02A\x02a"
+    reader = reader_of(registry, fields=PLAIN)
+    assert "version 1 of 'late'" in reader.details([record])[0]
+    fields = [{"name": name, "type": "string"} for name in PLAIN]
+    registry.add({"type": "record", "name": "M", "fields": fields}, subject="late")
+    assert reader.decode([record]).accepted == 1
+
+
+def test_a_registry_that_has_lost_all_its_schemas_rejects_nothing(registry):
+    reader, record = reader_of(registry, fields=PLAIN), b'\0\0\0\0\1{"set": "A", "key": "a"}'
+    with pytest.raises(UnavailableError, match="no schemas at all"):
+        reader.decode([record])
+    with pytest.raises(UnavailableError, match="no schemas at all"):
+        asyncio.run(reader.schemas.recover())
+    registry.add({}, "JSON")
+    assert reader.decode([record]).accepted == 1
+
+
+def test_a_lost_schema_is_a_gap_and_a_damaged_record_is_not(registry):
+    reader, sound = reader_of(registry), registry.add('"long"')
+    for record, topics in [
+        (b"\0\0\0\1\0x", ["t"]),
+        (registry.add("{not json"), ["t"]),
+        (sound + b"\x80", []),
+        (b"\0\xff\xff\xff\xffx", []),
+    ]:
+        asyncio.run(reader.schemas.prepare(chunk := chunk_of([record] * 2)))
+        assert [gap.source for gap in chunk.gaps] == topics
 
 
 def test_a_registry_that_predates_guids_does_not_stall_on_one(registry):
     answer, unknown_route = registry.answer, (404, {"error_code": 404})
     registry.answer = lambda request: unknown_route if "guids" in request.path else answer(request)
-    assert "has no schema" in reader_of(registry).details([b"\1" + bytes(20)])[0]
+    registry.add('"long"')
+    assert "does not have it" in reader_of(registry).details([b"\1" + bytes(20)])[0]
 
 
 def test_a_schema_that_encrypts_fields_is_warned_of_once(registry, caplog):

@@ -15,6 +15,7 @@ from vennd.grid import DAY
 LARGEST_SCALE = 300
 
 _EPOCH = date(1970, 1, 1)
+_MILLISECONDS = {n * 10**6: f".{n:03}" for n in range(1, 1000)}  # by their nanoseconds
 _LONGEST_DECIMAL = 128  # bytes; the quotient then fits a float
 
 
@@ -29,7 +30,7 @@ def day(days: int) -> str:
 
 def timestamp(seconds: int, nanoseconds: int, zone: str) -> str:
     """`zone` is "Z" for an instant, or "" for a time on the local clock."""
-    return f"{_second(seconds)}{_fraction(nanoseconds)}{zone}"
+    return f"{_second(seconds)}{_MILLISECONDS.get(nanoseconds) or _fraction(nanoseconds)}{zone}"
 
 
 def time_of_day(seconds: int, nanoseconds: int) -> str:

@@ -4,7 +4,8 @@ The library's own `MessageToDict` is slow, leaves out zeros, and turns 64-bit in
 Here each message type gets a plan, once, that copies only the fields which the mapping may read.
 """
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from google.protobuf.descriptor import Descriptor, FieldDescriptor, FileDescriptor
@@ -13,7 +14,7 @@ from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.message import DecodeError
 from google.protobuf.message_factory import GetMessageClass
 
-from vennd.events.formats.schemas import SchemaError, logical
+from vennd.events.formats.schemas import SchemaError, Wanted, logical, names_in
 from vennd.events.formats.schemas.allowance import (
     DEEPEST,
     FREE_VALUES,
@@ -24,23 +25,27 @@ from vennd.events.formats.schemas.allowance import (
 from vennd.events.reasons import MessageError, shown
 from vennd.text import printable
 
-_Copy = Callable[[Any, Allowance], Any]
+_Copy = Callable[[Any, Any], Any]  # of a value, and an Allowance if the plan needs one
 
 _FIELD_BYTES = 16  # the most that a field takes in the library's memory, whether it is set or not
 _WRAPPED = ("Double", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String", "Bytes")
+_NUMBERS = {
+    getattr(FieldDescriptor, f"CPPTYPE_{kind}")
+    for kind in ("INT32", "INT64", "UINT32", "UINT64", "DOUBLE", "FLOAT")
+}
 # The messages that stand for one plain value.
-_MEANINGS: dict[str, Callable[[Any], Any]] = {
-    **{f"google.protobuf.{kind}Value": lambda m: m.value for kind in _WRAPPED},
-    "google.protobuf.FloatValue": lambda m: logical.short_float(m.value),
-    "google.protobuf.Timestamp": lambda m: logical.timestamp(
-        m.seconds + m.nanos // 10**9, m.nanos % 10**9, "Z"
+_MEANINGS: dict[str, _Copy] = {
+    **{f"google.protobuf.{kind}Value": lambda m, _: m.value for kind in _WRAPPED},
+    "google.protobuf.FloatValue": lambda m, _: logical.short_float(m.value),
+    "google.protobuf.Timestamp": lambda m, _: logical.timestamp(
+        m.seconds + (nanos := m.nanos) // 10**9, nanos % 10**9, "Z"
     ),
-    "google.protobuf.Duration": lambda m: (m.seconds * 10**9 + m.nanos) / 10**9,
-    "google.type.Date": lambda m: f"{m.year:04}-{m.month:02}-{m.day:02}",
-    "google.type.TimeOfDay": lambda m: logical.time_of_day(
+    "google.protobuf.Duration": lambda m, _: (m.seconds * 10**9 + m.nanos) / 10**9,
+    "google.type.Date": lambda m, _: f"{m.year:04}-{m.month:02}-{m.day:02}",
+    "google.type.TimeOfDay": lambda m, _: logical.time_of_day(
         m.hours * 3600 + m.minutes * 60 + m.seconds, m.nanos
     ),
-    "confluent.type.Decimal": lambda m: logical.decimal(m.value, m.scale),
+    "confluent.type.Decimal": lambda m, _: logical.decimal(m.value, m.scale),
 }
 # The messages that hold JSON. Each stands for the one field of it that is set.
 _JSON = {f"google.protobuf.{name}" for name in ("Struct", "ListValue", "Value")}
@@ -60,31 +65,36 @@ def pool_of(files: Iterable[FileDescriptorProto]) -> DescriptorPool:
 class ProtobufReader:
     """Reads the messages of one type. Threads may share it.
 
-    `paths` are those that the mapping reads, or None to copy every field. `limit` is
-    limits.message_size. Raises SchemaError.
+    `limit` is limits.message_size. Raises SchemaError.
     """
 
-    def __init__(self, message: Descriptor, paths: Collection[str] | None, limit: int) -> None:
+    def __init__(self, message: Descriptor, wanted: Wanted, limit: int) -> None:
         self._name, self._limit = printable(message.full_name[:200]), limit
         try:
             self._parse = GetMessageClass(message).FromString
-            planner = _Planner(paths or ())
-            self._copy = planner.message(message, whole=paths is None)
+            planner = _Planner(wanted)
+            self._copy = planner.message(message, whole=wanted.paths is None)
         except RecursionError:
             raise SchemaError("its messages are nested too deeply") from None
         except (TypeError, ValueError) as error:
             raise SchemaError(printable(str(error)[:300])) from None
         # The top message's own fields are free, or one of only zeros could be refused.
         self._free = min(len(message.fields), 8 * FREE_VALUES)
+        # Most plans copy a few fields and no list. They cannot use up an allowance, so get none.
+        self._always_small = planner.most_values(self._copy) <= FREE_VALUES
         widest, self._tags = _nested_messages(message)
         self._most_nested = min(most_groups(limit), 512 * most_groups(limit) // widest)
 
     def read(self, data: bytes) -> Any:
         """The value of one message. Raises MessageError."""
+        if self._always_small:
+            return self._read(data, None)
         return self._read(data, Allowance(len(data), self._limit, self._free))
 
     def read_prefixed(self, data: bytes) -> Any:
         """As `read`, for a message that follows its length. Several of them give a list."""
+        if 0 < len(data) <= 128 and data[0] == len(data) - 1:  # one short message
+            return self.read(data[1:])
         values: list[Any] = []
         at, allowance = 0, Allowance(len(data), self._limit, self._free)
         while at < len(data) or not values:
@@ -98,7 +108,7 @@ class ProtobufReader:
             at += size
         return values if len(values) > 1 else values[0]
 
-    def _read(self, data: bytes, allowance: Allowance) -> Any:
+    def _read(self, data: bytes, allowance: Allowance | None) -> Any:
         # A nested message is sent in two bytes, and the library makes room for all its fields.
         # Counting the bytes that could begin one gives an upper bound, without parsing.
         most = self._most_nested
@@ -120,8 +130,8 @@ class IndexedReader:
     those nested in that one, and so on. A count of 0 stands for the first message.
     """
 
-    def __init__(self, file: FileDescriptor, paths: Collection[str] | None, limit: int) -> None:
-        self._file, self._paths, self._limit = file, paths, limit
+    def __init__(self, file: FileDescriptor, wanted: Wanted, limit: int) -> None:
+        self._file, self._wanted, self._limit = file, wanted, limit
         self._readers: dict[tuple[int, ...], ProtobufReader] = {}
 
     def read(self, data: bytes) -> Any:
@@ -129,7 +139,7 @@ class IndexedReader:
         place, at = ((0,), 1) if data[:1] == b"\x00" else _indexes(data)
         if (reader := self._readers.get(place)) is None:
             try:
-                reader = ProtobufReader(self._message_at(place), self._paths, self._limit)
+                reader = ProtobufReader(self._message_at(place), self._wanted, self._limit)
             except SchemaError as error:
                 raise MessageError(f"its Protobuf schema cannot be used: {error}") from None
             self._readers[place] = reader
@@ -190,15 +200,20 @@ class _Planner:
     their names alone. A field whose name ends a path is copied `whole`.
     """
 
-    def __init__(self, paths: Collection[str]) -> None:
-        split = [path.replace("[", ".").replace("]", "").split(".") for path in paths]
+    def __init__(self, wanted: Wanted) -> None:
+        split, self._time = list(map(names_in, wanted.paths or ())), wanted.time
         self._names = {name for names in split for name in names}
         self._ends = {names[-1] for names in split}
         self._plans: dict[tuple[Descriptor, bool], _Copy] = {}
+        self._most_values: dict[_Copy | None, float] = {}
+
+    def most_values(self, copy: _Copy | None) -> float:
+        """The most values that a function of this planner makes inside the one that it returns."""
+        return self._most_values.get(copy, 0)
 
     def message(self, message: Descriptor, whole: bool) -> _Copy:
         if meaning := _MEANINGS.get(message.full_name):
-            return lambda value, _: meaning(value)
+            return meaning
         is_json = message.full_name in _JSON
         whole |= is_json
         if known := self._plans.get((message, whole)):
@@ -206,8 +221,9 @@ class _Planner:
         fields = [field for field in message.fields if whole or field.name in self._names]
         steps: list[tuple[str, bool, _Copy | None]] = []
 
-        def copy(value: Any, allowance: Allowance) -> Any:
-            allowance.open_group(1 if is_json else len(steps))
+        def copy(value: Any, allowance: Allowance | None) -> Any:
+            if allowance:
+                allowance.open_group(1 if is_json else len(steps))
             document = {}
             for name, optional, convert in steps:
                 if optional and not value.HasField(name):
@@ -217,16 +233,21 @@ class _Planner:
             return next(iter(document.values()), None) if is_json else document
 
         self._plans[message, whole] = copy  # before its steps, as a message may contain itself
+        self._most_values[copy] = math.inf
         for field in fields:
             optional = field.has_presence and not field.has_default_value
             steps.append(
                 (field.name, optional, self._field(field, whole or field.name in self._ends))
             )
+        if not any(field.is_repeated for field in fields):
+            self._most_values[copy] = sum(1 + self.most_values(each) for _, _, each in steps)
         return copy
 
     def _field(self, field: FieldDescriptor, whole: bool) -> _Copy | None:
         """None if the field's value needs no change."""
         if not field.is_repeated:
+            if field.name == self._time and not field.has_presence and field.cpp_type in _NUMBERS:
+                return lambda value, _: value or None
             return self._single(field, whole)
         entry = field.message_type
         if entry and entry.GetOptions().map_entry:

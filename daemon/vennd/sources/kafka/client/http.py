@@ -18,10 +18,11 @@ class RequestError(Exception):
 
 
 class Reply(NamedTuple):
-    """`body` is empty unless the reply was a JSON object."""
+    """`body` is empty unless the reply was a JSON object. `lists_nothing` means that it was []."""
 
     status: int
     body: dict[str, Any]
+    lists_nothing: bool
 
 
 async def request(
@@ -56,7 +57,7 @@ async def request(
         body = json.loads(data)
     except (ValueError, RecursionError):
         body = None
-    return Reply(response.status, body if isinstance(body, dict) else {})
+    return Reply(response.status, body if isinstance(body, dict) else {}, body == [])
 
 
 def _explain(error: Exception) -> str:

@@ -8,35 +8,49 @@ No JSON, msgpack or Arrow begins with 00 or 01, so a record with no id goes to t
 """
 
 import asyncio
+import time
 from collections import OrderedDict
-from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 from uuid import UUID
 
 from vennd.config.kafka import RegistryConfig
 from vennd.errors import ConfigError
 from vennd.events import Envelopes, Message, Refused
-from vennd.events.formats.schemas import SchemaError, missing_extra
+from vennd.events.formats.schemas import SchemaError, Wanted, missing_extra
 from vennd.events.reasons import MessageError, shown
 from vennd.sources.kafka.client.cluster import UnavailableError
+from vennd.sources.kafka.client.cursor import next_minute
 from vennd.sources.kafka.client.records.chunk import Chunk
 from vennd.sources.kafka.schemas.parsing import Parse, Read, as_message
-from vennd.sources.kafka.schemas.registry import LARGEST_ID, Registry, Schema
+from vennd.sources.kafka.schemas.registry import LARGEST_ID, AbsentError, Registry, Schema
+from vennd.store import Gap
 
 _ID_SIZES = {b"\x00": 5, b"\x01": 17}
 _VALUE_HEADER, _KEY_HEADER = "__value_schema_id", "__key_schema_id"
 _KEPT = 256  # schemas
 _AT_ONCE = 8  # requests
 _REPLICATION_TIME = 1.0  # One node of a registry may lack a schema that another has just taken.
+_LOSS = "records were rejected because the registry lacks their schema, or it cannot be used"
+
+
+class _Unusable(NamedTuple):
+    """Stands for the reader of a schema that is invalid or `absent`."""
+
+    detail: str
+    absent: bool
+
+    def __call__(self, _: bytes) -> None:
+        raise MessageError(self.detail)
 
 
 class RegistrySchemas:
     """Fetches each schema once, and keeps the most recently used."""
 
-    def __init__(self, settings: RegistryConfig, paths: Collection[str] | None, limit: int) -> None:
+    def __init__(self, settings: RegistryConfig, wanted: Wanted, limit: int) -> None:
         if (avro := missing_extra("avro")) and (protobuf := missing_extra("protobuf")):
             raise ConfigError(f"kafka.schema_registry: {avro}; {protobuf}")
-        self._registry, self._paths, self._limit = Registry(settings), paths, limit
+        self._registry, self._wanted, self._limit = Registry(settings), wanted, limit
         self._readers: OrderedDict[bytes, Read] = OrderedDict()
         self._absent: set[bytes] = set()  # the ids for which `_REPLICATION_TIME` has been allowed
         self._awaited: bytes | None = None
@@ -49,6 +63,11 @@ class RegistrySchemas:
         framed_keys = _with_ids(keys, headers, _KEY_HEADER) if keys else []
         ids, key_ids = _ids(framed), _ids(framed_keys)
         readers = await self._readers_for({*ids, *key_ids} - {b""})
+        # These records may well be sound, so answers must warn that their events are missing.
+        if lost := {name for name, read in readers.items() if isinstance(read, _Unusable)}:
+            rows = [at for names in (ids, key_ids) for at, name in enumerate(names) if name in lost]
+            topics = sorted({chunk.partition(at).topic for at in rows})
+            chunk.gaps += [Gap(topic, _LOSS, next_minute(time.time())) for topic in topics]
 
         def parse() -> list[Message]:
             messages: list[Message] = list(values)
@@ -80,14 +99,11 @@ class RegistrySchemas:
         for name in readers:
             self._readers.move_to_end(name)
         await self._fetch_into(readers, ids - readers.keys())
-        if doubtful := ids - readers.keys() - self._absent:
+        absent = {n for n, read in readers.items() if isinstance(read, _Unusable) and read.absent}
+        if doubtful := absent - self._absent:
             await asyncio.sleep(_REPLICATION_TIME)
             await self._fetch_into(readers, doubtful)
             self._absent = (self._absent if len(self._absent) < 16 * _KEPT else set()) | doubtful
-        for name in ids - readers.keys():
-            readers[name] = _refusing(
-                f"the registry has no {_title(name)}; check that producers use this registry"
-            )
         return readers
 
     async def _fetch_into(self, readers: dict[bytes, Read], ids: set[bytes]) -> None:
@@ -95,8 +111,7 @@ class RegistrySchemas:
 
         async def fetch_some() -> None:
             for name in left:
-                if read := await self._fetch(name):
-                    readers[name] = read
+                readers[name] = await self._fetch(name)
 
         tasks = [asyncio.create_task(fetch_some()) for _ in range(min(len(ids), _AT_ONCE))]
         try:
@@ -105,23 +120,22 @@ class RegistrySchemas:
             for task in tasks:
                 task.cancel()
 
-    async def _fetch(self, name: bytes) -> Read | None:
-        """None if the registry has no such schema."""
-        if len(name) != _ID_SIZES.get(name[:1]):
-            return _refusing(f"expected a schema's id, found {name.hex(' ')}")
+    async def _fetch(self, name: bytes) -> Read:
         number = int.from_bytes(name[1:])
-        if name[0] == 0 and number > LARGEST_ID:
+        if len(name) != _ID_SIZES.get(name[:1]) or (name[0] == 0 and number > LARGEST_ID):
             return _refusing(f"expected a schema's id, found {name.hex(' ')}")
         path = f"schemas/guids/{UUID(int=number)}" if name[0] else f"schemas/ids/{number}"
         try:
-            if (schema := await self._registry.schema(path)) is None:
-                return None
-            read = self._readers[name] = await self._reader(schema)
+            read = await self._reader(await self._registry.schema(path))
         except UnavailableError:
             self._awaited = name
             raise
         except SchemaError as error:
-            read = self._readers[name] = _refusing(f"{_title(name)} cannot be used: {error}")
+            absent = isinstance(error, AbsentError)
+            read = _Unusable(f"{_title(name)} cannot be used: {error}", absent)
+            if absent:
+                return read
+        self._readers[name] = read
         if len(self._readers) > _KEPT:
             self._readers.popitem(last=False)
         return read
@@ -141,7 +155,7 @@ class RegistrySchemas:
         from vennd.events.formats.schemas.protobuf import IndexedReader
         from vennd.sources.kafka.schemas.protoc import link
 
-        return IndexedReader(await link(schema), self._paths, self._limit).read
+        return IndexedReader(await link(schema), self._wanted, self._limit).read
 
 
 def _with_ids(parts: Sequence[Any], headers: Sequence[Any] | None, header: str) -> Sequence[Any]:

@@ -1,13 +1,13 @@
 """Protobuf records of one type, whose schema is in a descriptor file."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from vennd.config.kafka import ProtobufConfig
 from vennd.errors import ConfigError
 from vennd.events import Envelopes, Message
-from vennd.events.formats.schemas import SchemaError, missing_extra
+from vennd.events.formats.schemas import SchemaError, Wanted, missing_extra
 from vennd.events.reasons import MessageError
 from vennd.sources.kafka.client.records.chunk import Chunk
 from vennd.sources.kafka.schemas.parsing import Parse, as_message
@@ -17,13 +17,13 @@ _MAKE = "make it with: protoc --include_imports --descriptor_set_out=FILE your.p
 
 
 class LocalSchema:
-    def __init__(self, settings: ProtobufConfig, paths: Collection[str] | None, limit: int) -> None:
+    def __init__(self, settings: ProtobufConfig, wanted: Wanted, limit: int) -> None:
         if advice := missing_extra("protobuf"):
             raise ConfigError(f"kafka.protobuf: {advice}")
         from vennd.events.formats.schemas.protobuf import ProtobufReader
 
         try:
-            self._reader = ProtobufReader(_message_type(settings), paths, limit)
+            self._reader = ProtobufReader(_message_type(settings), wanted, limit)
         except SchemaError as error:
             where = f"kafka.protobuf.descriptors: {settings.descriptors}"
             raise ConfigError(f"{where} cannot be used ({error}); {_MAKE}") from None

@@ -15,7 +15,8 @@ class Schemas(Protocol):
     async def prepare(self, chunk: Chunk, envelopes: Envelopes | None = None) -> Parse:
         """A function that gives a message for each of the chunk's values.
 
-        It also parses, in place, those of the `envelopes`' keys that name a schema.
+        It also parses, in place, those of the `envelopes`' keys that name a schema. If a
+        record's schema is lost, the chunk gets a gap.
         Raises UnavailableError if a schema cannot be had now, but may be later.
         """
 

@@ -1,7 +1,8 @@
 """The client of a schema registry, by Confluent's REST API.
 
 Only a registry's own word that it lacks a schema may cost a record. Every other failure, including
-a 404 from something that may be a proxy or the wrong path, raises UnavailableError.
+a 404 from something that may be a proxy or the wrong path, raises UnavailableError. So does a
+registry with no schemas at all, which is the wrong one, or has come back without its data.
 """
 
 import logging
@@ -26,6 +27,10 @@ LARGEST_ID = 2**31 - 1
 _NO_SUCH = (40401, 40402, 40403)  # the API's error codes for a subject, a version and a schema
 _MOST_REFERENCES = 200
 _MOST_TEXT = 16 * 2**20  # characters in a schema and all that it refers to
+
+
+class AbsentError(SchemaError):
+    """The registry lacks a schema, or one that it refers to. It may have it later."""
 
 
 class _Reference(msgspec.Struct):
@@ -57,13 +62,14 @@ class Registry:
         self._login()
         self._tls()
 
-    async def schema(self, path: str) -> Schema | None:
-        """The schema at a path like "schemas/ids/7", or None if the registry has none.
-
-        Raises SchemaError if its references cannot be followed.
-        """
+    async def schema(self, path: str) -> Schema:
+        """The schema at a path like "schemas/ids/7". Raises SchemaError or UnavailableError."""
         if (entry := await self._entry(path)) is None:
-            return None
+            if (await self._get("subjects?deleted=true&limit=1")).lists_nothing:
+                raise self._unavailable(
+                    "it has no schemas at all; restore them, or set url to the producers' registry"
+                )
+            raise AbsentError("the registry does not have it; check that producers use this one")
         if "'ENCRYPT" in str(entry.rule_set):
             log.warning(
                 "the registry's %s encrypts fields, and vennd does not decrypt them: counts will "
@@ -86,7 +92,7 @@ class Registry:
             # Old records may need a version that has since been deleted, though not for good.
             path = f"subjects/{subject}/versions/{reference.version}?deleted=true"
             if (found := await self._entry(path)) is None:
-                raise SchemaError(
+                raise AbsentError(
                     f"it refers to version {reference.version} of {shown(reference.subject)}, "
                     "which the registry does not have"
                 )
