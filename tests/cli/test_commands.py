@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 import sysconfig
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 
@@ -17,6 +18,7 @@ MANUAL = Path(__file__).parents[2] / "docs/commands.md"
 CONTEXT = click.Context(vennd)
 COMMANDS = {name: vennd.get_command(CONTEXT, name) for name in vennd.list_commands(CONTEXT)}
 CLIENTS = [
+    ["ingest", "-"],
     *(["query", "count(a)"], ["drop", "a"], ["export", "out"], ["import", "/dev/null"]),
     *([name] for name in ("shell", "sets", "status", "digest", "checkpoint", "expire")),
 ]
@@ -74,13 +76,14 @@ def test_completion_in_bash(words, offered):
     assert subprocess.check_output(["bash", "-c", script], text=True) == offered + "\n"
 
 
-@pytest.mark.parametrize("args", CLIENTS, ids=lambda args: args[0])
-def test_with_no_daemon_it_says_where_it_looked_and_how_to_start_one(args, tmp_path):
+def test_with_no_daemon_each_says_where_it_looked_and_how_to_start_one(tmp_path):
     env = {"XDG_STATE_HOME": ".", "VENND_SOCKET": ""}
-    done = run_vennd(*args, env=env, cwd=tmp_path, input="")
-    assert (done.returncode, done.stdout) == (1, "")
-    [message] = done.stderr.splitlines()
-    assert "vennd/vennd.sock" in message and "`vennd serve`" in message
+    with ThreadPoolExecutor(len(CLIENTS)) as pool:  # since each waits for one to start
+        runs = pool.map(lambda args: run_vennd(*args, env=env, cwd=tmp_path, input=""), CLIENTS)
+    for done in runs:
+        assert (done.returncode, done.stdout) == (1, ""), done.args
+        [message] = done.stderr.splitlines()
+        assert "vennd/vennd.sock" in message and "`vennd serve`" in message
     assert not list(tmp_path.iterdir())
 
 

@@ -50,7 +50,7 @@ class Daemon:
         self.config.write_text(config)
         self.env = env or {}
         self.wrapper = []  # a command that sets something up, and then becomes the daemon
-        self.client = Client(self.socket, timeout=120)
+        self.client = Client(self.socket, timeout=120, wait=0)
         self.process = None
 
     def __enter__(self):

@@ -29,8 +29,9 @@ class AsyncClient(Calls[Coroutine[Any, Any, Result]]):
         data = calls.request(method, params)
         async with self._lock:
             try:
+                streams = await self._connected()
                 async with asyncio.timeout(self._timeout):
-                    response = await self._exchange(data)
+                    response = await self._exchange(data, *streams)
             except BaseException as error:
                 # Disconnect, or the next call would read this call's response as its own.
                 self._abort()
@@ -45,13 +46,21 @@ class AsyncClient(Calls[Coroutine[Any, Any, Result]]):
     def _lock(self) -> asyncio.Lock:
         return asyncio.Lock()
 
-    async def _exchange(self, data: bytes) -> dict[str, Any]:
-        if not self._streams:
-            try:
-                self._streams = await asyncio.open_unix_connection(self._path)
-            except OSError as error:
-                raise self._no_daemon(error) from None
-        reader, writer = self._streams
+    async def _connected(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+        deadline = self._wait_until()
+        while not self._streams:
+            async with asyncio.timeout(self._timeout):
+                try:
+                    self._streams = await asyncio.open_unix_connection(self._path)
+                    break
+                except OSError as error:
+                    pause = self._pause_after(error, deadline)
+            await asyncio.sleep(pause)
+        return self._streams
+
+    async def _exchange(
+        self, data: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> dict[str, Any]:
         writer.write(data)
         # If the daemon has disconnected, go on to read: it may have sent an error first.
         with suppress(ConnectionError):

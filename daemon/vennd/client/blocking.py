@@ -1,6 +1,7 @@
 """The blocking client."""
 
 import socket
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Self
@@ -60,15 +61,18 @@ class Client(Calls[Result]):
         return dict(response)
 
     def _connect(self) -> socket.socket:
-        connection = socket.socket(socket.AF_UNIX)
-        connection.settimeout(self._timeout)
-        try:
-            connection.connect(self._path)
-        except OSError as error:
-            connection.close()
-            raise self._no_daemon(error) from None
-        self._socket, self._unpacker = connection, calls.new_unpacker()
-        return connection
+        deadline = self._wait_until()
+        while True:
+            connection = socket.socket(socket.AF_UNIX)
+            connection.settimeout(self._timeout)
+            try:
+                connection.connect(self._path)
+            except OSError as error:
+                connection.close()
+                time.sleep(self._pause_after(error, deadline))
+            else:
+                self._socket, self._unpacker = connection, calls.new_unpacker()
+                return connection
 
 
 def pipeline(client: Client, method: str, batch: Iterable[Mapping[str, Any]]) -> Iterator[Result]:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from datetime import date, datetime
@@ -16,6 +17,7 @@ Result = dict[str, Any]
 Outcome = TypeVar("Outcome")
 
 READ_SIZE = 2**18
+_PAUSE = 0.05
 _QUERY_ERROR = -32001
 
 
@@ -28,10 +30,15 @@ class Calls(ABC, Generic[Outcome]):
     """Each method gives the result that docs/protocol.md describes, or raises VenndError."""
 
     def __init__(
-        self, socket: str | os.PathLike[str] | None = None, *, timeout: float | None = None
+        self,
+        socket: str | os.PathLike[str] | None = None,
+        *,
+        timeout: float | None = None,
+        wait: float = 5.0,
     ) -> None:
         self._path = os.path.expanduser(socket or default_socket())
         self._timeout = timeout
+        self._wait = wait if timeout is None else min(wait, timeout)
 
     @abstractmethod
     def call(self, method: str, /, **params: Any) -> Outcome:
@@ -66,6 +73,19 @@ class Calls(ABC, Generic[Outcome]):
     def drop(self, sets: str) -> Outcome:
         """Deletes the panes of a name or glob, which may carry a window."""
         return self.call("drop", set=sets)
+
+    def _wait_until(self) -> float:
+        """When to give up connecting. Only a first attempt waits for a daemon to start."""
+        wait, self._wait = self._wait, 0
+        return time.monotonic() + wait
+
+    def _pause_after(self, error: OSError, deadline: float) -> float:
+        """The seconds to sleep before connecting again. Raises VenndError if that is of no use."""
+        # A daemon that is starting has no socket yet, or the one that a crash left behind.
+        starting = isinstance(error, FileNotFoundError | ConnectionRefusedError)
+        if not starting or time.monotonic() >= deadline:
+            raise self._no_daemon(error) from None
+        return _PAUSE
 
     def _no_daemon(self, error: OSError) -> VenndError:
         if isinstance(error, PermissionError):

@@ -1,4 +1,4 @@
-"""The three questions that Cohen and Kaplan's paper asks about a city, and a journey time.
+"""The three questions that Cohen and Kaplan's paper asks about a city, and two of order.
 
 Each has its exact answer, from every sighting and in plain Python.
 """
@@ -27,27 +27,36 @@ class Count(NamedTuple):
         return len(set.intersection(*seen))
 
 
-class Journey(NamedTuple):
-    """Asks for the median seconds from the first of `parts` to the second, up to an hour."""
+class Order(NamedTuple):
+    """Asks how many vehicles went from the first of `parts` to the second within an hour."""
 
     words: str
     query: str
     parts: tuple[tuple[str, date], tuple[str, date]]
 
     def exact(self, days: Mapping[date, Traffic]) -> float:
+        return len({vehicle for vehicle, _ in self._journeys(days)})
+
+    def _journeys(self, days: Mapping[date, Traffic]) -> Iterator[tuple[int, int]]:
+        """The vehicle and milliseconds of each journey."""
         origin, destination = (_within(area, days[day]) for area, day in self.parts)
         departures = defaultdict(list)
         for vehicle, time in origin:
             departures[vehicle].append(time)
-        journeys = []
         for vehicle, time in destination:
             earlier = [left for left in departures[vehicle] if time - 60 * MINUTE <= left < time]
             if earlier:
-                journeys.append(time - max(earlier))
-        return statistics.median(journeys) / 1000
+                yield vehicle, time - max(earlier)
 
 
-Question = Count | Journey
+class Journey(Order):
+    """Asks for the median seconds that those journeys took."""
+
+    def exact(self, days: Mapping[date, Traffic]) -> float:
+        return statistics.median(taken for _, taken in self._journeys(days)) / 1000
+
+
+Question = Count | Order
 
 _BOTH_RIVERS = (("hudson", INDEPENDENCE_DAY), ("east", INDEPENDENCE_DAY))
 QUESTIONS: tuple[Question, ...] = (
@@ -66,8 +75,13 @@ QUESTIONS: tuple[Question, ...] = (
         f"count(hudson/* & east/*) during {INDEPENDENCE_DAY}",
         _BOTH_RIVERS,
     ),
+    Order(
+        "How many crossed the Hudson and then, within an hour, the East River that day?",
+        f"count(hudson/* then east/* within 1h) during {INDEPENDENCE_DAY}",
+        _BOTH_RIVERS,
+    ),
     Journey(
-        "How many seconds did the median journey from the Hudson to the East River take that day?",
+        "How many seconds did the median one of those journeys take?",
         f"travel(hudson/* then east/* within 1h) during {INDEPENDENCE_DAY}",
         _BOTH_RIVERS,
     ),

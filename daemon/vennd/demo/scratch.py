@@ -9,9 +9,10 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from vennd.client import Client
 from vennd.errors import VenndError
@@ -19,6 +20,18 @@ from vennd.paths import default_socket
 
 _HOST, _USUAL_PORT = "127.0.0.1", 9477
 _TIMEOUT = 60.0
+_PREFIX = "vennd-demo-"
+
+
+def scratch_warnings(status: Mapping[str, Any]) -> list[str]:
+    """What to tell someone who is about to send data to the daemon that gave this status."""
+    data = Path(status.get("data_dir", ""))
+    if data.name != "data" or not data.parent.name.startswith(_PREFIX):
+        return []
+    return [
+        "this daemon is the demo, which deletes its data when it stops; to keep yours, "
+        "stop the demo, start `vennd serve`, and send it again"
+    ]
 
 
 @contextmanager
@@ -36,7 +49,7 @@ def scratch_daemon(command: Sequence[str]) -> Iterator[Client]:
 
 @contextmanager
 def _running(command: Sequence[str], path: Path | None, port: int) -> Iterator[Client]:
-    folder = Path(tempfile.mkdtemp(prefix="vennd-demo-"))
+    folder = Path(tempfile.mkdtemp(prefix=_PREFIX))
     path = path or folder / "vennd.sock"
     try:
         with (
@@ -47,7 +60,7 @@ def _running(command: Sequence[str], path: Path | None, port: int) -> Iterator[C
                 text=True,
                 start_new_session=True,  # so that it survives a signal to the group, to clean up
             ) as process,
-            Client(path, timeout=_TIMEOUT) as client,
+            Client(path, timeout=_TIMEOUT, wait=0) as client,
         ):
             try:
                 _await_start(process, client)

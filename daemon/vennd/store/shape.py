@@ -30,6 +30,18 @@ def shape_of(sampling: Sampling, grid: Grid) -> Shape:
     }
 
 
+def fixed_settings(shape: Shape) -> str:
+    """What to tell the operator of a new store."""
+    named = {**_USUAL, **shape}
+    secret = "no key secret" if named.pop("key_secret_check") == "none" else "this key secret"
+    order = sorted(named, key=lambda name: name not in ("pane", "timezone"))
+    listed = ", ".join(f"{name} = {named[name]!r}" for name in order)
+    return (
+        f"These are now fixed, and every start must give the same: {listed}, and {secret}. "
+        "To change one, use a new data folder"
+    )
+
+
 def require_shape(ours: Shape, theirs: Mapping[str, object], what: str, remedy: str) -> None:
     """Raises MismatchError, naming each setting under which `what` was made differently."""
     ours, theirs = {**_USUAL, **ours}, {**_USUAL, **theirs}

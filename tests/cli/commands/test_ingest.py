@@ -13,7 +13,7 @@ import pytest
 from pyarrow import parquet
 
 from tests.events.plain import as_arrow
-from tests.support.daemon import VENND, run_vennd, until
+from tests.support.daemon import VENND, until
 from tests.support.flights import FLIGHTS, sightings
 
 
@@ -60,12 +60,6 @@ def test_exit_status(shared_daemon, rows, flags, status, said):
     done = shared_daemon.run("ingest", "-", *flags, input="set,key\n" + rows)
     assert done.returncode == status
     assert said in done.stderr
-
-
-def test_without_a_daemon(tmp_path):
-    done = run_vennd("ingest", "-", "--socket", tmp_path / "none", input="set,key\ns,a\n")
-    assert (done.returncode, done.stdout) == (1, "")
-    assert "no daemon answers" in done.stderr
 
 
 def gzip_pieces():

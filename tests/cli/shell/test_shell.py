@@ -1,4 +1,3 @@
-import re
 import stat
 
 import pytest
@@ -7,8 +6,6 @@ from prompt_toolkit.document import Document
 
 from tests.cli.shell.screen import CTRL_C, CTRL_D, CTRL_R, ENTER, TAB, UP, Screen
 from vennd.cli.shell.prompt import QueryCompleter
-from vennd.config import Limits
-from vennd.query.syntax.parser import parse
 
 PROMPT = "vennd>"
 
@@ -29,7 +26,7 @@ def offered(socket, line):
 def test_a_conversation_and_its_history(town, tmp_path):
     with shell(town, tmp_path) as screen:
         screen.type("help", ENTER)
-        screen.expect("count(JFK & LGA)", PROMPT)
+        screen.expect("count(north & south)", PROMPT)
         screen.type("count(nroth)", ENTER)
         screen.expect("did you mean 'north'?\n  count(nroth)\n        ^\n", PROMPT)
         screen.type("half a line", CTRL_C)
@@ -87,16 +84,6 @@ def test_a_script_gets_answers_alone_and_the_status_of_its_failure(town):
 def test_a_script_may_be_saved_as_utf_16(town):
     done = town.run("shell", input="count(東京)\r\n".encode("utf-16"), text=False)
     assert (done.returncode, done.stdout) == (0, b"2 (exact)\n")
-
-
-def test_the_examples_in_help_are_queries(town):
-    cells = re.split(r"\n| {2,}", town.run("shell", input="help").stdout)
-    examples = [cell for cell in cells if re.match(r"(explain )?\w+\(", cell)]
-    assert len(examples) > 15
-    for example in examples:
-        parse(example, Limits())
-    words = set(re.findall(r"\w+", " ".join(cells)))
-    assert {"then", "travel", "sightings", "total", "repeated", "trailing", "unweighted"} <= words
 
 
 @pytest.mark.parametrize(

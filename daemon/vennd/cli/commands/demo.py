@@ -11,7 +11,7 @@ from vennd.cli.render.terminal import note, say
 def demo() -> None:
     """Try vennd on simulated city traffic.
 
-    It starts a daemon in a temporary folder, shows four estimates beside the exact answers,
+    It starts a daemon in a temporary folder, shows five estimates beside the exact answers,
     and keeps traffic flowing for your own queries until Ctrl-C. It leaves nothing behind.
 
     \b

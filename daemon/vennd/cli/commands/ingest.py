@@ -15,6 +15,7 @@ from vennd.cli.render.terminal import counted, note, say, say_json
 from vennd.client import Client
 from vennd.config import Fields
 from vennd.config.time_format import check_time_format
+from vennd.demo.scratch import scratch_warnings
 from vennd.errors import ConfigError, VenndError
 from vennd.grid import Grid
 from vennd.sources.files import FORMATS, Inputs, Options, Report, send
@@ -108,7 +109,10 @@ def ingest(
     for repeated in click.get_current_context().meta.get(__name__, ()):
         report.warn_once(repeated, repeated)
     with Client(socket) as client, _collecting_rarely():
-        settings = client.status()["settings"]
+        status = client.status()
+        for warning in () if options.dry_run else scratch_warnings(status):
+            report.warn_once(warning, warning)
+        settings = status["settings"]
         grid = Grid(int(parse_span(settings["pane"])), settings["timezone"])
         inputs = Inputs(files, options, report, settings["message_size"])
         try:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vennd.cli.render.terminal import counted, warn
-from vennd.errors import VenndError
+from vennd.errors import ConfigError, VenndError
 from vennd.text import printable
 
 if TYPE_CHECKING:
@@ -29,8 +29,24 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     help="The control socket.  [default: $VENND_SOCKET, else ~/.local/state/vennd/vennd.sock]",
 )
 @click.option("--http", metavar="HOST:PORT|off", help="[default: 127.0.0.1:9477]")
+@click.option(
+    "--timezone",
+    metavar="NAME",
+    help="Where days start, like Europe/Paris. Fixed once the store exists.  [default: UTC]",
+)
+@click.option(
+    "--pane",
+    metavar="SPAN",
+    help="The period of each sample, like 1h. Fixed once the store exists.  [default: 1d]",
+)
 @click.option("--log-format", type=click.Choice(["text", "json"]), help="[default: text]")
-def serve(path: Path | None, log_format: str | None, **options: str | None) -> None:
+def serve(
+    path: Path | None,
+    timezone: str | None,
+    pane: str | None,
+    log_format: str | None,
+    **options: str | None,
+) -> None:
     """Run the daemon.
 
     SIGTERM checkpoints and stops it. SIGHUP reloads the watches and the log level.
@@ -38,6 +54,7 @@ def serve(path: Path | None, log_format: str | None, **options: str | None) -> N
     \b
     Examples:
       vennd serve
+      vennd serve --timezone America/New_York --pane 1h
       vennd serve --config /etc/vennd/vennd.toml --log-format json
     """
     from vennd import config
@@ -46,6 +63,13 @@ def serve(path: Path | None, log_format: str | None, **options: str | None) -> N
     overrides: dict[str, Any] = {name: value for name, value in options.items() if value}
     if log_format:
         overrides["log"] = {"format": log_format}
+    for name, value in {"timezone": timezone, "pane": pane}.items():
+        if value is not None:
+            try:  # alone, so that a mistake is not blamed on the file
+                config.parse({"time": {name: value}})
+            except ConfigError as error:
+                raise ConfigError(f"--{name}: {error.message.partition(': ')[2]}") from None
+            overrides.setdefault("time", {})[name] = value
     daemon.serve(lambda: config.load(path, overrides))
 
 

@@ -1,4 +1,4 @@
-"""The demo from start to end: four questions, what to try next, and then live traffic."""
+"""The demo from start to end: five questions, what to try next, and then live traffic."""
 
 import os
 import shlex

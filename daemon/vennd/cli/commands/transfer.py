@@ -20,6 +20,7 @@ from vennd.cli.commands.options import socket_option
 from vennd.cli.render.terminal import counted, note, pointing_into, say, warn
 from vennd.client import Client
 from vennd.client.calls import Result
+from vennd.demo.scratch import scratch_warnings
 from vennd.errors import FormatError, VenndError
 
 _PART = 2**20
@@ -89,7 +90,9 @@ def import_(file: str, theta: str | None, socket: str | None) -> None:
       vennd import --theta 'JFK[2013-07-04]' jfk.theta
     """
     with Client(socket) as client, _open_input(file) as source:
-        most = client.status()["settings"]["message_size"]
+        status = client.status()
+        warn(scratch_warnings(status))
+        most = status["settings"]["message_size"]
         try:
             if theta is None:
                 result = _send_snapshot(client, source, min(most, _PART))

@@ -55,7 +55,7 @@ class QueryCompleter(Completer):
         self._socket, self._commands = socket, commands
 
     def get_completions(self, document: Document, event: CompleteEvent) -> Iterator[Completion]:
-        with Client(self._socket, timeout=_TIMEOUT) as client:
+        with Client(self._socket, timeout=_TIMEOUT, wait=0) as client:
             found = complete(document.current_line_before_cursor, client, self._commands)
         typed = found.typed
         # A candidate's own closing quote must not double one that is already there.

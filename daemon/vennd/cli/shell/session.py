@@ -1,4 +1,4 @@
-"""`vennd shell`: what each line does. The line editor is in prompt.py."""
+"""`vennd shell`: what each line does. The line editor is in prompt.py, and `help` in help.py."""
 
 import codecs
 import io
@@ -17,43 +17,6 @@ from vennd.client import Client
 from vennd.errors import VenndError
 
 _COMMANDS = ("help", "sets", "status", "exit", "quit")
-_HELP = """\
-Type a query, or: sets [GLOB], status, help, exit.
-Tab completes. Up and Ctrl-R recall. Ctrl-C abandons a line or a query; Ctrl-D leaves.
-
-Measures
-  count(JFK)                              distinct keys
-  weight(JFK)                             their total weight, each key once
-  sum(seats, JFK)   avg(seats, JFK)       of an attribute, each key once
-  sightings(JFK)   total(distance, JFK)   how many sightings; an attribute added up over them
-  travel(JFK then LGA within 1d)          the median seconds from one to the other
-  jaccard(JFK, LGA)   hamming(JFK, LGA)   how alike, and how unlike
-  share(JFK given LGA)                    how much of LGA is also in JFK
-  share(JFK given LGA) unweighted         the same, by keys and not by weight
-  overlap(EWR, JFK, LGA)                  each region of the Venn diagram
-  sample(JFK, 5)                          some sampled keys
-Sets
-  count(JFK & LGA)   count(JFK | LGA)     in both; in either
-  count(JFK - LGA)                        in one but not the other (keep the spaces)
-  count(dest/*)   count("Canal Street")   every set that matches; a name in quotes
-  count(atleast(2, EWR, JFK, LGA))        in two or more
-  count(repeated(30, JFK))                seen 30 times or more
-  count(JFK then LGA within 1d)           in one, and later in the other
-  count(JFK where hour(time) in (7, 8) and weekday(time) <= 5)
-  count(JFK where seats >= 200 and manufacturer in ("BOEING", "AIRBUS"))
-Windows
-  count(JFK) during 2013-07               or today, yesterday, last 7d, 2013-07..2013-09
-  count(JFK) during 2013-07-04T09         or this week, last month, 2013-Q3, 2013-W27, 2013-07..
-  count(JFK[2013-07-04] & JFK[2013-07-05])
-Rows
-  count(JFK) by manufacturer top 5
-  count(JFK) by dest, hour(time)          or by cidr(key, 24), where keys are IP addresses
-  count(JFK) during 2013-07 every 1d
-  count(JFK[trailing 7d]) every 1d        in the 7 days that end with each row
-  count(JFK - JFK[before]) every 1d       new in each row; also [before 7d] and [after 7d]
-  count(JFK & each(dest/*)) top 10
-The plan
-  explain count(JFK & LGA) during 2013-07"""
 
 
 @click.command()
@@ -113,7 +76,9 @@ def _run_line(line: str, socket: str | None) -> int:
                 case "exit" | "quit":
                     raise EOFError
                 case "help" | "?":
-                    say(*_HELP.splitlines())
+                    from vennd.cli.shell.help import help_lines
+
+                    say(*help_lines(client))
                 case "sets":
                     show_sets(client, _unquoted(rest[0]) if rest else None)
                 case "status":

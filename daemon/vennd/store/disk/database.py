@@ -26,7 +26,7 @@ from vennd.store.disk.scrubbing import Scrubber
 from vennd.store.disk.transaction import Transaction
 from vennd.store.ledger import Ledger
 from vennd.store.runs import Additions
-from vennd.store.shape import require_shape, shape_of
+from vennd.store.shape import fixed_settings, require_shape, shape_of
 
 log = logging.getLogger(__name__)
 
@@ -77,6 +77,7 @@ class Database:
             self._reserve.spend_if_disk_is_full()
             if not self.path.exists():
                 schema.create(self.path, shape)
+                log.info("created a store in %s. %s", folder, fixed_settings(shape))
             connection = schema.connect(self.path, writable=True)
             stack.callback(connection.close)
             version = schema.read_format(connection, self.path)
