@@ -51,10 +51,12 @@ services:
     ports: ["127.0.0.1:3000:3000"]
     environment:
       GF_SECURITY_ADMIN_PASSWORD: ${VENND_TOKEN}
+      VENND_TOKEN: ${VENND_TOKEN} # for the data source
     volumes:
       - ../grafana/datasource.yml:/etc/grafana/provisioning/datasources/vennd.yml:ro
       - ../grafana/provider.yml:/etc/grafana/provisioning/dashboards/vennd.yml:ro
       - ../grafana/dashboard.json:/etc/grafana/dashboards/vennd.json:ro
+      - ../grafana/queries.json:/etc/grafana/dashboards/queries.json:ro
 
 volumes:
   kafka:

@@ -68,6 +68,15 @@ def test_compose_and_its_configuration_agree(deploy, compose):
     assert parse_span(vennd["stop_grace_period"]) > settings.shutdown_timeout
 
 
+def test_grafana_can_reach_the_daemon_with_its_token(deploy, compose):
+    grafana, settings = compose["services"]["grafana"], config.load(deploy / "container/vennd.toml")
+    sources = yaml.safe_load((deploy / "grafana/datasource.yml").read_text())["datasources"]
+    assert f"http://vennd:{settings.http_address()[1]}" in [each["url"] for each in sources]
+    assert settings.console.token_env in grafana["environment"]
+    mounted = {Path(volume.partition(":")[0]).name for volume in grafana["volumes"]}
+    assert mounted == {path.name for path in (deploy / "grafana").iterdir()}
+
+
 @pytest.mark.parametrize("kind", ["Deployment", "StatefulSet"])
 def test_a_pod_and_its_configuration_agree(deploy, manifests, dockerfile, kind):
     [spec] = [each["spec"] for each in manifests if each["kind"] == kind]

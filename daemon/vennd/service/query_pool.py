@@ -67,13 +67,17 @@ class QueryPool:
                 check=check,
             )
 
+        return await self.answered(answer)
+
+    async def answered(self, job: Callable[[StoreView, Check], dict[str, Any]]) -> dict[str, Any]:
+        """Runs a job as a query: timed, counted, and with the sources' `warnings` added."""
         with (
             self._metrics.query_seconds.time(),
             self._metrics.query_errors.count_exceptions(),
             self._scheduler.querying(),
         ):
             caveats = self.caveats()
-            result = await self.run(answer, self._limits.query_time)
+            result = await self.run(job, self._limits.query_time)
         return result | {"warnings": [*caveats, *result["warnings"]]}
 
     async def sets(self, params: SetsParams) -> dict[str, Any]:

@@ -2,5 +2,5 @@
 
 `server` listens, `access` checks a request's host and token, and `routes` answers it.
 `connections` and `uploads` bound what clients can hold. Only `webhooks` changes anything.
-`console` has the console's page, and what it asks for.
+`console` has the console's page, and what it asks for. `prometheus` answers Grafana.
 """

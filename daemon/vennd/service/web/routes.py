@@ -17,6 +17,8 @@ from vennd.service.state import Service
 from vennd.service.web.access import Access
 from vennd.service.web.connections import Connections
 from vennd.service.web.console import answers, overview, page_files, suggestions
+from vennd.service.web.prometheus import api
+from vennd.service.web.prometheus.form import Form
 from vennd.service.web.uploads import Uploads
 from vennd.service.web.webhooks import WebhookRoute, read_tokens
 
@@ -38,6 +40,7 @@ _STATUSES = {  # any other code is the request's fault: 400
     "unauthorized": 401,
     "no_token": 403,
     "bad_host": 403,
+    "other_site": 403,
     "keys_not_allowed": 403,
     "not_found": 404,
     "bad_method": 405,
@@ -77,6 +80,7 @@ class Routes:
             )
             for each in service.sources.webhooks
         }
+        self._prometheus = api.Api(service)
         self._routes = {
             "/metrics": _Route(self._metrics, public=True),
             "/healthz": _Route(self._health, public=True),
@@ -112,7 +116,10 @@ class Routes:
 
     def _route(self, request: web.BaseRequest) -> _Route:
         self._access.require_host(request.headers.get("Host"))
-        route = self._routes.get(request.path)
+        route = self._find(request.path)
+        if route is None and request.path.startswith(api.PREFIX):
+            message = "only the part of Prometheus's API that Grafana uses is here: try query_range"
+            raise VenndError(message, code="not_found")
         if route is None and request.path.startswith("/ingest/"):
             message = "there is no such webhook: each needs a [[webhook]] section with its name"
             raise VenndError(message, code="not_found")
@@ -126,17 +133,24 @@ class Routes:
             raise VenndError(f"{request.path} takes {route.methods[0]}", code="bad_method")
         return route
 
+    def _find(self, path: str) -> _Route | None:
+        if endpoint := self._prometheus.endpoint(path):
+            return _Route(partial(self._form, endpoint), ("GET", "POST"))
+        return self._routes.get(path)
+
     def _refusal(self, request: web.BaseRequest, error: VenndError) -> web.Response:
-        described = rpc.describe(error)
-        if request.path.startswith(("/api/", "/ingest/")):
+        described, status = rpc.describe(error), _STATUSES.get(error.code, 400)
+        if request.path.startswith(api.PREFIX):
+            response = _json(api.failure(error, status))
+        elif request.path.startswith(("/api/", "/ingest/")):
             response = _json({"error": described})
         else:
             response = web.Response(text=described["message"] + "\n")
-        response.set_status(_STATUSES.get(error.code, 400))
+        response.set_status(status)
         if error.code == "unauthorized":
             response.headers["WWW-Authenticate"] = 'Basic realm="vennd"'
         elif error.code == "bad_method":
-            route = self._routes.get(request.path)
+            route = self._find(request.path)
             response.headers["Allow"] = ", ".join(route.methods) if route else "POST"
         elif error.code == "unavailable":
             response.headers["Retry-After"] = _RETRY_AFTER
@@ -154,14 +168,26 @@ class Routes:
         ready = self._service.ready
         return web.Response(status=200 if ready else 503, text="ok" if ready else "not ready")
 
+    async def _query_body(self, request: web.BaseRequest) -> bytes:
+        advice = "shorten the query, or raise limits.query_size"
+        body = await self._uploads.read(request, self._query_bytes, advice)
+        self._uploads.release(body)
+        return body
+
+    async def _form(self, endpoint: api.Endpoint, request: web.BaseRequest) -> web.Response:
+        # Any site's page can make a browser send a form. Grafana passes on the `Origin` of its
+        # own page, so only this header tells the two apart.
+        if request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site"):
+            message = "another site's page may not ask this: give Grafana's server the address"
+            raise VenndError(message, code="other_site")
+        body = await self._query_body(request) if request.method == "POST" else b""
+        return _json(await endpoint(Form(body, request.rel_url.raw_query_string)))
+
     async def _query_params(self, request: web.BaseRequest) -> QueryParams:
         # Another site's page can post a form here, but CORS keeps it from posting JSON.
         if "Origin" in request.headers and request.content_type != "application/json":
             raise VenndError("send Content-Type: application/json", code="bad_request")
-        advice = "shorten the query, or raise limits.query_size"
-        body = await self._uploads.read(request, self._query_bytes, advice)
-        self._uploads.release(body)
-        body = body.removeprefix(codecs.BOM_UTF8)
+        body = (await self._query_body(request)).removeprefix(codecs.BOM_UTF8)
         try:
             encoded = msgspec.json.decode(body, type=dict[str, msgspec.Raw])
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
