@@ -136,7 +136,7 @@ class Decoder:
         self,
         messages: Sequence[Message],
         now: float,
-        record_times: NDArray[np.int64],
+        record_times: NDArray[np.int64] | None,
         envelopes: Envelopes | None = None,
         *,
         tally: bool = False,

@@ -34,12 +34,11 @@ async def decode(
     """
 
     def begin() -> tuple[Step, Iterator[Step]]:
-        given = np.full(len(messages), -1, np.int64) if times is None else times
-        steps = decoder.decode_stream_in_steps(messages, time.time(), given, envelopes, tally=tally)
+        steps = decoder.decode_stream_in_steps(messages, time.time(), times, envelopes, tally=tally)
         return next(steps), steps
 
     await scheduler.room()
-    step, later = begin() if is_quick(messages) else await asyncio.to_thread(begin)
+    step, later = begin() if _is_quick(messages) else await asyncio.to_thread(begin)
     while True:
         for number, part in enumerate(step.parts):
             if number:
@@ -76,7 +75,7 @@ def locator(source: str, place: Callable[[int], str]) -> Callable[[Rejection], s
     return locate
 
 
-def is_quick(messages: Sequence[Message]) -> bool:
+def _is_quick(messages: Sequence[Message]) -> bool:
     """Whether the event loop can decode them. An Arrow message may expand, so it never does."""
     present = [message for message in messages if isinstance(message, bytes)]
     small = sum(map(len, present)) <= _RUN_BYTES

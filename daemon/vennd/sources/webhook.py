@@ -16,12 +16,14 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 from vennd.config import Config
 from vennd.config.webhook import WebhookConfig
 from vennd.errors import StoreError, VenndError
 from vennd.events import Decoded, Decoder, Rejection
+from vennd.events.formats.documents import ARROW_STARTS
 from vennd.events.tables import NO_EVENTS
 from vennd.ingest.receipt import Receipt
 from vennd.ingest.scheduler import Scheduler
@@ -32,6 +34,7 @@ from vennd.store.admission import EXPLANATIONS
 _SMALL = 2**16  # The most bytes of a post that shares a call of the decoder.
 _PATIENCE = 30.0  # Seconds that a post may wait for the store before it is refused.
 _LINGER = 0.02  # The most seconds that a post waits for others to share its checkpoint.
+_TURNAROUND = 0.0002  # Ample seconds of the event loop to answer a post and read the next.
 _GZIP_START = b"\x1f\x8b"  # No message starts so, so a .gz file can be posted as it is.
 # These kinds of notice may quote an earlier post, and a webhook's token must read nothing.
 _WITHHELD = {"key_spellings": "a key seems to be spelled in two ways; `vennd status` shows them"}
@@ -71,7 +74,7 @@ class Webhook:
             small = (
                 _expand(body, gzipped, min(_SMALL, self._limit)) if len(body) <= _SMALL else None
             )
-            if small is not None and feed.is_quick([small]):
+            if small is not None and not small.startswith(ARROW_STARTS):
                 receipt = await self._enqueue(small)
             else:
                 receipt = await self._commit_alone(body, gzipped)
@@ -98,8 +101,9 @@ class Webhook:
                     continue
                 # Senders that waited for an answer are about to post again. Without a pause they
                 # would settle into two groups, which pay for two checkpoints.
+                pause = time.monotonic() - began + _TURNAROUND * len(posts)
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(min(time.monotonic() - began, _LINGER)):
+                    async with asyncio.timeout(min(pause, _LINGER)):
                         await self._gather(len(posts) + len(self._queue))
         finally:
             self._running = False
@@ -188,7 +192,7 @@ class Webhook:
             return [_receipt(outcomes)]
         if store_refused:
             return [_receipt(await self._offer_again(message)) for message in messages]
-        return [_receipt([share]) for share in _shares(outcomes[0])]
+        return list(_receipts(outcomes[0]))
 
     async def _offer_again(self, message: bytes) -> list[Decoded]:
         """A message's outcomes. The store does not say whose events it refused in a shared call."""
@@ -216,15 +220,27 @@ def _expand(body: bytes, gzipped: bool, most: int) -> bytes | None:
     return body if len(body) <= most else None
 
 
-def _shares(decoded: Decoded) -> Iterator[Decoded]:
-    """The outcome of each message of a call that was tallied."""
+def _receipts(decoded: Decoded) -> Iterator[Receipt]:
+    """The receipt of each message of a call that was tallied."""
     assert decoded.tally is not None
+    noticed = {notice.message for notice in decoded.notices}
     rejections = defaultdict[int, list[Rejection]](list)
     for rejection in decoded.rejections:
         rejections[rejection.message].append(rejection)
     for index, (accepted, skipped, rejected) in enumerate(decoded.tally):
+        if not rejected and index not in noticed:
+            yield _plain_receipt(accepted, skipped)
+            continue
         notices = [notice for notice in decoded.notices if notice.message == index]
-        yield Decoded(NO_EVENTS, accepted, rejected, rejections.get(index, ()), notices, skipped)
+        yield _receipt(
+            [Decoded(NO_EVENTS, accepted, rejected, rejections[index], notices, skipped)]
+        )
+
+
+@lru_cache(maxsize=256)
+def _plain_receipt(accepted: int, skipped: int) -> Receipt:
+    """Most posts have nothing to report but these counts, so they share receipts."""
+    return _receipt([Decoded(NO_EVENTS, accepted, {}, (), skipped=skipped)])
 
 
 def _receipt(outcomes: Sequence[Decoded]) -> Receipt:
