@@ -242,7 +242,7 @@ def test_drop_says_when_another_program_keeps_the_keys_from_being_erased(new_dae
     with closing(sqlite3.connect(daemon.data_dir / "store.sqlite")) as other:
         other.executescript("BEGIN; SELECT count(*) FROM panes;")
         done = daemon.run("drop", "a")
-        assert done.returncode == 0 and "may still hold their keys" in done.stderr
+        assert done.returncode == 0 and "may still hold copies" in done.stderr
         assert "another program" in daemon.client.call("expire")["warnings"][0]
     files = [daemon.data_dir / name for name in ("store.sqlite", "store.sqlite-wal")]
     until(lambda: not any(b"MARKED-KEY" in file.read_bytes() for file in files), "the erasure")

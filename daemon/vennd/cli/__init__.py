@@ -29,6 +29,7 @@ _COMMANDS = {
     "digest": "commands.admin:digest",
     "checkpoint": "commands.admin:checkpoint",
     "drop": "commands.admin:drop",
+    "erase": "commands.admin:erase",
     "expire": "commands.admin:expire",
     "export": "commands.transfer:export",
     "import": "commands.transfer:import_",

@@ -4,7 +4,7 @@ import os
 import re
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date, datetime
 from typing import Any, Generic, TypeVar
 
@@ -73,6 +73,10 @@ class Calls(ABC, Generic[Outcome]):
     def drop(self, sets: str) -> Outcome:
         """Deletes the panes of a name or glob, which may carry a window."""
         return self.call("drop", set=sets)
+
+    def erase(self, keys: Sequence[str | int], *, dry_run: bool = False) -> Outcome:
+        """Erases a list of keys from every pane up to the current one, for good."""
+        return self.call("erase", keys=keys, dry_run=dry_run)
 
     def _wait_until(self) -> float:
         """When to give up connecting. Only a first attempt waits for a daemon to start."""

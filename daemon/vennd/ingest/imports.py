@@ -5,17 +5,20 @@ refused import changes nothing. The second merges the panes in short transaction
 checkpoints run between them. Every transaction but the last records a gap, and the last
 removes it, so answers warn of an import that was interrupted. Merging is idempotent, so
 importing the same snapshot again finishes the job.
+
+The snapshot's erasures are carried out before any pane is merged.
 """
 
 import asyncio
 import time
 from collections.abc import Iterator
 from functools import partial
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from vennd.config import Limits
 from vennd.errors import VenndError
 from vennd.grid import LATEST, Pane
+from vennd.ingest.erasing import erase
 from vennd.ingest.scheduler import Scheduler
 from vennd.sketch import Sketch
 from vennd.store import Gap, Store
@@ -28,10 +31,15 @@ _BATCH_BYTES = 4 * 2**20
 _Batch = list[tuple[Pane, Sketch]]
 
 
-async def import_snapshot(scheduler: Scheduler, file: BinaryIO, limits: Limits) -> dict[str, int]:
-    """Merges a snapshot. Returns the counts of `panes` merged and of `expired` ones left out."""
+async def import_snapshot(scheduler: Scheduler, file: BinaryIO, limits: Limits) -> dict[str, Any]:
+    """Merges a snapshot. Returns the result of `import` (docs/protocol.md)."""
     store = scheduler.store
     job = await asyncio.to_thread(_Import, store, file, limits)
+    erased: dict[str, Any] = {}
+    if not await asyncio.to_thread(store.erasures.includes, job.erasures):
+        erased = {"erased": await erase(scheduler, job.erasures)}
+        if warnings := erased["erased"].pop("warnings", None):
+            erased["warnings"] = warnings
     batches, merged, last = job.batches(), 0, False
     while not last:
         batch = await asyncio.to_thread(next, batches, _Batch())
@@ -42,7 +50,7 @@ async def import_snapshot(scheduler: Scheduler, file: BinaryIO, limits: Limits) 
             outcome = "the import stopped part way" if merged else "nothing was imported"
             raise VenndError(f"{outcome}: {error.message}", code=error.code) from error
         merged += len(batch)
-    return {"panes": merged, "expired": job.expired}
+    return {"panes": merged, "expired": job.expired, **erased}
 
 
 class _Import:
@@ -51,7 +59,7 @@ class _Import:
     def __init__(self, store: Store, file: BinaryIO, limits: Limits) -> None:
         self._snapshot = Snapshot(file, store.sampling, store.grid, limits.name_size)
         self._is_expired = partial(store.retention.is_expired, now=time.time())
-        self.ledger = self._snapshot.ledger
+        self.ledger, self.erasures = self._snapshot.ledger, self._snapshot.erasures
         self.panes = self.expired = latest = 0
         sets, attributes = set[str](), set(self.ledger.attributes)
         for pane, sketch in self._snapshot:

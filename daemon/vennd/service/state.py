@@ -103,6 +103,7 @@ def _store_status(scheduler: Scheduler) -> dict[str, Any]:
         "disk_bytes": store.disk_bytes,
         "checkpoints": vars(scheduler.checkpoints).copy(),
         "gaps": msgspec.to_builtins(store.ledger.gaps),
+        "erasures": {"keys": len(store.erasures), "unfinished": store.erasing},
         "held": held._asdict() if held else None,
         "damaged": [
             {"set": pane.name, "time": store.grid.label(pane.period)}

@@ -10,6 +10,7 @@ from vennd.sketch.registers import Registers
 from vennd.sketch.registers import decode as decode_registers
 from vennd.sketch.sampling import EXACT, Sampling, Threshold
 from vennd.sketch.sightings import NOT_KEPT, Sightings
+from vennd.sketch.sorting import Indices
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -18,7 +19,8 @@ class Sketch:
 
     The weighted sample is every key that ranks below `threshold`. The plain sample is every key
     that would rank below `plain` if it weighed 1, so it is the first few entries. Either may have
-    more or fewer than `sampling.k` keys: k may have changed, and a fixed threshold may admit none.
+    more or fewer than `sampling.k` keys: k may have changed, keys may have been erased, and a fixed
+    threshold may admit none.
 
     A sketch of format 1 has no plain sample, and so no sightings, times or registers. Part of an
     `imported` one came from a Theta sketch, so a missing attribute there is unknown, not absent.
@@ -76,6 +78,19 @@ class Sketch:
         """`registers`, also if this is a core."""
         encoded = self.encoded_registers
         return self.registers if encoded is None else decode_registers(encoded, 0)
+
+    def take(self, keys: Indices, others: Indices) -> "Sketch":
+        """The sketch with only these of its entries, and these further sightings of theirs."""
+        whole = self.sightings
+        capped = np.isin(whole.capped, keys)
+        sightings = Sightings(
+            whole.kept,
+            whole.others.take(others).folded(),
+            keys.searchsorted(whole.owners[others]),
+            keys.searchsorted(whole.capped[capped]),
+            whole.cutoffs[capped],
+        )
+        return replace(self, entries=self.entries.take(keys).folded(), sightings=sightings)
 
     def weighted_sample(self) -> "Sketch":
         """The sketch of format 1 that the same events would give."""

@@ -7,10 +7,12 @@ from typing import Annotated, Any, BinaryIO, TypeVar
 
 import msgpack
 import msgspec
+import numpy as np
 
 from vennd.errors import FormatError, VenndError
 from vennd.grid import EARLIEST, LATEST, Grid, Pane
 from vennd.sketch import Sampling, Sketch, decode_checked, normal_text
+from vennd.store.erasure.listing import Erasures
 from vennd.store.ledger import Gap, Ledger
 from vennd.store.shape import require_shape, shape_of
 from vennd.store.view import StoreView
@@ -29,10 +31,11 @@ _Instant = Annotated[int, msgspec.Meta(ge=EARLIEST, lt=LATEST)]
 _Part = TypeVar("_Part")
 
 
-class _Header(msgspec.Struct):
+class _Header(msgspec.Struct, omit_defaults=True):
     shape: dict[str, int | str]
     attributes: dict[str, _Instant]
     gaps: list[Gap]
+    erasures: bytes = b""
 
 
 def write(view: StoreView) -> Iterator[bytes]:
@@ -46,7 +49,7 @@ def write(view: StoreView) -> Iterator[bytes]:
 
 def _pieces(view: StoreView) -> Iterator[bytes]:
     shape = dict(shape_of(view.sampling, view.grid))
-    header = _Header(shape, view.ledger.attributes, view.ledger.gaps)
+    header = _Header(shape, view.ledger.attributes, view.ledger.gaps, view.erasures.to_bytes())
     yield _MAGIC + msgpack.packb(VERSION) + msgspec.msgpack.encode(header)
     for pane, data in view.encoded():
         yield msgpack.packb([*pane, data])
@@ -69,6 +72,12 @@ class Snapshot:
         if not all(0 <= gap.until < LATEST for gap in header.gaps):
             raise FormatError("the snapshot is malformed: a gap has no valid time")
         self.ledger = Ledger(attributes=header.attributes, gaps=header.gaps)
+        try:
+            self.erasures = Erasures.from_bytes(header.erasures)
+        except ValueError as error:
+            raise FormatError(f"the snapshot's erasures are malformed: {error}") from None
+        if any(end != grid.floor(end) for end in np.unique(self.erasures.until).tolist()):
+            raise FormatError("the snapshot's erasures are malformed: one ends within a pane")
 
     def __iter__(self) -> Iterator[tuple[Pane, Sketch]]:
         self._rewind()

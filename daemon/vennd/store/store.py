@@ -13,13 +13,13 @@ Invariants:
 
 Threads: the methods under "Upkeep" are for one thread at a time, and the others for any thread.
 
-Locks: `_lock` guards the state in memory, which is the ledger, `Admission`, `Retention` and the
-`WriteBuffer`. It is never held while panes are merged or written. `Database.view_gate` keeps a
-view from starting between a change to the file and the matching change in memory. Take the gate
-first if you need both.
+Locks: `_lock` guards the state in memory, which is the ledger, the list of erasures, `Admission`,
+`Retention` and the `WriteBuffer`. It is never held while panes are merged or written.
+`Database.view_gate` keeps a view from starting between a change to the file and the matching change
+in memory. Take the gate first if you need both.
 
 Deleting has two steps. `drop` hides panes at once, without writing. `reclaim` then deletes their
-rows, a short batch at each call.
+rows, a short batch at each call. In the same way, `erase` hides keys and `reclaim` removes them.
 """
 
 import threading
@@ -38,6 +38,8 @@ from vennd.store.disk.database import Database
 from vennd.store.disk.deletion import Deletion
 from vennd.store.disk.reader import Cache
 from vennd.store.disk.transaction import Transaction
+from vennd.store.erasure.eraser import Eraser, Tally
+from vennd.store.erasure.listing import Erasures
 from vennd.store.ledger import Gap, Ledger
 from vennd.store.retention import Clock, Retention, system_clock
 from vennd.store.view import StoreView
@@ -55,10 +57,12 @@ class Store:
         self._lock = threading.Lock()
         self._ledger = database.ledger.copy()
         self._admission = Admission(config.limits, database.ids, self._ledger)
-        self._deletion = Deletion(database, lambda change: self._forget_sets(change.emptied))
+        self._deletion = Deletion(database, self._note_deletion)
         self.buffer = WriteBuffer(config, database, self._admission, self._lock, clock)
         self.retention = Retention(config, self._ledger, database, self._lock, clock)
         try:
+            parts = database, self.buffer, self._deletion, self._lock
+            self._eraser = Eraser(self.sampling, *parts, self.checkpoint, self._note_deletion)
             self.buffer.adopt_journal()
         except BaseException:
             self.close()
@@ -104,20 +108,31 @@ class Store:
     def damaged(self) -> Collection[Pane]:
         return self.buffer.damaged
 
+    @property
+    def erasures(self) -> Erasures:
+        return self._eraser.listed
+
+    @property
+    def erasing(self) -> bool:
+        """Whether erased keys are still being taken out of the panes."""
+        return self._eraser.unfinished
+
     def add(self, batch: Batch) -> dict[str, int]:
         """Stages events. Returns how many were refused for passing a limit, by reason."""
         with self._lock:
-            admitted, refused = self._admission.admit(batch)
+            admitted, refused = self._admission.admit(self.erasures.from_events(batch))
             self.buffer.stage.add(admitted)
         return dict(refused)
 
     def merge(self, pane: Pane, sketch: Sketch) -> str | None:
         """Stages a sketch of part of a pane. Returns the reason if it is refused."""
         with self._lock:
-            if reason := self._admission.refusal([pane.name], sketch.attribute_names):
+            if (rest := self.erasures.from_delta(pane.period, sketch)) is None:
+                return None
+            if reason := self._admission.refusal([pane.name], rest.attribute_names):
                 return reason
-            self.buffer.stage.add_sketch(pane, sketch)
-            for name in sketch.attribute_names:
+            self.buffer.stage.add_sketch(pane, rest)
+            for name in rest.attribute_names:
                 self._admission.add_attribute(name, pane.period)
         return None
 
@@ -177,6 +192,8 @@ class Store:
                 [self.buffer.unmerged(reader)],
                 self.buffer.damaged,
                 self.buffer.note_damage,
+                self.erasures,
+                self.erasing,
             )
         try:
             yield view
@@ -206,6 +223,7 @@ class Store:
         oldest = self.retention.deletable_before(self.buffer)
         if oldest is None or self._deletion.pending:
             return 0
+        self._eraser.forget_before(oldest)
         panes = {pane for pane in self.damaged if pane.period < oldest}
         panes.update(self._database.older_than(oldest, _EXPIRED_AT_ONCE))
         self.drop(panes)
@@ -219,12 +237,23 @@ class Store:
                 self._deletion.add(panes)
                 self._forget_sets(names.difference(self._database.ids))
 
+    def erase(self, erasures: Erasures) -> Tally:
+        """Durably keeps these keys out of later views and additions. `reclaim` removes them."""
+        return self._eraser.add(erasures)
+
     def reclaim(self, *, scrub_now: bool = False) -> bool:
-        """Takes a short step in deleting dropped panes from the file. True if there are more.
+        """Takes a short step in deleting dropped panes and erased keys. True if there are more.
 
         The last steps scrub the file of stray copies: at most hourly, unless `scrub_now`.
         """
-        return self._deletion.step(scrub_now=scrub_now)
+        if self.erasing and not self._deletion.pending:
+            try:
+                self._eraser.step()
+            except StoreError:  # On a full disk, finishing a drop may make room.
+                if not self._deletion.step(scrub_now=False):
+                    raise
+            return True
+        return self._deletion.step(scrub_now=scrub_now) or self.erasing
 
     def erasure_warnings(self) -> list[str]:
         """Why the files may still hold dropped keys, once `reclaim` has no more to do."""
@@ -290,7 +319,9 @@ class Store:
 
         self.checkpoint()
         with self._database.transaction(publish) as change:
-            for pane, sketch in sketches:
+            for pane, whole in sketches:
+                if (sketch := self.erasures.from_part(pane.period, whole)) is None:
+                    continue
                 before = change.read(pane)
                 known = [] if before is None else [decode(before, self.sampling)]
                 if (after := encode(merge(self.sampling, [*known, sketch]))) != before:
@@ -308,6 +339,9 @@ class Store:
         with self._lock:
             self.buffer.seal_stage()
             return self._ledger.copy()
+
+    def _note_deletion(self, change: Transaction) -> None:
+        self._forget_sets(change.emptied)
 
     def _forget_sets(self, names: set[str]) -> None:
         """Frees the names of sets that the file no longer has, unless they have new events."""

@@ -19,6 +19,7 @@ from vennd.sketch import Encoded, Sampling, Sketch, decode, decode_core, encode
 from vennd.store.disk.bulk import MOST_PANES, MOST_SETS, Integers
 from vennd.store.disk.reader import PaneReader
 from vennd.store.disk.schema import DamagedPaneError
+from vennd.store.erasure.listing import Erasures
 from vennd.store.ledger import Ledger
 from vennd.store.shape import shape_of
 from vennd.store.unmerged import Unmerged
@@ -56,6 +57,8 @@ class StoreView(BulkView):
     _backlogs: Sequence[Unmerged]
     _damaged: Collection[Pane]
     _on_damage: Callable[[Pane], None]
+    erasures: Erasures
+    _erasing: bool  # whether the stored panes may still have erased keys
 
     def knows(self, name: str) -> bool:
         return name in self._names
@@ -104,6 +107,8 @@ class StoreView(BulkView):
     def small_panes(self, panes: Panes, *, details: bool) -> Encoded:
         outside, periods = self._outside_rows
         whole = panes.addresses > 0
+        if self._erasing:
+            whole &= panes.periods >= self.erasures.span[1]
         if outside:
             doubtful = np.flatnonzero(np.isin(panes.periods, periods))
             whole[doubtful[panes.take(doubtful).among(outside)]] = False
@@ -128,6 +133,12 @@ class StoreView(BulkView):
     def sketches(
         self, panes: Sequence[Pane], *, details: bool = True, cached: bool = True
     ) -> Iterator[Sketch]:
+        stored = self._stored(panes, details=details, cached=cached)
+        if not self._erasing:
+            return stored
+        return map(self.erasures.from_sketch, (pane.period for pane in panes), stored)
+
+    def _stored(self, panes: Sequence[Pane], *, details: bool, cached: bool) -> Iterator[Sketch]:
         merged: dict[Pane, Sketch] = {}
 
         def load(pane: Pane) -> Sketch | None:
@@ -203,7 +214,21 @@ class StoreView(BulkView):
     def encoded(self) -> Iterator[tuple[Pane, bytes]]:
         """Every pane in order, read from the file and checked against its checksum."""
         for panes in self._batches(sorted(self.names())):
-            yield from zip(panes, map(encode, self.sketches(panes, cached=False)), strict=True)
+            stored = self._stored(panes, details=True, cached=False)
+            for pane, sketch in zip(panes, stored, strict=True):
+                rest = self.erasures.from_part(pane.period, sketch) if self._erasing else sketch
+                if rest is not None:
+                    yield pane, encode(rest)
+
+    def holding(self, erasures: Erasures, check: Callable[[], None]) -> Iterator[Pane]:
+        """The panes that have any of these keys, other than those known to be damaged."""
+        for listed in self._batches(self.names()):
+            panes = [p for p in listed if erasures.covers(p.period) and p not in self._damaged]
+            sketches = self.sketches(panes, details=False, cached=False)
+            for pane, sketch in zip(panes, sketches, strict=True):
+                check()
+                if len(erasures.find(sketch.entries.hashes, pane.period)):
+                    yield pane
 
     def digest(self, check: Callable[[], None] = lambda: None) -> str:
         """Equal for two stores exactly when their panes are. `check` may raise to stop it."""

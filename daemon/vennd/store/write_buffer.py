@@ -135,9 +135,13 @@ class WriteBuffer:
     def merge_ripe(self) -> bool:
         """Merges and writes a few panes that have entries in the journal. False if none is ripe."""
         if panes := self.policy.next_ripe(*self._clock(), self._database.writer.dropped):
-            self._merge(Run.of(panes, Additions()), self._sampling)
-            self._write(self._database.ledger)
+            self.merge_now(panes)
         return bool(panes)
+
+    def merge_now(self, panes: Sequence[Pane]) -> None:
+        """Merges these panes' entries in the journal into their rows, and writes those."""
+        self._merge(Run.of(panes, Additions()), self._sampling)
+        self._write(self._database.ledger)
 
     def adopt_journal(self) -> None:
         """At start-up, merges a journal that was written under other settings, and under those.

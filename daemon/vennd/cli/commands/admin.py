@@ -1,6 +1,6 @@
 """The commands that inspect and maintain a running daemon.
 
-They are `sets`, `status`, `digest`, `checkpoint`, `drop` and `expire`.
+They are `sets`, `status`, `digest`, `checkpoint`, `drop`, `erase` and `expire`.
 """
 
 import os
@@ -155,6 +155,39 @@ def drop(
             )
         result = call(dry_run=dry_run)
     say_result(result, as_json, f"{'would drop' if dry_run else 'dropped'} {described(result)}")
+    warn(result.get("warnings", ()))
+
+
+@click.command()
+@click.argument("keys", metavar="KEY...", nargs=-1, required=True)
+@click.option("--dry-run", is_flag=True, help="Only say how many panes have the keys.")
+@click.option("--yes", "-y", is_flag=True, help="Do not ask first. A script is never asked.")
+@json_option
+@socket_option
+def erase(
+    keys: tuple[str, ...], dry_run: bool, yes: bool, as_json: bool, socket: str | None
+) -> None:
+    """Erase keys from every pane, for good.
+
+    Write each KEY as an event would. The erasure covers every pane up to and including the
+    current one: no replay or import brings the key back there. Later panes count it again.
+
+    \b
+    Examples:
+      vennd erase ABC1234 --dry-run
+      vennd erase ABC1234 'XYZ 987' --yes
+    """
+
+    def described(result: Result) -> str:
+        return f"{counted(result['keys'], 'key')} from {_extent(result)}"
+
+    with Client(socket) as client:
+        if not (dry_run or yes) and os.isatty(0):
+            question = f"Erase {described(client.erase(keys, dry_run=True))}?"
+            click.confirm(f"{question} This cannot be undone.", abort=True, err=True)
+        result = client.erase(keys, dry_run=dry_run)
+    said = f"{'would erase' if dry_run else 'erased'} {described(result)}"
+    say_result(result, as_json, f"{said}; events from {result['until']} on still count")
     warn(result.get("warnings", ()))
 
 

@@ -103,6 +103,9 @@ def import_(file: str, theta: str | None, socket: str | None) -> None:
                 error.message = f"{'standard input' if file == '-' else file}: {error.message}"
             raise
     say(f"merged {counted(result['panes'], 'pane')}")
+    if erased := result.get("erased"):
+        keys, panes = counted(erased["keys"], "erased key"), counted(erased["panes"], "pane")
+        say(f"the snapshot lists {keys}, now also erased from {panes} that this store had")
     warn(result.get("warnings", ()))
     if result["expired"]:
         warn([f"left out {counted(result['expired'], 'pane')} older than retention"])

@@ -60,6 +60,9 @@ def _summary(status: Result) -> Iterator[tuple[str, str]]:
     extent = f"{counted(status['sets'], 'set')}, {counted(status['panes'], 'pane')}"
     memory, disk = _size(status["memory_bytes"]), _size(status["disk_bytes"])
     yield "store", f"{extent}, {memory} in memory, {disk} on disk"
+    if (erasures := status.get("erasures")) and erasures["keys"]:
+        state = ", still being removed from the files" if erasures["unfinished"] else ""
+        yield "erased", f"{counted(erasures['keys'], 'key')}{state}"
     checkpoints = status["checkpoints"]
     last = checkpoints["last_success"]
     failed = f"{checkpoints['failures']:,} of {checkpoints['attempts']:,} failed"

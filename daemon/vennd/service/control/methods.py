@@ -1,16 +1,18 @@
 """The control socket's methods (docs/protocol.md)."""
 
+import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 
 from vennd.errors import StoreError, VenndError
+from vennd.ingest import erasing
 from vennd.query.plan.selection import select
 from vennd.service.control import transfers
 from vennd.service.control.ingest import IngestParams
@@ -35,6 +37,11 @@ class DropParams(msgspec.Struct):
 
 
 class ExpireParams(msgspec.Struct, forbid_unknown_fields=True):
+    dry_run: bool = False
+
+
+class EraseParams(msgspec.Struct):
+    keys: Annotated[list[str | int | float], msgspec.Meta(min_length=1, max_length=100_000)]
     dry_run: bool = False
 
 
@@ -116,6 +123,13 @@ class Session:
         result = {"sets": len({pane.name for pane in panes}), "panes": len(panes), "gaps": gaps}
         return {**result, "warnings": warnings} if warnings else result
 
+    async def erase(self, params: EraseParams) -> dict[str, Any]:
+        storage = self.storage
+        erasures = await asyncio.to_thread(erasing.of_keys, params.keys, storage.store, time.time())
+        if params.dry_run:
+            return await storage.queries.run(partial(erasing.dry_run, erasures), expired=True)
+        return await erasing.erase(storage.scheduler, erasures)
+
     async def expire(self, params: ExpireParams) -> dict[str, Any]:
         scheduler, retention = self.storage.scheduler, self.storage.store.retention
         if params.dry_run:
@@ -132,6 +146,7 @@ _METHODS: dict[str, tuple[type[msgspec.Struct], Callable[[Session, Any], Awaitab
     "digest": (NoParams, Session.digest),
     "checkpoint": (NoParams, Session.checkpoint),
     "drop": (DropParams, Session.drop),
+    "erase": (EraseParams, Session.erase),
     "expire": (ExpireParams, Session.expire),
     "export": (transfers.ExportParams, lambda s, params: s.transfers.export(params)),
     "import": (transfers.ImportParams, lambda s, params: s.transfers.import_(params)),

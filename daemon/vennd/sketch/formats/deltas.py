@@ -12,7 +12,6 @@ from vennd.sketch.entries import Entries
 from vennd.sketch.sampling import EXACT
 from vennd.sketch.sightings import Sightings, distinct_rows
 from vennd.sketch.sketch import Sketch
-from vennd.sketch.sorting import Indices
 
 
 def difference(before: Sketch | None, after: Sketch) -> Sketch:
@@ -32,7 +31,7 @@ def difference(before: Sketch | None, after: Sketch) -> Sketch:
     cutoffs[owners[old.capped]] = old.cutoffs
     changed[new.capped[new.cutoffs < cutoffs[owners[start + new.capped]]]] = True
 
-    delta = _part(after, np.flatnonzero(changed), np.flatnonzero(others))
+    delta = after.take(np.flatnonzero(changed), np.flatnonzero(others))
     if before.registers is None or after.registers is None:
         return delta
     earlier = registers.fold(before.registers, len(after.registers))
@@ -46,14 +45,14 @@ def halves(delta: Sketch) -> tuple[Sketch, Sketch] | None:
     """
     keys, others = np.arange(len(delta)), np.arange(len(delta.sightings.owners))
     if len(keys) == 1 and len(others) > 1:
-        head, tail = (_part(delta, keys, half) for half in np.array_split(others, 2))
+        head, tail = (delta.take(keys, half) for half in np.array_split(others, 2))
         head = replace(
             head, sightings=Sightings(True, head.sightings.others, head.sightings.owners)
         )
     elif len(keys) > 1 or (len(keys) and delta.registers is not None):
         first, second = np.array_split(keys, 2)
         middle = delta.sightings.owners.searchsorted(len(first))
-        head, tail = _part(delta, first, others[:middle]), _part(delta, second, others[middle:])
+        head, tail = delta.take(first, others[:middle]), delta.take(second, others[middle:])
     else:
         return None if len(keys) else _register_halves(delta)
     return replace(head, threshold=EXACT, plain=delta.plain and EXACT, registers=None), tail
@@ -66,17 +65,3 @@ def _register_halves(delta: Sketch) -> tuple[Sketch, Sketch] | None:
     early = np.arange(len(delta.registers)) < raised[len(raised) // 2]
     head, tail = (replace(delta, registers=delta.registers * half) for half in (early, ~early))
     return head, tail
-
-
-def _part(sketch: Sketch, keys: Indices, others: Indices) -> Sketch:
-    """The sketch with only these of its entries, and these further sightings of theirs."""
-    whole = sketch.sightings
-    capped = np.isin(whole.capped, keys)
-    sightings = Sightings(
-        whole.kept,
-        whole.others.take(others).folded(),
-        keys.searchsorted(whole.owners[others]),
-        keys.searchsorted(whole.capped[capped]),
-        whole.cutoffs[capped],
-    )
-    return replace(sketch, entries=sketch.entries.take(keys).folded(), sightings=sightings)

@@ -9,7 +9,7 @@ import os
 import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -21,6 +21,7 @@ from vennd.store.disk.blocks import decode_block
 from vennd.store.disk.journal import Block, Journal
 from vennd.store.disk.reader import Cache, PaneReader, Shared
 from vennd.store.disk.reserve import Reserve
+from vennd.store.disk.rows import Row
 from vennd.store.disk.schema import Catalogue, DamagedPaneError, checksum, damage, explained
 from vennd.store.disk.scrubbing import Scrubber
 from vennd.store.disk.transaction import Transaction
@@ -39,6 +40,11 @@ _BUSY_MILLISECONDS = 100  # Only another program can make the writer wait.
 
 _ROW_SIZE = """
 SELECT length(data) + coalesce(length(details), 0) FROM panes WHERE set_id = ? AND period = ?
+"""
+
+_CORES = """
+SELECT panes.rowid, name, period, checksum, data, details_checksum
+FROM panes CROSS JOIN sets ON id = set_id WHERE panes.rowid > ? ORDER BY panes.rowid LIMIT ?
 """
 
 _Result = TypeVar("_Result")
@@ -147,12 +153,12 @@ class Database:
         """Why the files may still hold deleted keys, after a deletion has done all that it can."""
         if not self.scrubber.possible:
             return [
-                f"the panes are deleted, but {self.path} cannot be scrubbed and may keep stray "
-                "copies of their keys: export it, and import into a new data folder"
+                f"the keys are deleted, but {self.path} cannot be scrubbed and may keep stray "
+                "copies of them: export it, and import into a new data folder"
             ]
         if self._log_has_deleted or self.unscrubbed:
             return [
-                "the panes are deleted, but the store's files may still hold their keys, since "
+                "the keys are deleted, but the store's files may still hold copies, since "
                 f"another program is reading {self.path}: close it, so that they can be erased"
             ]
         return []
@@ -182,6 +188,20 @@ class Database:
         """`row_size` for each pane, but 0 for one that is dropped."""
         with explained(self.path):
             return [0 if pane in self.writer.dropped else self.row_size(pane) for pane in panes]
+
+    def cores(self, after: int, count: int, size: int) -> list[tuple[int, Pane, bytes | None]]:
+        """The id, pane and core of the rows after this id, until they reach a count or a size.
+
+        A core that is damaged is None.
+        """
+        found, execute = [], self.writer.connection.execute
+        with explained(self.path), closing(execute(_CORES, (after, count))) as rows:
+            for row_id, name, period, *columns in rows:
+                pane = Pane(name, period)
+                found.append((row_id, pane, core := Row(*columns).verified(pane, details=False)))
+                if (size := size - len(core or b"")) <= 0:
+                    break
+        return found
 
     def read_block(self, block: Block) -> Additions | None:
         """All that a block of the journal holds, obsolete or not. None if it is damaged."""

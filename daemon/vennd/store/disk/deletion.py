@@ -40,6 +40,10 @@ class Deletion:
         self._database.writer.dropped = self._database.writer.dropped.union(panes)
         self._queue += panes
 
+    def hurry(self) -> None:
+        """Lets the next scrub begin at once."""
+        self._last_scrub = -math.inf
+
     def step(self, *, scrub_now: bool) -> bool:
         """Deletes one batch, or else scrubs part of the file. True if there is more to do."""
         database, most = self._database, _BATCH_PANES

@@ -65,6 +65,7 @@ class Catalogue(msgspec.Struct):
 
     `unscrubbed` says that the file may hold stray copies of deleted rows. Format 1 did not
     record that, so it is assumed. `journal_settings` are those that the journal was written under.
+    `erased_keys` is the length of the list of erasures. While `erasing`, panes may still have them.
     """
 
     last_id: int = 0
@@ -74,6 +75,8 @@ class Catalogue(msgspec.Struct):
     last_block: int = 0
     journal_checksum: int = 0
     journal_settings: dict[str, Any] = msgspec.field(default_factory=dict)
+    erased_keys: int = 0
+    erasing: bool = False
 
 
 def checksum(name: str, number: int, data: bytes = b"") -> int:

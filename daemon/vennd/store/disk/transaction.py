@@ -117,6 +117,9 @@ class Transaction:
             self.catalogue.damaged -= self._connection.execute(delete, pane).rowcount
             self.quarantined -= {pane}
 
+    def write_record(self, name: str, record: object) -> None:
+        schema.write_record(self._connection, name, record)
+
     def finish(self, *, deleting: bool) -> None:
         """Brings the journal, `sets`, the catalogue and the ledger up to date, for the commit."""
         execute = self._connection.execute
@@ -134,9 +137,9 @@ class Transaction:
                 self.catalogue.sets_checksum ^= checksum(name, set_id)
                 self.emptied.add(name)
         if self.catalogue != self._database.catalogue:
-            schema.write_record(self._connection, "catalogue", self.catalogue)
+            self.write_record("catalogue", self.catalogue)
         if self.ledger != self._database.ledger:
-            schema.write_record(self._connection, "ledger", self.ledger)
+            self.write_record("ledger", self.ledger)
 
     def _keep(self, address: Pane, row: Row) -> None:
         data = row.data + (row.details or b"")
