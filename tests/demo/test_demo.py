@@ -13,7 +13,8 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from tests.support.daemon import VENND, until
+from tests.support import readme
+from tests.support.daemon import VENND, run_vennd, until
 from vennd import Client
 from vennd.demo.city import TIMEZONE, City
 from vennd.demo.questions import QUESTIONS
@@ -59,10 +60,23 @@ def test_the_demo_from_start_to_end():
             assert estimate == round(client.query(query)["estimate"])
             assert lower <= exact <= upper < 1.1 * lower  # the city is seeded
 
-        readme = (Path(__file__).parents[2] / "README.md").read_text()
-        query, estimate, lower, upper, exact = shown[2]
-        assert f"'{query}'\n{estimate} ({lower} to {upper}, 95%)\n" in readme
-        assert f"the true answer is {int(exact):,}." in readme
+        for step in readme.DEMO_QUERIES:
+            query = shlex.split(step.command)[-1]
+            [(estimate, lower, upper, exact)] = [rest for each, *rest in shown if each == query]
+            assert step.output == f"{estimate} ({lower} to {upper}, 95%)\n"
+            assert f" {int(exact):,}" in re.search(r"true answers are .*?\. ", readme.TEXT)[0]
+        for step in readme.QUICK_START:  # its queries suit the demo's sets too
+            if step.command.startswith("vennd query"):
+                answer = client.query(shlex.split(step.command)[-1])
+                assert answer.get("rows") or answer["estimate"] > 0, step.command
+
+        def run(*args, **options):
+            return run_vennd(*args, env=demo.env, cwd=demo.folder, **options)
+
+        sent = run("ingest", "-", input="set,key\nmine,1\n")
+        assert sent.returncode == 0 and "warning: this daemon is the demo" in sent.stderr
+        refused = run("serve", "--http", "off")
+        assert refused.returncode == 1 and "the demo is running" in refused.stderr
 
         suggested = [shlex.split(line) for line in text.splitlines() if "vennd query" in line]
         assert len(suggested) == 5

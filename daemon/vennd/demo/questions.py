@@ -81,7 +81,7 @@ QUESTIONS: tuple[Question, ...] = (
         _BOTH_RIVERS,
     ),
     Journey(
-        "How many seconds did the median one of those journeys take?",
+        "How many seconds did the median journey between the two take?",
         f"travel(hudson/* then east/* within 1h) during {INDEPENDENCE_DAY}",
         _BOTH_RIVERS,
     ),

@@ -23,10 +23,15 @@ _TIMEOUT = 60.0
 _PREFIX = "vennd-demo-"
 
 
+def is_scratch(status: Mapping[str, Any]) -> bool:
+    """Whether the daemon that gave this status is one that `scratch_daemon` started."""
+    data = Path(status.get("data_dir", ""))
+    return data.name == "data" and data.parent.name.startswith(_PREFIX)
+
+
 def scratch_warnings(status: Mapping[str, Any]) -> list[str]:
     """What to tell someone who is about to send data to the daemon that gave this status."""
-    data = Path(status.get("data_dir", ""))
-    if data.name != "data" or not data.parent.name.startswith(_PREFIX):
+    if not is_scratch(status):
         return []
     return [
         "this daemon is the demo, which deletes its data when it stops; to keep yours, "

@@ -26,7 +26,7 @@ def offered(socket, line):
 def test_a_conversation_and_its_history(town, tmp_path):
     with shell(town, tmp_path) as screen:
         screen.type("help", ENTER)
-        screen.expect("count(north & south)", PROMPT)
+        screen.expect("count(north & gate/in)", PROMPT)
         screen.type("count(nroth)", ENTER)
         screen.expect("did you mean 'north'?\n  count(nroth)\n        ^\n", PROMPT)
         screen.type("half a line", CTRL_C)

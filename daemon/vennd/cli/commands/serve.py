@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vennd.cli.render.terminal import counted, warn
+from vennd.client import Client
 from vennd.errors import ConfigError, VenndError
 from vennd.text import printable
 
@@ -70,7 +71,26 @@ def serve(
             except ConfigError as error:
                 raise ConfigError(f"--{name}: {error.message.partition(': ')[2]}") from None
             overrides.setdefault("time", {})[name] = value
+    if path is None:
+        _refuse_beside_demo(options["socket"])
     daemon.serve(lambda: config.load(path, overrides))
+
+
+def _refuse_beside_demo(socket: str | None) -> None:
+    """Otherwise the error would be of a port in use, and come after a store had been created."""
+    from vennd.demo.scratch import is_scratch
+
+    try:
+        with Client(socket, timeout=2, wait=0) as client:
+            status = client.status()
+    except VenndError:
+        return
+    if is_scratch(status):
+        raise VenndError(
+            f"the demo is running at {status['socket']}: stop it with Ctrl-C, "
+            "or choose another --socket and --http",
+            code="in_use",
+        )
 
 
 @click.command("check-config")
