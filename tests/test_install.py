@@ -2,10 +2,14 @@
 
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import openpyxl
+import pytest
 
 from tests.support.daemon import until
 
@@ -43,7 +47,18 @@ def test_an_install_from_git_does_the_main_job(tmp_path_factory):
         try:
             until(lambda: daemon.poll() is not None or (folder / "vennd.sock").exists(), "serve")
             run(vennd, "ingest", "-", input="set,key\nA,1\nA,2\nB,2\nB,3\n")
+            # A missing extra is named with a command that works, with no clone at hand.
+            book = openpyxl.Workbook()
+            for row in (["set", "key"], ["A", "3"]):
+                book.active.append(row)
+            book.save(folder / "more.xlsx")
+            shutil.rmtree(repository)
+            with pytest.raises(subprocess.CalledProcessError) as refusal:
+                run(vennd, "ingest", "more.xlsx", stderr=subprocess.PIPE)
+            program, *advice = shlex.split(refusal.value.stderr.rpartition(": ")[2])
+            run(sys.executable, "-m", program, *advice)
+            run(vennd, "ingest", "more.xlsx")
             answer = json.loads(run(vennd, "query", "--json", "count(A & B)"))
         finally:
             daemon.terminate()
-    assert (answer["estimate"], answer["exact"], daemon.returncode) == (1, True, 0)
+    assert (answer["estimate"], answer["exact"], daemon.returncode) == (2, True, 0)

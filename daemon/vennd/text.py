@@ -1,7 +1,10 @@
-"""Makes users' text safe to print, and suggests corrections for misspelt names."""
+"""Parts of messages: users' text made safe to print, corrections, and how to install an extra."""
 
 import difflib
+import shlex
+import sys
 from collections.abc import Iterable
+from importlib.util import find_spec
 from itertools import islice
 
 _CANDIDATES = 20_000  # difflib takes about a second for 100,000 short names
@@ -14,6 +17,17 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def install_command(extra: str) -> str:
+    """The command that adds an extra to this installation.
+
+    It names this Python, since the `pip` on the PATH may be another's, which would not find vennd
+    installed and would look for that name on a package index.
+    """
+    python = shlex.quote(sys.executable)
+    pip = f"{python} -m pip" if find_spec("pip") else f"pip --python {python}"
+    return f"{pip} install 'vennd[{extra}]'"
 
 
 def suggestion(wrong: str, known: Iterable[str]) -> str:

@@ -175,5 +175,5 @@ def test_a_mistake_is_explained_without_a_secret(monkeypatch, text, cause):
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.delitem(sys.modules, "vennd.sources.mqtt.link", raising=False)
     monkeypatch.setitem(sys.modules, "paho.mqtt.client", None)
-    with pytest.raises(ConfigError, match=r"paho-mqtt: pip install 'vennd\[mqtt\]'"):
+    with pytest.raises(ConfigError, match=r"paho-mqtt: .*pip install 'vennd\[mqtt\]'"):
         service.check(parse(tomllib.loads(MQTT)))

@@ -20,6 +20,7 @@ from vennd.sources.files.formats.documents import (
 from vennd.sources.files.formats.logs import is_log, read_log
 from vennd.sources.files.job import Job, Message
 from vennd.sources.files.streams import BLOCK, Member
+from vennd.text import install_command
 
 FORMATS = ("csv", "json", "jsonl", "msgpack", "parquet", "arrow", "avro")
 
@@ -99,7 +100,7 @@ def _read_columnar(member: Member, format: str, job: Job) -> Iterator[Message | 
     try:
         from vennd.sources.files.formats.columnar import read_columnar
     except ImportError:
-        advice = "pip install 'vennd[pyarrow]'"
+        advice = install_command("pyarrow")
         raise VenndError(f"{job.name} is {format.title()}, which needs pyarrow: {advice}") from None
     return read_columnar(member, format, job)
 
@@ -108,6 +109,6 @@ def _read_workbook(member: Member, job: Job) -> Iterator[Message]:
     try:
         from vennd.sources.files.formats.workbooks import read_workbook
     except ImportError:
-        advice = "pip install 'vennd[xlsx]'"
+        advice = install_command("xlsx")
         raise VenndError(f"{job.name} is a workbook, which needs openpyxl: {advice}") from None
     return read_workbook(member, job)

@@ -16,6 +16,7 @@ from vennd.config.mqtt import MqttConfig
 from vennd.errors import ConfigError
 from vennd.ingest.scheduler import Scheduler
 from vennd.sources.mqtt.sessions import open_sessions
+from vennd.text import install_command
 
 if TYPE_CHECKING:
     from vennd.sources.mqtt.subscriber import Subscriber
@@ -26,7 +27,7 @@ def check(settings: MqttConfig) -> None:
     try:
         from vennd.sources.mqtt.link import Credentials
     except ImportError:
-        advice = "pip install 'vennd[mqtt]'"
+        advice = install_command("mqtt")
         raise ConfigError(f"[[mqtt]] needs the package paho-mqtt: {advice}") from None
     Credentials.read(settings)
 

@@ -9,6 +9,8 @@ from importlib import invalidate_caches
 from importlib.util import find_spec
 from typing import NamedTuple
 
+from vennd.text import install_command
+
 _MODULES = {"avro": ["fastavro"], "protobuf": ["google.protobuf", "google.type", "grpc_tools"]}
 
 
@@ -38,4 +40,4 @@ def missing_extra(extra: str) -> str | None:
             return None
     except ImportError:
         pass
-    return f"reading {extra.title()} needs an extra: pip install 'vennd[{extra}]'"
+    return f"reading {extra.title()} needs an extra: {install_command(extra)}"
