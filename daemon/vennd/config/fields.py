@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 from vennd.config.time_format import check_time_format
 from vennd.config.types import Section
@@ -12,6 +12,7 @@ _PIECE = re.compile(r"\{\{|\}\}|\{([^{}]*)\}|[^{}]+|.", re.DOTALL)
 _EXAMPLES = {"set": "origin", "key": "plate", "time": "date"}
 
 Value = str | int | float | bool
+Form = Literal["ip", "mac", "uuid"]
 
 
 class Template(NamedTuple):
@@ -64,6 +65,7 @@ class Fields(Section, frozen=True):
     time_format: str | None = None
     missing: tuple[str | int | float, ...] = ()
     only: dict[str, Any] | None = None
+    forms: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if not self.templates:
@@ -78,7 +80,14 @@ class Fields(Section, frozen=True):
             check_time_format(self.time_format)
         for value in self.missing:
             _check_value("missing", value)
-        _ = self.key_template, self.time_template, self.conditions  # these raise if they are wrong
+        templates = filter(None, [*self.templates, self.key_template])
+        used = [path for template in templates for path in template.paths]
+        used += [self.key, *(self.attrs or ()), *self.conditions]
+        for path in self.path_forms:
+            if path not in used:
+                raise ValueError(
+                    f"a form is given for {path!r}, which no set, key, attribute or condition uses"
+                )
 
     @property
     def templates(self) -> tuple[Template, ...]:
@@ -97,9 +106,29 @@ class Fields(Section, frozen=True):
         """`only`, as the values that are wanted at each path."""
         return dict(_conditions(self.only or {}, ""))
 
+    @property
+    def path_forms(self) -> dict[str, Form]:
+        """`forms`, by path."""
+        return dict(_forms(self.forms or {}, ""))
+
+    def warnings(self) -> Iterator[str]:
+        """A `key` or `time` that fails as a template is a path, since a name may have braces."""
+        for part, source in ("key", self.key), ("time", self.time or ""):
+            try:
+                _strict_template(source, part)
+            except ValueError as error:
+                yield f"{error}. As it stands, it is read as the name of one field"
+
 
 def _template(source: str, part: str) -> Template | None:
-    """None for a path, which has no braces."""
+    """None for a path."""
+    try:
+        return _strict_template(source, part)
+    except ValueError:
+        return None
+
+
+def _strict_template(source: str, part: str) -> Template | None:
     if "{" not in source and "}" not in source:
         return None
     template = Template.parse(source, part)
@@ -122,6 +151,16 @@ def _conditions(only: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, tup
         for value in values:
             _check_value(f"only.{prefix}{name}", value)
         yield prefix + name, values
+
+
+def _forms(forms: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Form]]:
+    for name, form in forms.items():
+        if isinstance(form, dict) and form:
+            yield from _forms(form, f"{prefix}{name}.")
+        elif known := [each for each in get_args(Form) if each == str(form).strip().lower()]:
+            yield prefix + name, known[0]
+        else:
+            raise ValueError(f"the form of {prefix + name!r} must be ip, mac or uuid, not {form!r}")
 
 
 def _check_value(setting: str, value: object) -> None:

@@ -166,6 +166,10 @@ class Config(Section, frozen=True):
     def warnings(self) -> list[str]:
         """Settings that are allowed, but are probably a mistake."""
         found = list(invisible_characters(msgspec.to_builtins(self, enc_hook=float)))
+        for kind in ("kafka", "mqtt", "webhook"):
+            for number, source in enumerate(getattr(self, kind)):
+                warnings = source.fields.warnings() if source.fields else ()
+                found += [f"{kind}[{number}].fields: {warning}" for warning in warnings]
         retention, pane = self.time.retention, self.time.pane
         if retention is not None and retention < pane:
             found.append(

@@ -20,7 +20,7 @@ from vennd.events.mapping import Envelopes, FieldMap, explain
 from vennd.events.mapping.envelopes import part_of
 from vennd.events.mapping.fieldmap import COLUMNS
 from vennd.events.mapping.items import NO_LIST, within
-from vennd.events.mapping.paths import every_item, find, first_step, one_item
+from vennd.events.mapping.paths import every_item, find, first_list, first_step, one_item
 from vennd.events.reasons import MessageError
 from vennd.events.tables import EXAMPLES
 from vennd.events.validate.scalars import is_blank
@@ -146,7 +146,7 @@ class _Rereader:
 
     def _in_columns(self, document: Any, path: str, message: int) -> str | None:
         """Only a whole column that is absent needs explaining."""
-        if isinstance(find(document, path, lambda value, _: value), COLUMNS) or self._fields.each:
+        if isinstance(first_list(document, path), COLUMNS) or self._fields.each:
             return None
         return self._in_record(document, path, message)
 

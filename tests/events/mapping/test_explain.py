@@ -35,9 +35,7 @@ ENVELOPE = ["cameras/7"], [b'{"site": "gate"}'], [[("trace", b"1")]]
         ({"key": "after.label[2]"}, "no_key", "'after.label' has no item 2"),
         ({"key": "{site}-{after.no}"}, "no_key", "'after' has no 'no', only 'id'"),
         ({"key": "results.plate"}, "no_key", "'results' is a list; set fields.each = \"results\""),
-        ({"weight": "results.score"}, "bad_weight", "or write 'results.0.score' for its first"),
-        ({"time": "results.score"}, "bad_time", "'results' is a list"),
-        ({"attrs": ("results.score",)}, "bad_attribute", "'results' is a list"),
+        ({"time": "{site} {results.score}"}, "bad_time", "or write 'results.0.score' for its"),
         ({"only": {"results.score": 1}}, "bad_event", "only 'results.score': 'results' is a list"),
         ({"set": "{site}/{lane}"}, "no_set", "the message has no 'lane', only 'site'"),
         (
@@ -121,13 +119,17 @@ def test_a_time_that_no_event_has_had_gets_a_warning():
     assert not decoder.decode([untimed], NOW).notices
 
 
-@pytest.mark.parametrize("fields", [{"key": "{site}/{src}"}, {"key": "site", "set": "{src}"}])
-def test_packed_bytes_in_a_template_get_a_warning(fields):
+@pytest.mark.parametrize(
+    "fields",
+    [{"key": "{site}/{src}"}, {"key": "site", "set": "{src}"}, {"key": "site", "attrs": ("src",)}],
+)
+def test_packed_bytes_that_are_read_as_text_get_a_warning(fields):
     def kinds(values):
         columns = {"site": ["a", "a"], "src": values}
         messages = as_msgpack(columns), as_arrow(columns)
         found = (decode(message, fields=Fields(**{"set": "s"} | fields)) for message in messages)
-        return ["template_packed" in [notice.kind for notice in each.notices] for each in found]
+        return ["value_packed" in [notice.kind for notice in each.notices] for each in found]
 
     assert kinds([bytes([10, 0, 0, 9]), bytes([10, 0, 0, 10])]) == [True, True]
-    assert kinds([b"10.0.0.9\t", b"text"]) == [False, False]
+    assert kinds([bytes([203, 200, 113, 77])] * 2) == [True, True]
+    assert kinds([b"10.0.0.9\t", "tée".encode()]) == [False, False]

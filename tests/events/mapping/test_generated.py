@@ -9,6 +9,7 @@ from collections import Counter
 
 import pyarrow as pa
 import pytest
+from msgspec.structs import replace
 
 from tests.events.plain import (
     DEFAULTS,
@@ -23,6 +24,7 @@ from tests.events.plain import (
 )
 from vennd.config import Fields
 from vennd.events import REASONS, Decoder, Envelopes
+from vennd.events.mapping import FieldMap
 
 SITES = {
     "{@topic.1}": "topic",
@@ -206,11 +208,15 @@ def check_any_shape(seed):
         set=rng.choice(["s", f"{{{random_path(rng)}}}", f"{{{random_path(rng)}}}/{{b}}"]),
         key=part(),
         time=rng.choice([None, None, part()]),
+        weight=rng.choice([None, None, random_path(rng)]),
         attrs=rng.choice([None, (), (random_path(rng),)]),
         each=rng.choice([None, random_path(rng)]),
         missing=rng.choice([(), ("-", 0)]),
         only=rng.choice([None, None, {random_path(rng): ["a", "", 1.5]}]),
     )
+    if rng.random() < 0.3:
+        used = rng.choice([*(fields.attrs or ()), *FieldMap(fields).set_paths, fields.key])
+        fields = replace(fields, forms={used: rng.choice(["ip", "mac", "uuid"])})
     documents = [rng.choice([random_map, random_map, random_value])(rng, 3) for _ in range(12)]
     messages = [rng.choice([as_json, as_msgpack])(document) for document in documents]
     keys = [rng.choice([None, b"k", as_json(random_value(rng, 2))]) for _ in messages]

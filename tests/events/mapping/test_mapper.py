@@ -40,6 +40,8 @@ def pairs(decoded):
         ("a[0]", {"a": ["item"], "a[0]": "own"}, "own"),
         ("a[0].b", {"a": [{"b": "item"}], "a[0]": {"b": "own"}}, "own"),
         ("{urn:x}id", {"{urn:x}id": "own", "urn:x": "template"}, "own"),
+        ("{a}", {"{a}": "own", "a": []}, "own"),
+        ("{a.b}", {"{a.b}": "own", "a": [{"b": "item"}]}, "own"),
         ("{a}", {"a": 7.0}, "7"),
         ("{{{a}}}/{b}", {"a": " e\u0301 ", "b": 1.5}, "{é}/1.5"),
     ],
@@ -169,6 +171,71 @@ def test_the_key_itself_may_come_from_the_envelope():
     assert pairs(decoded) == [("a", "x"), ("b", "y"), ("c", "y")]
 
 
+@pytest.mark.parametrize("fields", [{"weight": "r.n"}, {"time": "r.n"}, {"attrs": ("r.n",)}])
+@pytest.mark.parametrize("copies", [1, 20])
+def test_an_optional_part_that_meets_a_list_is_null_with_a_warning(fields, copies):
+    decoded = mapped(*[{"key": "x", "r": [{"n": NOW - 9}]}] * copies, **fields)
+    assert rows_of(decoded) == {("s", "x", 1.0, (NOW, None), "{}"): copies}
+    [warning] = [notice.detail for notice in decoded.notices if notice.kind == "path_list"]
+    assert "'r' is a list; set fields.each = \"r\"" in warning
+
+
+@pytest.mark.parametrize(("name", "cause"), [("id}", "stray brace"), ("{{id}}", "names no field")])
+def test_a_name_that_is_no_template_is_a_path_with_a_warning(name, cause):
+    fields = {"set": "s", "key": name, "time": f"at {name}"}
+    config = parse({"kafka": [{"bootstrap_servers": "h:1", "topics": ["t"], "fields": fields}]})
+    assert [cause in warning for warning in config.warnings()] == [True, True]
+    decoded = decode({name: "x", f"at {name}": NOW - 9}, fields=config.kafka[0].fields)
+    assert list(rows_of(decoded)) == [("s", "x", 1.0, (NOW - 9, 0), "{}")]
+
+
+@pytest.mark.parametrize("encode", [as_json, as_msgpack])
+@pytest.mark.parametrize(("copies", "rows"), [(1, 1), (20, 1), (1, 300)])
+@pytest.mark.parametrize("key", ["car.plate", "best.0", "{car.plate}"])
+def test_a_key_inside_a_list_is_a_column_if_the_time_is_one(encode, copies, rows, key):
+    columns = {"car": [{"plate": "x"}, {"plate": "y"}], "best": [["x", 0.9], ["y", 0.8]]}
+    columns |= {"site": ["a", "b"], "time": [NOW - 1, NOW - 2]}
+    message = encode({name: column * rows for name, column in columns.items()})
+    assert rows_of(mapped(*[message] * copies, set="{site}", key=key)) == {
+        ("a", "x", 1.0, (NOW - 1, 0), "{}"): copies * rows,
+        ("b", "y", 1.0, (NOW - 2, 0), "{}"): copies * rows,
+    }
+    one = encode({"car": {"plate": "x"}, "best": {"0": "x"}, "time": [NOW, NOW]})
+    assert mapped(*[one] * copies, key=key).rejected == {"bad_time": copies}
+
+
+@pytest.mark.parametrize("shape", ["records", "columns", "arrow", "parsed", "each"])
+def test_forms_spell_packed_addresses_in_sets_keys_attributes_and_conditions(shape):
+    routers = {"10.0.0.32": b"\n\0\0 ", "65.66.67.68": b"ABCD", "::1": bytes(15) + b"\1"}
+    routers["192.0.2.255"] = b"\xc0\0\2\xff"
+    peers = {"host": "host", "-": None, "2001:DB8:0::7": "2001:db8::7"}
+    records = [{"r": packed, "peer": peer} for packed in routers.values() for peer in peers] * 100
+    columns = {name: [record[name] for record in records] for name in ("r", "peer")}
+    messages = {
+        "records": list(map(as_msgpack, records)),
+        "columns": [as_msgpack(columns)],
+        "arrow": [as_arrow(columns)],
+        "parsed": records,
+        "each": [as_msgpack({"flows": records})],
+    }[shape]
+    fields = Fields(
+        set="via/{r}",
+        key="{r}>",
+        attrs=("r", "peer"),
+        each="flows" if shape == "each" else None,
+        missing=("-",),
+        only={"r": list(routers)[:3]},
+        forms={"r": "ip", "peer": "IP"},
+    )
+    decoded = Decoder(DEFAULTS, fields=fields).decode(messages, NOW)
+    assert rows_of(decoded) == {
+        (f"via/{r}", f"{r}>", 1.0, (NOW, None), repr(({"peer": p} if p else {}) | {"r": r})): 100
+        for r in list(routers)[:3]
+        for p in peers.values()
+    }
+    assert (decoded.skipped, decoded.notices) == (300, [])
+
+
 MANY = [{"n": number} for number in range(20_000)]
 
 
@@ -213,8 +280,8 @@ def test_small_messages_cannot_multiply_their_sets_together():
 @pytest.mark.parametrize(
     ("fields", "cause"),
     [
-        ({"key": "{state}-{plate"}, "key '{state}-{plate' has a stray brace at character 9"),
-        ({"time": "{{date}}"}, "names no field"),
+        ({"forms": {"key": "IPv4"}}, "the form of 'key' must be ip, mac or uuid, not 'IPv4'"),
+        ({"forms": {"to": {"ip": "ip"}}}, "a form is given for 'to.ip', which no set, key"),
         ({"each": "{cars}"}, "with no braces"),
         ({"time_format": "%d/%m"}, "time_format '%d/%m' has no year"),
         ({"only": {"type": []}}, "would skip every event"),

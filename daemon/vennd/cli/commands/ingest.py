@@ -69,6 +69,9 @@ def _once(
 @_once("--each", metavar="FIELD", help="A list whose items are the events.")
 @click.option("--only", metavar="FIELD=VALUE", multiple=True, help="Skip the other events.")
 @click.option("--missing", metavar="TEXT", multiple=True, help="A value that means none, like NA.")
+@click.option(
+    "--form", "forms", metavar="FIELD=FORM", multiple=True, help="A field holds an ip, mac or uuid."
+)
 @_once(
     "--time-format",
     metavar="PATTERN",
@@ -106,8 +109,8 @@ def ingest(
     """
     options = _options(**flags)
     report = Report(_warn, options.fields.each)
-    for repeated in click.get_current_context().meta.get(__name__, ()):
-        report.warn_once(repeated, repeated)
+    for slip in [*click.get_current_context().meta.get(__name__, ()), *options.fields.warnings()]:
+        report.warn_once(slip, slip)
     with Client(socket) as client, _collecting_rarely():
         status = client.status()
         for warning in () if options.dry_run else scratch_warnings(status):
@@ -144,6 +147,7 @@ def _options(
     each: str | None,
     only: tuple[str, ...],
     missing: tuple[str, ...],
+    forms: tuple[str, ...],
     time_format: str | None,
     delimiter: str | None,
     no_header: bool,
@@ -155,6 +159,8 @@ def _options(
         if not equals or not path.strip() or path.endswith(("!", "<", ">")) or value[:1] == "=":
             raise ConfigError(f"--only takes FIELD=VALUE, like type=end, not {condition!r}")
         wanted.setdefault(path.strip(), []).append(value)
+    if wrong := [form for form in forms if "=" not in form]:
+        raise ConfigError(f"--form takes FIELD=FORM, like router=ip, not {wrong[0]!r}")
     try:
         if time_format is not None:
             check_time_format(time_format, "--time-format")
@@ -168,6 +174,7 @@ def _options(
             time_format=time_format,
             missing=missing,
             only=wanted or None,
+            forms=dict(form.rsplit("=", 1) for form in forms) or None,
         )
     except ValueError as error:
         raise ConfigError(str(error)) from None

@@ -94,7 +94,7 @@ class MessageReader:
         limit = self._limit - header
         if format == "arrow" or not any(encoded):
             return [*range(len(messages))]
-        if not self._fields.each:
+        if not (self._fields.each or self._fields.forms):
             tables, left = scan_records(encoded, self._fields, format, limit)
             for columns, indexes in tables:
                 self._tables.append(self._mapper.transposed(columns, _one_each(indexes)))
@@ -134,10 +134,12 @@ class MessageReader:
             raise MessageError(sizes, "too_large")
         format = self._format or detect(message)
         if format == "arrow":
-            self._add_columns(load_arrow(message, self._fields.paths_from_root, self._limit), index)
+            paths, forms = self._fields.paths_from_root, bool(self._fields.forms)
+            self._add_columns(load_arrow(message, paths, self._limit, decode_text=forms), index)
             return
         check_object_count(message, format, self._limit)
-        if columns := scan_columns(message, self._fields, format):
+        # The scanners hold text as bytes, which `forms` would take for packed addresses.
+        if not self._fields.forms and (columns := scan_columns(message, self._fields, format)):
             self._add_documents(
                 [columns], index, format == "json" or json_fits(message, self._limit)
             )

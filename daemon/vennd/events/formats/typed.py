@@ -166,9 +166,9 @@ class TypedDecoder:
         return bool(len(self._holding_columns(self.structs(_decode_each(decode, [message])[0]))))
 
     def _holding_columns(self, records: Structs) -> Indexes:
-        """The rows for which `FieldMap.holds_columns` is true."""
+        """The rows for which `FieldMap.holds_columns` may be true."""
         found = NO_ROWS
-        for path in () if self._fields.each else self._fields.key_part.lookups:
+        for path in self._fields.column_signs:
             if list in set(map(type, keys := records.read(path, None))):
                 found = np.union1d(found, np.flatnonzero([type(key) is list for key in keys]))
         return found

@@ -6,8 +6,9 @@ any path can be read as a column, and takes them through these stages:
 
 1. The `envelopes` supply the paths like `@key` that a message lacks.
 2. `items` replaces each row with the items of its list, if `each` is set.
-3. The rows that `only` does not want are dropped, and `missing` values become null (`matching`).
-4. `templates` make the sets, and any key or time that has several fields.
+3. The `addresses` that `forms` names get their one spelling.
+4. The rows that `only` does not want are dropped, and `missing` values become null (`matching`).
+5. `templates` make the sets, and any key or time that has several fields.
 
 `paths` defines what a path reads, and `explain` says what was there when a path found nothing.
 """

@@ -121,11 +121,10 @@ def list_key(path: str, fields: FieldMap) -> str:
     return f"key {path!r} is a list; write {f'{path}.0'!r} for its first item{every}"
 
 
-def packed(part: str, path: str) -> str:
-    alone = "; as the whole key, with key_form set, it would be read rightly" * (part == "key")
+def packed(path: str, fields: FieldMap) -> str:
     return (
-        f"the {part}'s field {path!r} holds packed bytes, which a template reads as trimmed text, "
-        f"so that distinct values may merge; have the producer send it as text{alone}"
+        f"the field {path!r} holds packed bytes, which are rejected, or read as trimmed text that "
+        f"may merge distinct values; if it is an address, {fields.form_advice(path)} (or mac, uuid)"
     )
 
 

@@ -12,7 +12,7 @@ from vennd.config.fields import Fields, Template
 from vennd.events.columns import Coded, Column, Indexes
 from vennd.events.mapping.envelopes import part_of
 from vennd.events.mapping.matching import ValueSet
-from vennd.events.mapping.paths import find, is_name, tree_of
+from vennd.events.mapping.paths import find, first_list, is_name, tree_of
 from vennd.events.mapping.templates import set_names
 
 COLUMNS = (list, np.ndarray, Coded)
@@ -70,11 +70,17 @@ class FieldMap:
         self.attrs = fields.attrs
         self.each = fields.each
         self.missing = ValueSet(fields.missing) if fields.missing else None
+        self.forms = fields.path_forms
         self.only = {path: ValueSet(values) for path, values in fields.conditions.items()}
 
         self.set_paths = _distinct(*(template.paths for template in self.templates))
         self.key_paths, self.time_paths = self.key_part.paths, self.time_part.paths
         self._key_lookups = [] if self.each else self.key_part.lookups
+        # One event's weight or time is never a list, so a list there shows that a map is columns.
+        self._singles = [self.weight, self.time] if self._key_lookups else []
+        if all(map(is_name, self.key_paths)):
+            self._singles = []
+        self.column_signs = [*self._key_lookups, *filter(None, self._singles)]
         parts = self.key_part.lookups, self.weight_part.lookups, self.time_part.lookups
         self.part_paths = _distinct(self.set_paths, *parts, self.attrs or ())
         others = [*self.only, *([self.each] if self.each else [])]
@@ -94,14 +100,23 @@ class FieldMap:
         self.required = _distinct(self.set_paths, self.key_paths, *named, self.attrs or (), others)
         # Whether the parts are more than the columns at their paths.
         self.reshapes = any(
-            [others, fields.missing, self.key_part.template, self.time_part.template]
+            [others, fields.missing, self.forms, self.key_part.template, self.time_part.template]
         )
 
     def holds_columns(self, document: dict[Any, Any]) -> bool:
-        """Whether a map holds columns of events rather than one record. Its key decides."""
-        for path in self._key_lookups:  # noqa: SIM110 (this runs for every record)
-            if isinstance(find(document, path, None), COLUMNS):
+        """Whether a map holds columns of events rather than one record.
+
+        It does if its key is a list. If the key is inside a list, as `car.plate` or `label.0` may
+        be, one record could look the same, so the weight or the time must be a list too.
+        """
+        for path in self._key_lookups:
+            if isinstance(key := find(document, path, None), COLUMNS):
                 return True
+            if key is not None and path == self.key:  # it wins over the fields of a template
+                return False
+        for path in self._singles:
+            if path and isinstance(find(document, path, None), COLUMNS):
+                return any(isinstance(first_list(document, p), COLUMNS) for p in self.key_paths)
         return False
 
     def sets(self, columns: dict[str, Column], count: int) -> Column:
@@ -113,6 +128,11 @@ class FieldMap:
         if self._flags:
             return f"give --{setting} {shlex.quote(value)}"
         return f'set fields.{setting} = "{value}"'
+
+    def form_advice(self, path: str) -> str:
+        if self._flags:
+            return self.advice("form", f"{path}=ip")
+        return f'set fields.forms = {{ "{path}" = "ip" }}'
 
 
 def _distinct(*groups: Iterable[str]) -> list[str]:

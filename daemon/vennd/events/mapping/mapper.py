@@ -20,12 +20,12 @@ from vennd.events.columns import (
     value_at,
     zeros,
 )
-from vennd.events.mapping import explain, items
+from vennd.events.mapping import addresses, explain, items
 from vennd.events.mapping import rows as sources
 from vennd.events.mapping.envelopes import Envelopes, part_of
 from vennd.events.mapping.fieldmap import COLUMNS, FieldMap, Part, Table
 from vennd.events.mapping.items import NoList
-from vennd.events.mapping.paths import Beyond, IntoList, every_item, find, is_name, one_item
+from vennd.events.mapping.paths import Beyond, IntoList, every_item, first_list, is_name, one_item
 from vennd.events.mapping.rows import (
     Rows,
     absent,
@@ -35,7 +35,7 @@ from vennd.events.mapping.rows import (
     select,
     shared,
 )
-from vennd.events.mapping.templates import first_packed, joined
+from vennd.events.mapping.templates import joined
 from vennd.events.reasons import Faults, MessageError, flaw_in, shown
 from vennd.events.tables import Origins, TracedTable, describe
 from vennd.events.validate.scalars import Unnamed
@@ -114,7 +114,7 @@ class Mapper:
         wanted = [fields.each] if fields.each else fields.key_part.lookups
         # A key that comes from the envelope has no column, so any other gives the number of rows.
         for path in [*wanted, *(fields.paths if any(map(part_of, wanted)) else ())]:
-            if isinstance(column := find(document, path, lambda value, _: value), COLUMNS):
+            if isinstance(column := first_list(document, path), COLUMNS):
                 return len(column)
         names = ", ".join(map(shown, list(document)[:8]))
         path = fields.each or (fields.key_paths or wanted)[0]
@@ -137,6 +137,8 @@ class Mapper:
             rows, too_large = items.expand(rows, self.fields, self._limits, first)
             self.refused += [(rejection, 1) for rejection in too_large]
         events = rows.size
+        if self.fields.forms and rows.size:
+            rows = self._with_forms(rows)
         if (self.fields.each or self.fields.only) and rows.size:
             rows = self._wanted(rows)
         return self._table(rows), events
@@ -149,6 +151,13 @@ class Mapper:
                 return own
             messages = np.repeat(rows.origins.messages, rows.origins.counts)
             return first_present(own, lambda: shared(column, messages))
+
+        return rows._replace(read=read)
+
+    def _with_forms(self, rows: Rows) -> Rows:
+        def read(path: str, beyond: Beyond) -> Column:
+            column, form = rows.read(path, beyond), self.fields.forms.get(path)
+            return addresses.spelled(column, form) if form else column
 
         return rows._replace(read=read)
 
@@ -190,19 +199,21 @@ class Mapper:
         weight = self._part(fields.weight_part, rows, faults)
         time = self._part(fields.time_part, rows, faults)
         attrs = self._clean_attrs(rows.attrs) or {}
-        if fields.attrs:
-            attrs = self._columns(fields.attrs, rows, one_item)
-            self._refuse_lists(faults, "bad_attribute", "attrs", attrs)
+        named = self._columns(fields.attrs or (), rows, one_item)
         if not count:
             return _NO_EVENTS, rows.origins
+        if named:
+            attrs = {
+                path: factorise(self._without_lists("attribute", path, column, rows.origins))
+                for path, column in named.items()
+            }
+            self._notice_packed(attrs, rows.origins)
         if fields.awaits_time:
             self._notice_no_time(time, rows.origins)
-        if (
-            not fields.verbatim
-        ):  # Filling the templates needs this too, and it makes the check quick.
+        if not fields.verbatim:  # filling the templates needs this, and it speeds up the check
             in_sets = {path: factorise(column) for path, column in in_sets.items()}
         if fields.set_paths != ["set"]:
-            self._notice_packed("set", in_sets, rows.origins)
+            self._notice_packed(in_sets, rows.origins)
         table = Table(fields.sets(in_sets, count), key, weight, time, attrs)
         if not faults.kinds:
             return table, rows.origins
@@ -223,12 +234,15 @@ class Mapper:
         if part.is_name and not self.fields.missing:
             return rows.read(part.text, one_item)
         found, bad = self._columns(part.lookups, rows, one_item), f"bad_{part.name}"
-        self._refuse_lists(faults, "no_key" if part.name == "key" else bad, part.name, found)
-        own = found[part.text]
+        if part.name != "key" and part.template is None:
+            return self._without_lists(part.name, part.text, found[part.text], rows.origins)
+        own, reason = found[part.text], "no_key" if part.name == "key" else bad
+        among = None if part.template is None or all_null(own) else absent(own)
+        self._refuse_lists(faults, reason, part.name, found, among)
         if part.template is None or not rows.size:
             return own
         inner = {path: found[path] for path in part.paths}
-        self._notice_packed(part.name, inner, rows.origins)
+        self._notice_packed(inner, rows.origins)
         column = joined(part.template, inner, rows.size, part.name)
         if not all_null(own):  # A field that is named like the whole template wins.
             made = shared(column, np.arange(rows.size))
@@ -243,11 +257,20 @@ class Mapper:
         else:
             self.fields.awaits_time = False
 
-    def _notice_packed(self, part: str, columns: dict[str, Column], origins: Origins) -> None:
-        """A template reads bytes as trimmed text, which can make distinct binary values alike."""
-        for path, column in () if "template_packed" in self.notices else columns.items():
-            if (row := first_packed(column)) is not None:
-                self._notice("template_packed", explain.packed(part, path), origins, row)
+    def _without_lists(self, name: str, path: str, column: Column, origins: Origins) -> Column:
+        """An event can do without this part, so a path that meets a list only gets a warning."""
+        if is_name(path) or (marked := rows_of_type(column, IntoList)) is None:
+            return column
+        for row in np.flatnonzero(marked)[:1].tolist():
+            detail = explain.into_list(name, path, value_at(column, row), self.fields)
+            self._notice("path_list", f"{detail}. Meanwhile it is read as null", origins, row)
+        return [None if type(value) is IntoList else value for value in to_list(column)]
+
+    def _notice_packed(self, columns: dict[str, Column], origins: Origins) -> None:
+        """Bytes are read as trimmed text, which can make distinct binary values alike."""
+        for path, column in () if "value_packed" in self.notices else columns.items():
+            if (row := addresses.first_packed(column)) is not None:
+                self._notice("value_packed", explain.packed(path, self.fields), origins, row)
                 return
 
     def _notice(self, kind: str, detail: str, origins: Origins, row: int) -> None:

@@ -73,6 +73,11 @@ def find(value: Any, path: str, beyond: Beyond | None = one_item) -> Any:
     return beyond(value, path) if beyond else None
 
 
+def first_list(value: Any, path: str) -> Any:
+    """The value at a path, or else the first on the way to it that is not a map, like a column."""
+    return find(value, path, lambda found, _: found)
+
+
 def field_of_each(records: Sequence[dict[Any, Any]], path: str, beyond: Beyond) -> list[Any]:
     if is_name(path):
         return [record.get(path) for record in records]

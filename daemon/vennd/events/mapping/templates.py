@@ -1,6 +1,5 @@
 """Fills templates: those of sets, which may each give many names, and those of a key or a time."""
 
-import re
 from collections.abc import Mapping, Sequence
 from datetime import date, time
 from typing import Any
@@ -13,7 +12,6 @@ from vennd.events.columns import (
     Coded,
     Column,
     Indexes,
-    characters,
     constant,
     distinct_rows,
     factorise,
@@ -31,7 +29,6 @@ from vennd.sketch.keys import WIDEST
 _NAMES_ROOM = 2**25
 _LONGEST_PART = 2**16
 _EVENT_ROOM = 128
-_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 _PLAIN_TYPES = {str, bytes, int, float, type(None)}
 _ITEM_ROOM = 8  # what an item of a list is charged if it was read and gave no name
 _TOO_LONG = Unnamed("the template's names are too many and long; send fewer events at a time")
@@ -64,8 +61,10 @@ def set_names(templates: Sequence[Template], columns: Mapping[str, Column], coun
 def _wrapped(values: Any, before: str, after: str) -> list[str] | None:
     """The fastest path, for the commonest template. None unless all values are short ASCII."""
     try:
-        texts = list(map(str.strip, values)) if isinstance(values, list) else []
-    except TypeError:
+        if not isinstance(values, list):
+            values = list(map(bytes.decode, values.tolist()))
+        texts = list(map(str.strip, values))
+    except (TypeError, UnicodeError):
         return None
     if not (texts and all(texts)) or max(map(len, texts)) + len(before + after) > _EVENT_ROOM:
         return None
@@ -192,25 +191,6 @@ def _join(template: Template, values: dict[str, Any], room: int, part: str) -> A
                 return value
             return Unnamed(f"its field {path!r} is not UTF-8 text or a number")
     return text if len(text) <= room else _TEXTS_TOO_LONG
-
-
-def first_packed(column: Column) -> int | None:
-    """A row whose value is bytes with a control character other than white space, if any."""
-    values = column.values if isinstance(column, Coded) else column
-    if isinstance(values, list):
-        if bytes not in set(map(type, values)):
-            return None
-        found = np.array([type(v) is bytes and bool(_CONTROL.search(v, 0, WIDEST)) for v in values])
-    elif values.dtype.kind == "S":
-        matrix = characters(values)
-        padding = matrix.size - int(np.strings.str_len(values).sum())
-        if np.count_nonzero(matrix < 0x20) == padding:
-            return None
-        found = np.array([bool(_CONTROL.search(value)) for value in values.tolist()])
-    else:
-        return None
-    rows = np.flatnonzero(found[column.codes] if isinstance(column, Coded) else found)
-    return int(rows[0]) if len(rows) else None
 
 
 def _text(value: object) -> str:

@@ -27,16 +27,22 @@ from vennd.text import printable
 _LISTS = {Kind.LIST: "<i4", Kind.MAP: "<i4", Kind.LARGE_LIST: "<i8", Kind.FIXED_SIZE_LIST: ""}
 _OBJECT = 3  # extra values charged to the budget for one that becomes a Python object
 _INLINE = 12  # a view holds a text of up to this many bytes itself
+_UTF8 = (Kind.STRING, Kind.LARGE_STRING, Kind.STRING_VIEW)
 _NAMED = 16  # unused columns are given as null up to this many, so that errors can name them
 
 _Paths: TypeAlias = tuple[str, ...] | None  # None if everything is wanted
 
 
-def load_arrow(message: bytes, paths: Collection[str] | None, limit: int) -> list[dict[str, Any]]:
-    """For each record batch, the columns that these paths need, or else all. Structs are maps."""
+def load_arrow(
+    message: bytes, paths: Collection[str] | None, limit: int, *, decode_text: bool = False
+) -> list[dict[str, Any]]:
+    """For each record batch, the columns that these paths need, or else all. Structs are maps.
+
+    Text is held as bytes, like binary values, unless `decode_text` is set.
+    """
     try:
         with np.errstate(all="ignore"):  # a null value may hold any bits
-            return list(_StreamReader(paths, limit).documents(message))
+            return list(_StreamReader(paths, limit, decode_text).documents(message))
     except struct.error:
         problem = "it is cut short, or a header is damaged"
     except ValueError as error:
@@ -45,7 +51,8 @@ def load_arrow(message: bytes, paths: Collection[str] | None, limit: int) -> lis
 
 
 class _StreamReader:
-    def __init__(self, paths: Collection[str] | None, limit: int) -> None:
+    def __init__(self, paths: Collection[str] | None, limit: int, decode_text: bool) -> None:
+        self._decode_text = decode_text
         self._paths, self._budget = (
             None if paths is None else tuple(paths),
             ipc.ExpansionBudget(limit),
@@ -102,6 +109,11 @@ class _StreamReader:
             return _coded(self._dictionary(*field.dictionary), _numbers(node), nulls)
         if field.kind in _LISTS:
             return _without(self._lists(node, paths), nulls)
+        if self._decode_text and field.kind in _UTF8:
+            self._budget.spend(_OBJECT * node.length, "values")
+            return [
+                v and v.decode(errors="surrogateescape") for v in to_list(_scalars(node, nulls))
+            ]
         return _scalars(node, nulls)
 
     def _flat(self, node: Node) -> Column:

@@ -241,11 +241,13 @@ def _messages(batch: Any, rows: range, job: Job) -> Iterator[Message]:
             fields[path] = fields[path].cast(pa.string())
     _check_types(fields, job)
     as_it_is = not mapping.reshapes and options.fields.time_format in (None, EPOCH)
-    # The mapper warns of bytes that a template would spoil.
-    as_it_is &= mapping.verbatim or not any(is_binary(fields[p].type) for p in mapping.set_paths)
+    # The mapper warns of packed bytes that would be read as text.
+    named = [*(() if mapping.set_paths == ["set"] else mapping.set_paths), *(mapping.attrs or ())]
+    as_it_is &= not any(is_binary(fields[path].type) for path in named)
     if not as_it_is or (sets := _sets(fields, len(rows), job)) is None:
         columns = columns_of(fields)
-        columns |= {path: scalars_of(fields[path]) for path in mapping.key_paths if path in fields}
+        typed = {*mapping.key_paths, *mapping.forms} & set(fields)  # text must differ from bytes
+        columns |= {path: scalars_of(fields[path]) for path in typed}
         return messages(*map_columns(columns, rows, job), job)
     _check_keys(fields[mapping.key], rows, job)
     parts = {"set": sets, "key": fields[mapping.key]}

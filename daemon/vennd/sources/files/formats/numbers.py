@@ -7,6 +7,9 @@ from typing import Any, TypeAlias
 _Meanings: TypeAlias = dict[str, float]  # the value under each decimal mark; "" if it has none
 
 _GAPS = "\u00a0\u202f\u2009'\u2019"  # no-break and thin spaces, and Swiss apostrophes
+_MINUS = "\u2212"  # as Swedish and Finnish spreadsheets write it
+# Accounts write -3 so. But "(3)" may be a footnote and "3-" a grade, so they stay text.
+_NEGATIVE = re.compile(r"\([0-9][0-9.,]{0,24}\)|[0-9][0-9.,]{0,24}-")
 _TRUTHS = {"true": True, "false": False}
 
 
@@ -35,6 +38,13 @@ def _read(pattern: re.Pattern[str], text: str) -> int | float | None:
         return int(whole)
     number = float(f"{whole}.{found['fraction'] or 0}{found['exponent'] or ''}")
     return number if math.isfinite(number) else None
+
+
+def negative_text(values: list[Any]) -> str | None:
+    """A text like (3) or 3-, if a column's other values include numbers."""
+    if not any(type(value) in (int, float) for value in values):
+        return None
+    return next((v for v in values if type(v) is str and _NEGATIVE.fullmatch(v.strip())), None)
 
 
 class AmbiguousError(ValueError):
@@ -83,7 +93,7 @@ class Numbers:
         return [self._choose(*pair, elsewhere) for pair in zip(texts, meanings, strict=True)]
 
     def _interpret(self, text: str) -> _Meanings:
-        found = {}
+        found, text = {}, text.replace(_MINUS, "-")
         for mark, pattern in self._patterns.items():
             if (number := _read(pattern, text)) is not None:
                 if "." not in text and "," not in text:

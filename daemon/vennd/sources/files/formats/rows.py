@@ -14,7 +14,7 @@ from vennd.events.mapping.paths import find
 from vennd.events.reasons import shown
 from vennd.events.survey import SURVEYED
 from vennd.sources.files.characters import is_text
-from vennd.sources.files.formats.numbers import AmbiguousError, Numbers
+from vennd.sources.files.formats.numbers import AmbiguousError, Numbers, negative_text
 from vennd.sources.files.job import Job, Message
 from vennd.sources.files.mapping import map_columns
 from vennd.sources.files.messages import messages
@@ -102,7 +102,9 @@ class Columns:
         if self._delimiter:
             assert isinstance(table.attrs, dict)
             weight, *values = self._read_numbers([table.weight, *table.attrs.values()], lines)
-            table = replace(table, weight=weight, attrs=dict(zip(table.attrs, values, strict=True)))
+            attrs = dict(zip(table.attrs, values, strict=True))
+            self._check_negatives(attrs, lines)
+            table = replace(table, weight=weight, attrs=attrs)
         yield from messages(table, lines, job)
 
     def _column(self, path: str, rows: Sequence[Sequence[Any]], lines: Sequence[int]) -> list[Any]:
@@ -165,6 +167,16 @@ class Columns:
                     times[found[0]],
                     f"the time {shown(found[0])} may be {meaning} or seconds since 1970; "
                     f"give --time-format {flag} or --time-format {EPOCH}",
+                )
+
+    def _check_negatives(self, attrs: dict[str, Any], lines: Sequence[int]) -> None:
+        for name, column in () if "negatives" in self._job.report.warnings else attrs.items():
+            if (text := negative_text(column.values)) and text in (cells := to_list(column)):
+                self._job.report.warn_once(
+                    "negatives",
+                    f"{self._job.at(lines[cells.index(text)])}: the attribute {shown(name)} has "
+                    f"numbers, but {shown(text)} was kept as text; if it is negative, export it "
+                    "with a leading minus",
                 )
 
     def _read_numbers(self, columns: list[Column], lines: Sequence[int]) -> list[Column]:
