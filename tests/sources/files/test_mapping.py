@@ -104,6 +104,21 @@ def test_packed_bytes_in_a_template_are_warned_of(ingest, flags):
     assert "'src' holds packed bytes" in ingest(contents, flags).notes
 
 
+def test_a_form_spells_packed_addresses(ingest, digest_of):
+    packed = [b"\n\x01\x02 ", b"\xc0\x00\x02\xff"]
+    columns = {"via": packed, "to": packed[::-1], "peer": ["host", "::FFFF:1.2.3.4"]}
+    contents = as_parquet(columns | {"key": ["a", "b"], "time": [DAY] * 2})
+    flags = "--set {via} --attr to --attr peer"
+    assert "give --form to=ip" in ingest(contents, flags).notes
+    first, second = "10.1.2.32", "192.0.2.255"
+    rows = [
+        {"set": first, "key": "a", "time": DAY, "attrs": {"to": second, "peer": "host"}},
+        {"set": second, "key": "b", "time": DAY, "attrs": {"to": first, "peer": "1.2.3.4"}},
+    ]
+    outcome = ingest(contents, f"{flags} --form via=ip --form to=ip --form peer=ip")
+    assert outcome == ("2 accepted, 0 rejected", "", "", digest_of(rows))
+
+
 def test_typed_columns_fill_templates(ingest, digest_of):
     columns = {
         "day": [date(2026, 7, 4)],

@@ -61,6 +61,7 @@ def test_a_w3c_log_is_in_utc(ingest, digest_of, gap):
         (["#old,s,{}", "a,s,{}"], "--comment '#'", ["a"], ""),
         (["# is,s,{}"], "--comment ''", ["# is"], ""),
         (["# red, green, blue", "a,s,{}"], "", ["a"], "was skipped as a comment"),
+        (["# 12,s,{}", "#,s,{}"], "", ["# 12", "#"], "was read as a row"),
         (["# padded,,", "a,s,{}"], "", ["a"], ""),
         (['"# quoted",s,{}', '"a', '# b",s,{}'], "", ["# quoted", "a\n# b"], ""),
         (['// a,"b', "a,s,{}"], "--comment //", ["a"], ""),
@@ -71,6 +72,18 @@ def test_comments_are_told_from_rows(ingest, digest_of, lines, flags, keys, said
     outcome = ingest("\n".join(["key,set,time", *lines]).replace("{}", DAY), flags)
     assert outcome.digest == digest_of(events(*keys))
     assert said in outcome.notes and bool(said) == bool(outcome.notes)
+
+
+def test_negative_numbers_as_spreadsheets_write_them(ingest, digest_of):
+    def outcome(*cells):
+        rows = [f"s;{key};{DAY};{cell}" for key, cell in zip("ab", cells, strict=True)]
+        return ingest("\n".join(["set;key;time;attrs.c", *rows]))
+
+    expected = digest_of(events("a", attrs={"c": -3.5}) + events("b", attrs={"c": 2}))
+    assert outcome("\u22123,5", "2") == ("2 accepted, 0 rejected", "", "", expected)
+    for text in ("(3)", "3,5-"):
+        assert f"line 3: the attribute 'c' has numbers, but {text!r}" in outcome("2", text).notes
+        assert not outcome("note", text).notes
 
 
 def test_a_comment_that_names_the_columns_is_not_the_header(ingest, digest_of):

@@ -27,7 +27,8 @@ class _Comments:
     """Tells comment lines from rows.
 
     With `--comment`, a line's start settles it. Otherwise a line that begins with "#" may still be
-    a row, as a hashtag is a fine key. It is one if it has a row's cells and does not read as prose.
+    a row, as a hashtag is a fine key. It is one if it has a row's cells and does not read as prose,
+    which has a space after its "#" and after each delimiter.
     """
 
     def __init__(self, job: Job, delimiter: str, widths: range, header: str) -> None:
@@ -53,6 +54,7 @@ class _Comments:
             return prose or not self._rows_begin_so
         if filled == 1 < len(cells) and not self._rows_begin_so:  # a spreadsheet padded it
             return True
+        prose &= line.count(self._delimiter) == line.count(f"{self._delimiter} ")
         self._rows_begin_so |= not prose
         self._job.report.warn_once(
             f"comments {prose}",
