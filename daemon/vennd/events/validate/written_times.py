@@ -42,6 +42,10 @@ _FORMS = [
         rf"{_YEAR}年(?P<month>\d\d?)月(?P<day>\d\d?)日{_REST}",
     )
 ]
+# Oracle and Db2 write the clock with dots, and the names of logs and pictures with dashes.
+_MARKED_CLOCK = re.compile(
+    r"(\d{4}-\d\d-\d\d|\d\d-[a-z]{3}-\d{4})[-_ ](\d\d)([-.])(\d\d)\3(\d\d)(?![\d:])", re.IGNORECASE
+)
 _NO_YEAR = re.compile(rf"{_WEEKDAY}{_MONTH} {_DAY} {_CLOCK}", re.ASCII | re.IGNORECASE)
 _SHORT_YEAR = re.compile(rf"\d\d?[ /-]?{_MONTH}[ /-]?\d\d(?!\d)", re.ASCII | re.IGNORECASE)
 
@@ -53,6 +57,8 @@ def parse_written(text: str, timezone: str) -> tuple[datetime, bool] | None:
     if text.startswith("[") and text.endswith("]"):
         text = text[1:-1]
     text = " ".join(text.split())  # Java and JavaScript put a narrow no-break space before PM
+    if marked := _MARKED_CLOCK.match(text):
+        text = marked.expand(r"\1 \2:\4:\5") + text[marked.end() :]
     for form in _FORMS:
         if found := form.fullmatch(text):
             return _read(found.groupdict(), timezone)

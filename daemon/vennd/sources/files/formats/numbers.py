@@ -41,9 +41,7 @@ def _read(pattern: re.Pattern[str], text: str) -> int | float | None:
 
 
 def negative_text(values: list[Any]) -> str | None:
-    """A text like (3) or 3-, if a column's other values include numbers."""
-    if not any(type(value) in (int, float) for value in values):
-        return None
+    """The first text like (3) or 3-, if any."""
     return next((v for v in values if type(v) is str and _NEGATIVE.fullmatch(v.strip())), None)
 
 

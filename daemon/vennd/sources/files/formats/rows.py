@@ -80,6 +80,8 @@ class Columns:
             self._places |= {name: names.index(name) for name in self._attrs.values()}
         self.telling = next((self._places[p] for p in mapping.key_paths if p in self._places), 0)
         self._numbers: list[Numbers] = []
+        self._numeric: set[str] = set()  # the attributes that have had a number
+        self._negatives: dict[str, tuple[int, str]] = {}  # by attribute, a line and its text
         self._surveyed = self._times_checked = False
 
     def messages(self, rows: Sequence[Sequence[Any]], lines: Sequence[int]) -> Iterator[Message]:
@@ -170,13 +172,19 @@ class Columns:
                 )
 
     def _check_negatives(self, attrs: dict[str, Any], lines: Sequence[int]) -> None:
-        for name, column in () if "negatives" in self._job.report.warnings else attrs.items():
-            if (text := negative_text(column.values)) and text in (cells := to_list(column)):
+        """Warns of an attribute that has both numbers and a text like (3), in any of its rows."""
+        for name, column in attrs.items():
+            if not {int, float}.isdisjoint(map(type, column.values)):
+                self._numeric.add(name)
+            text = None if name in self._negatives else negative_text(column.values)
+            if text and text in (cells := to_list(column)):
+                self._negatives[name] = lines[cells.index(text)], text
+            if name in self._numeric and name in self._negatives:
+                line, text = self._negatives[name]
                 self._job.report.warn_once(
                     "negatives",
-                    f"{self._job.at(lines[cells.index(text)])}: the attribute {shown(name)} has "
-                    f"numbers, but {shown(text)} was kept as text; if it is negative, export it "
-                    "with a leading minus",
+                    f"{self._job.at(line)}: the attribute {shown(name)} has numbers, but "
+                    f"{shown(text)} was kept as text; if it is negative, export it with a minus",
                 )
 
     def _read_numbers(self, columns: list[Column], lines: Sequence[int]) -> list[Column]:
