@@ -7,13 +7,15 @@ from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
+import msgpack
 import msgspec
 import numpy as np
+import pyarrow as pa
 
 from tests.benchmarks import peers
 from tests.benchmarks.bench import MB, in_new_process, peak_resident, report, timed
 from tests.benchmarks.release import check_out
-from tests.benchmarks.workloads import DAY, NEW_YEAR, set_name, text_keys
+from tests.benchmarks.workloads import DAY, NEW_YEAR, arrow_message, set_name, text_keys
 from tests.support.daemon import Daemon
 from vennd.config import parse
 from vennd.events import Decoder
@@ -39,39 +41,27 @@ def written(bench, keys=_PANE_KEYS):
 
 
 def durable(bench, ingests=_INGESTS):
-    """124 ingests of 100,000 events over 62 sets, in msgpack columns, each awaited"""
-
-    def ingest(messages):
-        with Daemon() as daemon:
-            client, began = daemon.start().client, time.perf_counter()
-            for message in messages:
-                assert client.ingest(message)["accepted"] == _INGEST_EVENTS
-            seconds = time.perf_counter() - began
-            check(daemon.estimate(f"count({set_name(0)})"))
-            return seconds
-
-    def script(messages):
-        seconds, count = in_new_process(_theta_loop, messages)
-        check(count)
-        return seconds
-
-    def check(count):
-        assert abs(count / np.count_nonzero(sets == 0) - 1) < 0.06
-
+    """124 ingests of 100,000 events with text keys over 62 sets, each awaited"""
     events = np.arange(ingests * _INGEST_EVENTS)
     in_turn = events // _INGEST_EVENTS % _SETS
     mixed = np.random.default_rng(4).integers(_SETS, size=len(events))
-    for label, sets in (("one set in each", in_turn), ("every set in each", mixed)):
-        parts = zip(np.split(sets, ingests), np.split(events, ingests), strict=True)
-        messages = [msgspec.msgpack.encode(_columns(*part)) for part in parts]
-        times = bench.medians(vennd=partial(ingest, messages), script=partial(script, messages))
-        for name, seconds in times.items():
-            report(f"{label}, {name}", seconds / len(events) * 1e9, "ns an event")
-        report("speed against the Theta loop", times["script"] / times["vennd"], "times", least=2)
+    for layout, sets in (("one set in each", in_turn), ("every set in each", mixed)):
+        parts = list(zip(np.split(sets, ingests), np.split(events, ingests), strict=True))
+        for shape, encode in (("columns", _msgpack), ("arrow", _arrow)):
+            messages = [encode(*part) for part in parts]
+            arguments = shape, messages, np.count_nonzero(sets == 0)
+            times = bench.medians(
+                vennd=partial(_await_each, *arguments),
+                script=partial(in_new_process, _theta_loop, *arguments),
+            )
+            for name, seconds in times.items():
+                report(f"{layout}, {shape}, {name}", seconds / len(events) * 1e9, "ns an event")
+            speed = times["script"] / times["vennd"]
+            report("speed against the Theta loop", speed, "times", least=2)
 
 
-def restart(bench, sensors=50_000, checkpoints=120):
-    """a start after 50,000 panes have each had an event at 120 checkpoints, with none merged"""
+def restart(bench, sensors=50_000, checkpoints=48):
+    """a start with the journal at its limits: 50,000 panes, each in 48 runs"""
 
     def start():
         seconds = timed(daemon.start)
@@ -86,7 +76,7 @@ def restart(bench, sensors=50_000, checkpoints=120):
         daemon.data_dir.mkdir(exist_ok=True)
         with closing(Store(daemon.data_dir, config)) as store:
             for number in range(_UNTINY_KEYS + checkpoints):
-                message = msgspec.msgpack.encode(_columns(sets, sets + number * sensors))
+                message = _msgpack(sets, sets + number * sensors)
                 store.add(decoder.decode([message], now).batch)
                 if number + 1 >= _UNTINY_KEYS:
                     store.checkpoint()
@@ -161,10 +151,38 @@ def _columns(sets, keys):
     return {"set": names[sets].tolist(), "key": text_keys(keys).astype("U8").tolist()}
 
 
-def _theta_loop(messages):
+def _msgpack(sets, keys):
+    return msgspec.msgpack.encode(_columns(sets, keys))
+
+
+def _arrow(sets, keys):
+    used, codes = np.unique(sets, return_inverse=True)
+    names = pa.DictionaryArray.from_arrays(codes.astype(np.int32), list(map(set_name, used)))
+    return arrow_message(pa.table({"set": names, "key": pa.array(text_keys(keys)).cast("string")}))
+
+
+def _await_each(shape, messages, count):
+    """The requests are encoded beforehand, so the daemon and the loop begin with the same bytes."""
+    call = {"jsonrpc": "2.0", "id": 1, "method": "ingest"}
+    events = messages if shape == "arrow" else map(msgspec.Raw, messages)
+    requests = [msgspec.msgpack.encode(call | {"params": {"events": each}}) for each in events]
+    with Daemon() as daemon, daemon.start().connect() as connection:
+        replies = msgpack.Unpacker(connection.makefile("rb", buffering=0))
+        began = time.perf_counter()
+        for request in requests:
+            connection.sendall(request)
+            assert next(replies)["result"]["accepted"] == _INGEST_EVENTS
+        seconds = time.perf_counter() - began
+        assert abs(daemon.estimate(f"count({set_name(0)})") / count - 1) < 0.06
+    return seconds
+
+
+def _theta_loop(shape, messages, count):
     sketches = peers.Theta()
     records = [SimpleNamespace(value=message, timestamp=0) for message in messages]
-    return timed(sketches.columns, records), sketches.count(set_name(0))
+    seconds = timed(getattr(sketches, shape), records)
+    assert abs(sketches.count(set_name(0)) / count - 1) < 0.06
+    return seconds
 
 
 def _bytes_written(process):

@@ -35,6 +35,9 @@ _STEP_BYTES, _STEP_PANES = 2**21, 128  # Merging this much takes a few tens of m
 
 # This many runs of like size are combined into one, unless that would be over `_LARGEST_COMBINED`.
 _FAN_IN = 16
+_COMBINING_SHARE = (
+    2  # Their panes are merged instead, if those are at most this many times as large.
+)
 _SMALLEST_RUN = 2**12  # Smaller runs count as this size.
 _LARGEST_COMBINED = 2**24
 # Past either limit, the panes of the oldest blocks are due. A query reads a block of each run.
@@ -89,8 +92,8 @@ class MergePolicy:
         numbers = np.concatenate([index.blocks[block].numbers for block in blocks])
         tallies["stored"][numbers], tallies["updated"][numbers] = stored, monotonic
 
-    def overdue(self, staged_bytes: int, hidden: Collection[Pane]) -> list[Pane]:
-        """The panes to merge so that the journal stays within its limits, unless `hidden`."""
+    def overdue(self, staged_bytes: int) -> list[Pane]:
+        """The panes to merge so that the journal stays within its limits."""
         runs = self._journal.runs()
         large = [run for run in runs if _live_bytes(run) >= self._large_run]
         if len(large) <= _MOST_LARGE_RUNS and self._journal.index.nbytes <= _MOST_BYTES:
@@ -104,7 +107,7 @@ class MergePolicy:
             pending[numbers] = 0
             if (quota := quota - int(sizes.sum())) <= 0:
                 break
-        return [pane for pane in map(self._journal.panes.__getitem__, chosen) if pane not in hidden]
+        return list(map(self._journal.panes.__getitem__, chosen))
 
     def next_ripe(self, now: float, monotonic: float, hidden: Collection[Pane]) -> list[Pane]:
         """A few ripe panes that are not `hidden`, in order of name, if there are any."""
@@ -125,6 +128,15 @@ class MergePolicy:
                 tiers[tier].append(run)
         full = [runs[:_FAN_IN] for runs in tiers.values() if len(runs) >= _FAN_IN]
         return [*chain(*full[0])] if full else []
+
+    def rather_merge(self, blocks: Sequence[Block]) -> list[Pane]:
+        """The panes of these blocks, if merging them costs little more than combining them."""
+        numbers = np.unique(np.concatenate([block.numbers for block in blocks]))
+        tallies = self._journal.tallies[numbers[numbers >= 0]]
+        cost = (tallies["stored"] + _ROW_OVERHEAD).sum()
+        if not tallies["stored"].all() or cost > _COMBINING_SHARE * _live_bytes(blocks):
+            return []
+        return self._journal.panes_in(blocks)
 
     def _find_ripe(self, now: float, monotonic: float) -> list[Pane]:
         """In reverse order of name."""

@@ -95,7 +95,9 @@ class Additions(NamedTuple):
                 np.add.at(sizes, slots, size)
             else:
                 sizes += np.bincount(slots, minlength=count) * size
-        for slot, _ in (*self.rows, *self.sketches):
+        for slot, row in self.rows:
+            sizes[slot] += 1 + RAISE_BYTES * np.count_nonzero(row.after > row.before)
+        for slot, _ in self.sketches:
             sizes[slot] += 1
         return sizes
 

@@ -2,7 +2,7 @@
 
 Compaction takes the staged events as a `Backlog`, and then:
 
-1. It combines small runs of the journal, if there are enough of them.
+1. It combines small runs of the journal, if there are enough, unless it pays to merge their panes.
 2. It merges each pane that is due (see `merging`) with its entries in the journal and its staged
    events, and keeps the encoded result as an unwritten pane.
 3. In one transaction, it writes the unwritten panes, marks their entries in the journal obsolete,
@@ -122,15 +122,18 @@ class WriteBuffer:
         """Empties the backlogs. With a ledger, it is a checkpoint."""
         for block in self._database.journal.index.blocks.keys() & self._damaged_blocks.copy():
             self._give_up(self._database.journal.index.blocks[block])
+        chosen: list[Pane] = []
         while self.backlogs and (blocks := self.policy.to_combine()):
+            if chosen := self.policy.rather_merge(blocks):
+                break
             with self._database.transaction() as change:
                 change.rewrite(blocks)
-        if rest := self._merge_due(awaited=ledger is not None):
+        if rest := self._merge_due(chosen, awaited=ledger is not None):
             self._write(ledger or self._database.ledger, rest)
         with self._lock:
             self.backlogs = []
-        if ledger and not rest:
-            self._write(ledger)
+        if (ledger or chosen) and not rest:
+            self._write(ledger or self._database.ledger)
 
     def merge_ripe(self) -> bool:
         """Merges and writes a few panes that have entries in the journal. False if none is ripe."""
@@ -202,12 +205,13 @@ class WriteBuffer:
         with self._database.transaction() as change:
             change.give_up(block)
 
-    def _merge_due(self, *, awaited: bool) -> _Rest | None:
-        """Merges the panes that are due. Returns what the backlogs have for the others."""
+    def _merge_due(self, chosen: Sequence[Pane], *, awaited: bool) -> _Rest | None:
+        """Merges the panes that are chosen or due. Returns what the backlogs have for the rest."""
         if not self.backlogs:
             return None
         dropped = self._database.writer.dropped
-        overdue = self.policy.overdue(sum(backlog.nbytes for backlog in self.backlogs), dropped)
+        overdue = self.policy.overdue(sum(backlog.nbytes for backlog in self.backlogs))
+        overdue = [pane for pane in dict.fromkeys([*chosen, *overdue]) if pane not in dropped]
         listed, additions = _together(self.backlogs, overdue)
         staged = additions.sizes(len(listed))
         staged[: len(overdue)] += 1
