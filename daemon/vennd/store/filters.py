@@ -166,6 +166,7 @@ class Filters:
                 self._raise_waiting()
             return sampled, np.empty(0, np.int64)
 
+        self._prefetch(len(entries))
         # Adding this to a shifted index in the pool puts the pane's slot in place of its row.
         shift = SLOT_SHIFT - self._bits
         to_slot = (slots - rows).astype(np.int64) << SLOT_SHIFT
@@ -222,12 +223,15 @@ class Filters:
         return True
 
     def _raise_waiting(self) -> None:
-        if self._waiting_events * _CACHE_LINE >= len(self._owners) << self._bits:
-            # Reading the rows in order loads them into the cache far faster than misses would.
-            self._pool[: _SHARED_ROWS + len(self._owners)].max()
+        self._prefetch(self._waiting_events)
         for cells, values in self._waiting:
             np.maximum.at(self._pool.reshape(-1), cells.astype(np.intp), values)
         self._waiting, self._waiting_events = [], 0
+
+    def _prefetch(self, events: int) -> None:
+        """Reads the pool in order, if that loads the cache faster than so many misses would."""
+        if events * _CACHE_LINE >= len(self._owners) << self._bits:
+            self._pool[: _SHARED_ROWS + len(self._owners)].max()
 
     def _locate(
         self, entries: Entries, rows: Indices, codes: Indices

@@ -26,6 +26,11 @@ ARROW_STARTS = (b"\xff\xff\xff\xff", b"ARROW1")
 MSGPACK_STARTS = frozenset([*range(0x80, 0xA0), *range(0xDC, 0xE0)])  # maps and arrays
 MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 
+# The bytes that begin a list or a map, each pattern as a mask and the bits under it.
+_JSON_OPENERS = [(0xDF, ord("["))]  # and "{"
+_MSGPACK_OPENERS = [(0xE0, 0x80), (0xFC, 0xDC)]
+_COUNTED_AT_ONCE = 2**17
+
 
 @dataclass(frozen=True, slots=True)
 class Extension:
@@ -103,8 +108,8 @@ def check_object_count(message: bytes, format: Format, limit: int) -> None:
                 "too_large",
             )
     if format == "json":
-        count = message.count(b"{") + message.count(b"[")
-    elif (count := len(message) - len(message.translate(None, bytes(MSGPACK_STARTS)))) > most:
+        count = _count_bytes(message, _JSON_OPENERS)
+    elif (count := _count_bytes(message, _MSGPACK_OPENERS)) > most:
         count = _count_msgpack_containers(message, most)  # those bytes occur in values too
     if count > most:
         raise MessageError(
@@ -117,7 +122,16 @@ def check_object_count(message: bytes, format: Format, limit: int) -> None:
 def json_fits(message: bytes, limit: int) -> bool:
     """Whether the JSON in a msgpack message's texts, if any, has few enough lists and maps."""
     most = max(limit // 16, _CONTAINERS)
-    return len(message) <= most or message.count(b"{") + message.count(b"[") <= most
+    return len(message) <= most or _count_bytes(message, _JSON_OPENERS) <= most
+
+
+def _count_bytes(message: bytes, patterns: Sequence[tuple[int, int]]) -> int:
+    """How many bytes match a pattern. This is several times as fast as the methods of `bytes`."""
+    data, count = np.frombuffer(message, np.uint8), 0
+    for start in range(0, len(data), _COUNTED_AT_ONCE):
+        part = data[start : start + _COUNTED_AT_ONCE]
+        count += sum(int(np.count_nonzero(part & mask == bits)) for mask, bits in patterns)
+    return count
 
 
 def _count_msgpack_containers(message: bytes, most: int) -> int:
