@@ -146,10 +146,11 @@ def test_damaged_times_are_read_or_rejected(time_format):
     rng = random.Random(2)
     whole = [text.encode() for text in [*WRITTEN, *REFUSED, "46207.5625", "20638"]]
     times = [mutate(rng, rng.choice(whole).ljust(11)).decode(errors="replace") for _ in range(1000)]
+    times += [text.decode() for text in whole]
     times += ["4 Jul 2026 9:30" + " " * 10**6 + "x", "9" * 10**6, "Dec 31 9999 24:00:00", [], True]
     times += ["1 Jan 0001 00:00 JST", "/Date(999999999999999)/", 2**63, 1e300]
     found = moments(*times, time_format=time_format)
-    assert any(found) and found[1000:] == [None] * 9
+    assert any(found) and found[-9:] == [None] * 9
 
 
 @pytest.mark.parametrize(
