@@ -7,6 +7,7 @@ import subprocess
 import time
 import urllib.error
 import urllib.request
+from bisect import bisect_left
 from collections import Counter
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
@@ -180,6 +181,12 @@ def test_a_step_with_no_round_times_counts_from_start(served, step):
     assert (lines(result), warnings) == ({(): counts("cam/a", edges)}, [])
 
 
+def test_a_span_that_the_clocks_shorten_adds_no_point_after_the_range(served):
+    edges = [at("03-08T20:00"), at("03-09T01:00"), at("03-09T06:00"), at("03-09T11:00")]
+    result, _ = chart(served, "count(cam/a)", edges[0], edges[0] + 10 * HOUR, "5h")
+    assert lines(result) == {(): counts("cam/a", edges)}
+
+
 def test_a_range_that_ends_with_a_day_gets_no_point_after_it(served):
     result, _ = chart(served, "count(cam/a)", at("03-07"), at("03-10T23:59:59"), "1d")
     assert lines(result) == {(): counts("cam/a", midnights("03-07", 5))}
@@ -218,6 +225,7 @@ def test_one_series_may_have_more_points_than_the_limit_on_rows(served, steps):
         ("count(cam/a) during 2025-03-09..2025-03-10 every 1d", "1h", midnights("03-09", 3)),
         ("count(cam/a[2025-03-09..2025-03-20]) every 1d", "1h", midnights("03-09", 4)),
         ("count(cam/a) during 2025-03-10", "1h", range(at("03-10"), at("03-11") + 1, HOUR)),
+        ("count(cam/a[2025-03-10])", "1h", range(at("03-10"), at("03-11") + 1, HOUR)),
     ],
 )
 def test_a_querys_own_every_and_during_hold(served, query, step, edges):
@@ -334,6 +342,10 @@ def test_there_are_no_points_before_the_first_pane_or_after_now(served):
     assert lines(result) == {(): counts("cam/a", midnights("03-04", 15))}
     result, warnings = chart(served, "count(cam/a)", at("01-01"), at("02-01"), "1d")
     assert (result, warnings) == ([], ["the range ends before the first pane of the query's sets"])
+    result, warnings = chart(
+        served, "count(cam/a) during 2024 every 1d", at("03-05"), at("03-06"), 1
+    )
+    assert result == [] and "outside the query's during" in warnings[0]
 
     result, warnings = chart(served, "count(live)", time.time() - DAY, time.time() + DAY, "1h")
     points = lines(result)[()]
@@ -418,6 +430,8 @@ def test_build_information_has_the_version(served):
         ({"end": 0}, 400, "end is before start"),
         ({"step": 0}, 400, "step: expected"),
         ({"step": "1 day"}, 400, "step: expected"),
+        ({"query": "count(cam/a[2025])", "step": 60}, 400, "during in place of the windows"),
+        ({"step": "200y"}, 400, "step: expected"),
         ({"step": 1}, 400, "more than 11,000 points"),
         ({"query": "count(each(*) & each(*))", "step": 60}, 400, "more than 4,000 points together"),
     ],
@@ -465,3 +479,39 @@ def test_the_provisioned_dashboard_draws_the_truth(served):
     assert drawn[3] == {(name,): counts(name, edges) for name in [*CAMERAS, "far gate"]} | {
         ("dated",): dict(zip(edges, [3, 0, 0], strict=False))
     }
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize(
+    ("zone", "pane", "change"),
+    [
+        ("America/New_York", "1h", "2025-03-09"),
+        ("America/Havana", "1d", "2025-03-09"),  # It skips midnight.
+        ("America/Havana", "6h", "2025-11-02"),  # It repeats midnight.
+        ("Australia/Lord_Howe", "1h", "2025-04-06"),  # It moves by half an hour.
+        ("Asia/Kolkata", "1d", "2025-04-06"),
+    ],
+)
+def test_any_request_is_covered_by_points_that_hold_what_follows_them(
+    new_daemon, zone, pane, change
+):
+    rng = random.Random(zone + pane)
+    middle = int(datetime.fromisoformat(change).replace(tzinfo=ZoneInfo(zone)).timestamp())
+    times = sorted(middle + rng.randrange(-15 * DAY, 15 * DAY) for _ in range(6000))
+    daemon = new_daemon(f'[time]\ntimezone = "{zone}"\npane = "{pane}"')
+    daemon.client.ingest({"set": "a", "key": list(range(len(times))), "time": times})
+    steps = [300, 420, 1800, HOUR, 5400, 2 * HOUR, 5 * HOUR, 12 * HOUR, DAY, 36 * HOUR, 2 * DAY]
+    for _ in range(60):
+        step, offset = rng.choice(steps), rng.randrange(-24, 25) * 1800
+        start = middle + rng.randrange(-3 * step - HOUR, 4 * HOUR)
+        if rng.random() < 0.7:
+            start -= (start + offset) % step
+        end = start + step * rng.randrange(1, 30 if step < HOUR else 5)
+        every = rng.choice(["", "", " every 2h", " every 45m", " every 1d", " every 3d"])
+        every += rng.choice(["", "", " during 2025-02-03T05.."]) if every else ""
+        points = lines(chart(daemon, "count(a)" + every, start, end, step)[0])[()]
+        case = (every, start, end, step)
+        assert min(points) <= start + step / 2 + HOUR / 2, case
+        assert every or end - step - HOUR < max(points) <= end + step / 2 + HOUR, case
+        for left, right in pairwise(points):
+            assert points[left] == bisect_left(times, right) - bisect_left(times, left), case

@@ -81,13 +81,14 @@ class Chart:
         return list(result["rows"]) if "rows" in result else [result | {"warnings": []}]
 
     def over(self, steps: Steps) -> list[Series]:
-        query, covered = self.query, steps.covered(self._grid)
+        query = self.query
+        covered = steps.covered(self._grid, filled=query.every is not None)
         if query.every:
             return self._series(query.every, covered, anchored=False)
-        if query.during:
+        if query.during or self._splits_own_windows():
             self.warnings.append(
-                "each point covers one step, and during only says which steps are drawn: for a "
-                "moving window, write SET[trailing 7d]; for one figure, use an instant query"
+                "each point covers one step, and the query's window only says which are drawn: for "
+                "a moving window, write SET[trailing 7d]; for one figure, use an instant query"
             )
         span, pane = steps.span, self._grid.span
         if span.seconds != steps.step:
@@ -163,6 +164,7 @@ class Chart:
         catalogue = Catalogue(self.view, self.check)
         names = sorted(set().union(*map(catalogue.sets, ast.names(self._arguments))))
         if not spans:
+            self.warnings.append("the range is in the future, or outside the query's during")
             return []
         first, at, step = math.inf, 0, 1
         while at < len(names) and first >= spans[0].end:
@@ -186,11 +188,11 @@ class Chart:
 
     def _rows(self, query: Query, journeys: TimeRange | None, points: int) -> list[Row]:
         """The rows of every span. `top` is applied here, so that it chooses whole series."""
-        top, most = self.query.top, max(_ROWS_FACTOR * self.limits.query_rows, points)
+        top, most = self.query.top, self._most_rows(points)
         if not top:
             return self._answer(query, journeys, most)
         whole = replace(query, every=None, top=top)
-        if not ast.has_rows(whole):  # There is one series, so `top` chooses points, as it does.
+        if not ast.has_rows(whole):  # There is one series, so `top` chooses among its points.
             return self._answer(replace(query, top=top), journeys, most)
         if any(isinstance(part, ast.EachPeriod) for part in _labelling(query)):
             # These rows are named after their spans, so the whole range would have other rows.
@@ -208,7 +210,7 @@ class Chart:
                 rows += self._answer(_pinned(query, sets), journeys, most)
                 rows = [row for row in rows if identity(row) in chosen]
                 if len(rows) > most:
-                    raise _too_many(most)
+                    raise self._too_many(most)
         return [row for row in rows if identity(row) in chosen]
 
     def _leaders(self, whole: Query) -> list[Row]:
@@ -223,7 +225,9 @@ class Chart:
                 query, self.view, now=self.now, limits=limits, check=self.check, journeys=journeys
             )
         except QueryError as error:
-            raise (_too_many(most) if "limits.query_rows" in error.message else error) from None
+            raise (
+                self._too_many(most) if "limits.query_rows" in error.message else error
+            ) from None
         self.warnings += result["warnings"]
         return list(result["rows"])
 
@@ -242,11 +246,23 @@ class Chart:
         spanned = any(isinstance(part, ast.EachPeriod) for part in _labelling(self.query))
         if additive and not spanned and UNLISTED_GROUPS not in self.warnings:
             zeros = dict.fromkeys(starts or sorted(times.values()), _ZERO)
-            most = _ROWS_FACTOR * max(self.limits.query_rows, len(zeros))
-            if len(found) * len(zeros) > most:
-                raise _too_many(most)
+            if len(found) * len(zeros) > (most := self._most_rows(len(zeros))):
+                raise self._too_many(most)
             return [Series(each.labels, zeros | each.points) for each in found.values()]
         return list(found.values())
+
+    def _most_rows(self, points: int) -> int:
+        return max(_ROWS_FACTOR * self.limits.query_rows, points)
+
+    def _too_many(self, most: int) -> QueryError:
+        advice = "a shorter range"
+        if self._splits_own_windows():  # All of those windows are split, whatever the range.
+            advice = "during in place of the windows in brackets"
+        return QueryError(
+            f"the chart's series have more than {most:,} points together ({_ROWS_FACTOR} times "
+            f"limits.query_rows): use a longer step or every, {advice}, or top N with each",
+            code="limit_exceeded",
+        )
 
     def _start(self, label: str) -> float:
         """The instant of a row's `time`, which is a date or has an offset."""
@@ -259,14 +275,6 @@ class Chart:
 
     def _local(self, instant: float) -> str:
         return self._grid.local(instant).isoformat()
-
-
-def _too_many(most: int) -> QueryError:
-    return QueryError(
-        f"the chart's series have more than {most:,} points together ({_ROWS_FACTOR} times "
-        "limits.query_rows): use a longer step or every, a shorter range, or top N with each",
-        code="limit_exceeded",
-    )
 
 
 def _labelling(query: Query) -> Iterator[Expression]:

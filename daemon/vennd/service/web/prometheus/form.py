@@ -50,9 +50,9 @@ class Form:
         """A length of time, in seconds."""
         text = self.text(name)
         with suppress(ValueError):
-            if 0.001 <= (seconds := _duration(text)) < _LATEST:
+            if 0.001 <= (seconds := _duration(text)) <= 100 * _SECONDS["y"]:
                 return seconds
-        raise _expected(name, "seconds, or a duration like 1h30m, of at least 1ms", text)
+        raise _expected(name, "seconds, or a duration like 1h30m, from 1ms to 100y", text)
 
     def limit(self) -> int | None:
         """How many items to list at most. 0 is no limit."""

@@ -34,14 +34,17 @@ class Steps(NamedTuple):
         """The step, rounded up to a whole second."""
         return span_of(math.ceil(self.step))
 
-    def covered(self, grid: Grid) -> TimeRange:
-        """From the first step's start to the last one's end, moved to the nearest round times."""
+    def covered(self, grid: Grid, *, filled: bool) -> TimeRange:
+        """The time that spans must touch: from the first step to the last, on round times.
+
+        Spans that may be shorter than the step must have the last step `filled` to its end.
+        """
         if self.end < self.start:
             raise VenndError("end is before start: swap them", code="bad_params")
         step = self.span.seconds
-        count = int((self.end - self.start) // step) + 1
+        count = int((self.end - self.start) // step) + filled
         first, last = (_nearest(self.start + n * step, step, grid) for n in (0, count))
-        return TimeRange(first, max(last, math.floor(self.end) + 1))
+        return TimeRange(first, max(last if filled else last + 1, math.floor(self.end) + 1))
 
 
 def span_of(seconds: int) -> CalendarSpan:
