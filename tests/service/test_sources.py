@@ -10,12 +10,15 @@ import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import fastavro
 import pytest
 
+from tests.support import tolls
 from tests.support.daemon import until
 from tests.support.in_process import InProcess, until_current
 from tests.support.mosquitto import PROGRAM, Mosquitto
-from tests.support.streams import SMALL, digest_of, reaches, source, traffic
+from tests.support.registry import Registry
+from tests.support.streams import JULY_4, SMALL, digest_of, reaches, source, traffic
 from vennd.config import parse
 from vennd.errors import ConfigError
 from vennd.service import daemon as service
@@ -25,6 +28,16 @@ TOKEN = "token-of-the-webhook"
 KAFKA = '[[kafka]]\nbootstrap_servers = "127.0.0.1:1"\ntopics = ["t"]\n'
 MQTT = '[[mqtt]]\nurl = "mqtt://127.0.0.1:1"\ntopics = ["t"]\n'
 WEBHOOK = '[[webhook]]\nname = "w"\ntoken_env = "TOKEN"\n'
+PROTO = 'syntax = "proto3"; message Event { string set = 1; bytes key = 2; int64 time = 3; }'
+AVRO = {
+    "type": "record",
+    "name": "Event",
+    "fields": [
+        {"name": "set", "type": "string"},
+        {"name": "key", "type": ["null", "string"]},
+        {"name": "time", "type": "long"},
+    ],
+}
 
 
 @pytest.fixture
@@ -47,21 +60,49 @@ def post(address, message, name="w"):
         return error.code, error.headers, json.load(error)
 
 
-def test_every_way_in_gives_one_digest_and_reports_alike(broker, mosquitto, new_daemon):
-    """Each source gets a quarter of the events, so a difference in any changes the digest."""
-    events, topic = traffic(1, 1200), broker.create_topic()
-    config = SMALL + source(broker, topic) + mosquitto.section("a/#") + WEBHOOK
-    daemon = new_daemon(config, env={"TOKEN": TOKEN})
-    until_current(daemon)
-    broker.produce(topic, events[0::4])
-    mosquitto.publish("a/b", events[1::4])
-    daemon.client.ingest(events[2::4])
-    with ThreadPoolExecutor(8) as threads:
-        assert {each[0] for each in threads.map(post, [daemon.http] * 300, events[3::4])} == {200}
-    reaches(daemon, digest_of(events))
+def spelt(events, spelling):
+    """The events with their plates in a way's own spelling."""
+    return [event | {"key": spelling(event["key"])} for event in events]
+
+
+def test_every_way_in_gives_one_digest_and_reports_alike(broker, mosquitto, new_daemon, tmp_path):
+    """Each way gets its own part of the events, so a difference in any changes the digest."""
+    (secret := tmp_path / "secret").write_text("a secret that is long enough\n")
+    settings = f'[sketch]\nkey_form = "plate"\nkey_secret_file = "{secret}"\n'
+    events = [
+        {"set": f"gate/{n % 3}", "key": f"ZQX{n % 500:04}", "time": JULY_4 + n} for n in range(800)
+    ]
+    parts, topic = [events[way::8] for way in range(8)], broker.create_topic()
+    with Registry() as registry:
+        config = settings + source(broker, topic, schema_registry={"url": registry.url})
+        config += mosquitto.section("new/#") + mosquitto.section("old", protocol="3.1.1")
+        daemon = new_daemon(config + WEBHOOK, env={"TOKEN": TOKEN})
+        until_current(daemon)
+        protobuf = tolls.classes({"event.proto": PROTO})["Event"]
+        messages = [protobuf(**event) for event in spelt(parts[0], lambda key: key.encode())]
+        broker.produce(topic, tolls.serialize(registry.url, protobuf, messages))
+        broker.produce(topic, tolls.serialize(registry.url, AVRO, spelt(parts[1], str.lower)))
+        broker.produce(topic, spelt(parts[2], str.title))
+        mosquitto.publish("new/gate", spelt(parts[3], "-".join))
+        mosquitto.publish("old", spelt(parts[4], " ".join))
+        daemon.client.ingest(parts[5])
+        with (file := tmp_path / "events.avro").open("wb") as stream:
+            fastavro.writer(stream, AVRO, spelt(parts[6], lambda key: f" {key.lower()}"))
+        assert daemon.run("ingest", str(file)).returncode == 0
+        with ThreadPoolExecutor(8) as threads:
+            posts = threads.map(post, [daemon.http] * 100, spelt(parts[7], str.lower))
+            assert {each[0] for each in posts} == {200}
+        reaches(daemon, digest_of(events, settings))
+    assert daemon.estimate("count(gate/*)") == 500
+
+    bad = {"set": "gate/0", "key": "ZQX?"}
+    mosquitto.publish("new/ZQX0001", [bad])
+    assert post(daemon.http, bad)[2]["rejected"] == {"bad_key": 1}
+    until(lambda: daemon.client.status()["rejected"] == {"bad_key": 2})
+    assert "ZQX" not in (daemon.log + str(daemon.client.status())).upper()
 
     sources = daemon.client.status()["sources"]
-    assert [each["kind"] for each in sources] == ["kafka", "mqtt", "webhook"]
+    assert [each["kind"] for each in sources] == ["kafka", "mqtt", "mqtt", "webhook"]
     for each in sources:
         labels = {"kind": each.pop("kind"), "name": each.pop("name")}
         assert each == {"up": True, "current": True, "problem": None, "gaps": 0}
@@ -70,9 +111,11 @@ def test_every_way_in_gives_one_digest_and_reports_alike(broker, mosquitto, new_
     assert daemon.client.query("count(*)")["warnings"] == []
 
     mosquitto.kill()
-    until(lambda: daemon.metric("vennd_source_up", kind="mqtt") == 0)
+    until(lambda: [each["up"] for each in daemon.client.status()["sources"]].count(False) == 2)
     shown = daemon.run("status").stdout
-    assert re.search(r"problem +MQTT: ", shown) and "Webhook w\n" in shown
+    assert re.search(r"problem +MQTT: ", shown)
+    states = re.findall(r"(?m)^(\w+) .*\n +state +(.*)", shown)
+    assert states == [("Kafka", "up"), ("MQTT", "down"), ("MQTT", "down"), ("Webhook", "up")]
     assert "127.0.0.1" not in daemon.fetch("/api/status")[1]
 
 

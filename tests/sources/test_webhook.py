@@ -178,6 +178,7 @@ def test_the_size_limit_holds_once_decompressed(serve, limit):
         assert post(daemon, encode(fits))[:2] == (200, {"accepted": 1, "rejected": {}})
         status, refusal, _ = post(daemon, encode(fits + b" "))
         assert status == 413 and "limits.message_size" in refusal["error"]["message"]
+    assert daemon.status()["rejected"] == {"too_large": 3}
 
 
 def test_a_damaged_or_unknown_encoding_adds_nothing(serve):
@@ -186,7 +187,22 @@ def test_a_damaged_or_unknown_encoding_adds_nothing(serve):
     assert post(daemon, body, Content_Encoding="gzip")[0] == 400
     assert post(daemon, body, Content_Encoding="br")[0] == 415
     assert post(daemon, b"")[:2] == (200, {"accepted": 0, "rejected": {"bad_message": 1}})
-    assert daemon.status()["accepted"] == 0
+    assert post(daemon, body, token="", Content_Encoding="br")[0] == 401
+    status = daemon.status()
+    assert (status["accepted"], status["rejected"]) == (0, {"bad_message": 4})
+    assert {each["where"] for each in status["recent_rejections"]} == {"webhook cameras"}
+
+
+@pytest.mark.parametrize("size", [0, 100_000], ids=["small", "large"])
+def test_a_store_that_is_too_slow_gives_503_and_answers_warn(serve, monkeypatch, size):
+    daemon, body = serve(), b'{"set": "a", "key": 1}'.ljust(size)
+    with daemon.upkeep_held(), monkeypatch.context() as patch:
+        patch.setattr("vennd.sources.webhook._PATIENCE", 0.05)
+        status, _, headers = post(daemon, body)
+        assert (status, headers["Retry-After"], daemon.source()["current"]) == (503, "5", False)
+    assert "webhook cameras may be missing" in daemon.query("count(*)")["warnings"][0]
+    assert post(daemon, body)[0] == 200
+    assert daemon.query("count(*)")["warnings"] == []
 
 
 def test_slow_and_idle_senders_give_way(serve):

@@ -10,6 +10,7 @@ import asyncio
 import copy
 import gzip
 import io
+import math
 import time
 import zlib
 from collections import Counter, defaultdict
@@ -53,12 +54,16 @@ class Webhook:
         self.responses = Counter[int]()
         self._limit = config.limits.message_size
         self._decoder = Decoder(config, fields=settings.fields)
-        self._locate = feed.locator(f"webhook {settings.name}", lambda _: "")
+        self._place = f"webhook {settings.name}"
+        self._locate = feed.locator(self._place, lambda _: "")
         self._queue: list[_Post] = []
         self._wanted, self._gathered = 1, asyncio.Event()
         self._large_turns = asyncio.Semaphore(2)  # This also bounds decompressed bodies' memory.
         self._running = False
         self._refusing_since: float | None = None
+        self._timed_out = (
+            -math.inf
+        )  # When a post last ran out of patience, if none has got in since.
 
     async def post(self, body: bytes, gzipped: bool) -> Receipt:
         """Adds a post's events, and returns once they are durable.
@@ -80,11 +85,16 @@ class Webhook:
                 receipt = await self._commit_alone(body, gzipped)
         except (StoreError, TimeoutError) as error:
             self._refusing_since = self._refusing_since or time.monotonic()
+            if slow := isinstance(error, TimeoutError):
+                self._timed_out = time.monotonic()
             # The store's own message names its files, which are no business of a sender's.
-            slow = isinstance(error, TimeoutError)
             raise _unavailable(f"the store {'is busy' if slow else 'cannot be written'}") from None
-        self._refusing_since = None
+        self._refusing_since, self._timed_out = None, -math.inf
         return receipt
+
+    def reject(self, reason: str, detail: str) -> None:
+        """Counts a post that was refused for good, as other sources count a bad message."""
+        self._scheduler.counters.reject(reason, detail, self._place)
 
     async def run(self) -> None:
         self._running = True
@@ -121,7 +131,8 @@ class Webhook:
     def caveat(self) -> str | None:
         if not self._scheduler.checkpoints.error:
             self._refusing_since = None
-        if self._refusing_since is None or time.monotonic() - self._refusing_since < CURRENT_FOR:
+        now, since = time.monotonic(), self._refusing_since
+        if (since is None or now - since < CURRENT_FOR) and now - self._timed_out > CURRENT_FOR:
             return None
         return (
             f"events for the webhook {self.settings.name} may be missing, as posts are being "

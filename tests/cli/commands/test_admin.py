@@ -66,7 +66,7 @@ def test_status_does_not_call_an_absent_broker_ok_or_its_lag_zero(new_daemon, wo
         text = daemon.run("status").stdout
         assert daemon.client.status()["kafka"][0]["lag"] is None
     assert re.search(r"(?m)^problem +Kafka: ", text) and "health" not in text
-    assert re.search(rf"(?s)Kafka {servers}\n +state +not reachable\n.* lag +unknown\n", text)
+    assert re.search(rf"(?s)Kafka {servers}\n +state +down\n.* lag +unknown\n", text)
 
 
 def test_status_shows_lag_gaps_and_damage(town):

@@ -94,9 +94,14 @@ def _other_sources(status: Result) -> list[Result]:
     return [source for source in status.get("sources", ()) if source["kind"] != "kafka"]
 
 
+def _state(source: Result) -> tuple[str, str]:
+    if not source["up"]:
+        return "state", "down"
+    return "state", "up" if source.get("current", True) else "up, but behind"
+
+
 def _source(source: Result) -> list[str]:
-    state = "up" if source["current"] else "up, but behind"
-    rows = [("state", state if source["up"] else "down")]
+    rows = [_state(source)]
     if source["gaps"]:
         rows.append(("gaps", f"{source['gaps']:,} since the start"))
     return [f"{_KINDS.get(source['kind'], source['kind'])} {source['name']}", *_indented(rows)]
@@ -107,7 +112,7 @@ def _kafka_source(source: Result) -> list[str]:
     behind = sorted((p for p in source["partitions"] if p["lag"]), key=lambda p: -p["lag"])
     lag = "unknown" if source["lag"] is None else counted(source["lag"], "message")
     rows = [
-        ("state", "reachable" if source["up"] else "not reachable"),
+        _state(source),
         ("topics", f"{', '.join(source['topics'])} (group {source['group']})"),
         ("partitions", f"{len(source['partitions']):,}"),
         ("lag", lag if source["up"] else f"unknown; {lag} when last read" if behind else "unknown"),

@@ -11,6 +11,8 @@ from vennd.service.web.uploads import Uploads
 from vennd.sources.webhook import Webhook
 
 _GZIP, _PLAIN = ("gzip", "x-gzip"), ("", "identity")
+# The reason under which a body is counted as rejected, by the code with which it is refused.
+_REASONS = {"too_large": "too_large", "bad_request": "bad_message", "bad_encoding": "bad_message"}
 _ADVICE = "send its events in several posts, or raise limits.message_size"
 
 
@@ -35,8 +37,7 @@ class WebhookRoute:
         self.webhook, self._token, self._uploads, self._most = webhook, Token(token), uploads, most
 
     async def receipt(self, request: web.BaseRequest) -> dict[str, Any]:
-        headers = request.headers
-        if not self._token.is_in(headers.get("Authorization", "")):
+        if not self._token.is_in(request.headers.get("Authorization", "")):
             raise VenndError(
                 "this needs the webhook's token: send `Authorization: Bearer TOKEN`, "
                 "or give it as the password of Basic, with any user name",
@@ -44,14 +45,23 @@ class WebhookRoute:
             )
         if request.method != "POST":
             raise VenndError(f"{request.path} takes POST", code="bad_method")
-        encoding = headers.get("Content-Encoding", "").strip().lower()
-        if encoding not in _GZIP and encoding not in _PLAIN:
-            message = f"Content-Encoding must be gzip or absent, not {encoding!r:.40}"
-            raise VenndError(message, code="bad_encoding")
-        data = await self._uploads.read(request, self._most, _ADVICE)
+        data = b""
         try:
-            receipt = await self.webhook.post(data, gzipped=encoding in _GZIP)
+            gzipped = _is_gzip(request.headers.get("Content-Encoding", ""))
+            data = await self._uploads.read(request, self._most, _ADVICE)
+            receipt = await self.webhook.post(data, gzipped)
+        except VenndError as error:
+            if reason := _REASONS.get(error.code):
+                self.webhook.reject(reason, error.message)
+            raise
         finally:
             self._uploads.release(data)
         examples = bool(request.query_string) and request.query.get("examples") in ("true", "1")
         return receipt.result(examples)
+
+
+def _is_gzip(encoding: str) -> bool:
+    if (encoding := encoding.strip().lower()) not in _GZIP and encoding not in _PLAIN:
+        message = f"Content-Encoding must be gzip or absent, not {encoding!r:.40}"
+        raise VenndError(message, code="bad_encoding")
+    return encoding in _GZIP
