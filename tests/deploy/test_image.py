@@ -73,4 +73,6 @@ def test_the_install_command_gives_a_daemon_that_starts(deploy, steps, root):
             )
     shutil.rmtree(source)
     serves_and_stops(steps, root)
-    assert list(root.glob("opt/vennd/lib/*/site-packages/vennd/service/web/console/index.html"))
+    assert list(
+        root.glob("opt/vennd/lib/*/site-packages/vennd/service/web/console/page/index.html")
+    )

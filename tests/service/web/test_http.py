@@ -99,6 +99,13 @@ def test_keys_and_the_details_of_rejections_need_show_keys(served, new_daemon):
     assert ask(daemon, {"q": "sample(a, 5)"})[1]["rows"][0]["key"] == "k1"
 
 
+def test_the_consoles_routes_show_no_keys(served):
+    for q in ("sample(a, 5)", "count(a) by key", 'count((a where key = "k1") then a)'):
+        assert served.fetch("/api/answer", {"q": q})[0] == 403
+    for q in ("count(a where key = ", "count(a where key in (", 'count(a where "key" = '):
+        assert json.loads(served.fetch("/api/complete", {"q": q})[1])["candidates"] == []
+
+
 def test_loopback_answers_only_to_its_own_names(served):
     for host in ("localhost", "LOCALHOST:8080", "127.0.0.1:1", "[::1]:9477"):
         assert served.fetch("/", headers={"Host": host})[0] == 200

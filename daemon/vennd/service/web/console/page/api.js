@@ -30,8 +30,12 @@ export async function request(path, options = {}) {
   return body;
 }
 
-export function query(q, signal) {
+function post(path, q, signal) {
   const headers = { "Content-Type": "application/json" };
   const body = JSON.stringify({ q: q.toWellFormed?.() ?? q });
-  return request("api/query", { method: "POST", headers, body, signal });
+  return request(path, { method: "POST", headers, body, signal });
 }
+
+export const ask = (text, signal) => post("api/answer", text, signal);
+
+export const complete = (textBeforeCursor, signal) => post("api/complete", textBeforeCursor, signal);

@@ -1,12 +1,15 @@
 // The page. The query lives in the address's fragment, which no proxy's log ever sees.
 
-import { answered, refused, splitAt, summary } from "./pictures/answers.js";
-import { query } from "./api.js";
+import { ask } from "./api.js";
 import { byId, html, note } from "./dom.js";
+import { clause, isWhole, withClause } from "./editor/clauses.js";
+import { offerCompletions } from "./editor/completion.js";
 import { examples } from "./editor/examples.js";
+import { timePicker } from "./editor/picker.js";
 import { setList } from "./panels/sets.js";
 import { followStatus } from "./panels/status.js";
-import { spelled } from "./words.js";
+import { answered, refused, splitAt, summary } from "./pictures/answers.js";
+import { field, spelled } from "./words.js";
 
 const SETS_PAUSE = 10; // seconds; listing a million sets is work for the daemon
 
@@ -32,9 +35,9 @@ async function run(text) {
   answer.setAttribute("aria-busy", true);
   try {
     if (text.trim()) {
-      const result = await query(text, signal);
-      answer.replaceChildren(...answered(result, text));
-      byId("announcement").textContent = summary(result);
+      const reply = await ask(text, signal);
+      answer.replaceChildren(...answered(reply));
+      byId("announcement").textContent = summary(reply);
     } else {
       answer.replaceChildren(note("Write a query and press Enter, or pick an example. Choosing a set adds its name."));
     }
@@ -48,10 +51,13 @@ async function run(text) {
 
 function runAddressed() {
   box.value = addressed();
+  closeCompletions();
+  showTime();
   run(box.value);
 }
 
 function submit() {
+  closeCompletions();
   if (box.value === addressed()) run(box.value);
   else location.hash = addressOf(box.value);
 }
@@ -64,6 +70,20 @@ function addSet(name) {
   if (empty) submit();
 }
 
+// At the end of a whole query an attribute groups it. Anywhere else it goes in at the cursor.
+function addAttribute(name) {
+  const [text, written] = [box.value, field(name)];
+  const whole = box.selectionStart >= text.trimEnd().length && isWhole(text);
+  if (whole) {
+    const fields = clause(text, "by")?.split(/\s*,\s*/) ?? [];
+    box.value = withClause(text, "by", [...new Set([...fields, written])].filter(Boolean).join(", "));
+  } else {
+    box.setRangeText(written, box.selectionStart, box.selectionEnd, "end");
+  }
+  box.focus();
+  if (whole) submit();
+}
+
 function showExamples(listing) {
   const links = examples(listing, latest?.pane ?? "1d").map(([name, text]) => {
     function onclick() {
@@ -74,26 +94,29 @@ function showExamples(listing) {
   byId("examples").replaceChildren(...links);
 }
 
+const closeCompletions = offerCompletions(box); // first, as it takes Enter while one is chosen
+const showTime = timePicker(box, submit);
 byId("ask").addEventListener("submit", (event) => {
   event.preventDefault();
   submit();
 });
 box.addEventListener("keydown", (event) => {
-  if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
+  if (event.key !== "Enter" || event.shiftKey || event.isComposing || event.defaultPrevented) return;
   event.preventDefault();
   submit();
 });
 document.addEventListener("keydown", (event) => {
-  if (event.key !== "/" || event.target.matches("input, textarea")) return;
+  if (event.key !== "/" || event.target.matches("input, select, textarea")) return;
   event.preventDefault();
   box.focus();
 });
 window.addEventListener("hashchange", runAddressed);
 
-const loadSets = setList(addSet, showExamples);
+const loadSets = setList(addSet, addAttribute, showExamples);
 let listedAt;
 followStatus((status) => {
   latest = status;
+  byId("zone").textContent = status.timezone;
   const changed = ["sets", "panes", "started"].some((name) => status[name] !== listedAt?.[name]);
   if (changed && (!listedAt?.sets || status.time - listedAt.time >= SETS_PAUSE)) {
     listedAt = status;

@@ -26,20 +26,46 @@ function exactly(value) {
   return text.includes(".") ? text : number(value, 15);
 }
 
-// Two digits of the estimate, and of the interval's width.
-function figure(value, { exact, estimate, lower, upper }, roundingMode = "halfEven") {
-  if (exact) return exactly(value);
+// Two digits of the estimate, and of the interval's width; null if it lacks either.
+function placesNeeded({ estimate, lower, upper }) {
   const width = lower === null || upper === null ? 0 : upper - lower;
-  if (estimate === null || !width) {
-    return decimal(value, { maximumFractionDigits: placesFor(value, 3), roundingMode });
-  }
-  const places = Math.max(placesFor(width, 2), placesFor(estimate, 2));
-  const minimumFractionDigits = value ? places : 0;
-  return decimal(value, { minimumFractionDigits, maximumFractionDigits: places, roundingMode });
+  return estimate === null || !width ? null : Math.max(placesFor(width, 2), placesFor(estimate, 2));
 }
 
+export const median = (values) => [...values].sort((a, b) => a - b)[values.length >> 1];
+
+// Gives the rows one number of decimal `places`: what a typical estimate needs, and for exact
+// fractions at least two, or three digits of a typical one.
+export function alike(rows) {
+  const sized = rows.filter((row) => row.estimate);
+  const most = Math.max(2, placesFor(median(sized.map((row) => Math.abs(row.estimate))), 3));
+  const decimals = ({ estimate }) => Math.min(most, exactly(estimate).split(".")[1]?.length ?? 0);
+  const exact = sized.filter((row) => row.exact).reduce((found, row) => Math.max(found, decimals(row)), 0);
+  const estimated = sized.filter((row) => !row.exact).map((row) => placesNeeded(row) ?? placesFor(row.estimate, 3));
+  const places = Math.max(exact, median(estimated) ?? 0);
+  return rows.map((row) => ({ ...row, places }));
+}
+
+const fixed = (value, places, roundingMode = "halfEven") => (
+  decimal(value, { minimumFractionDigits: places, maximumFractionDigits: places, roundingMode })
+);
+
+function figure(value, answer, roundingMode = "halfEven") {
+  if (answer.places !== undefined) return fixed(value, answer.places, roundingMode);
+  if (answer.exact) return exactly(value);
+  const places = placesNeeded(answer);
+  if (places === null) return decimal(value, { maximumFractionDigits: placesFor(value, 3), roundingMode });
+  return value ? fixed(value, places, roundingMode) : "0";
+}
+
+// A table's precision never passes something off as 0, or a part as the whole.
 export function estimate(answer) {
-  return answer.estimate === null ? "no evidence" : figure(answer.estimate, answer);
+  const { estimate: found, places } = answer;
+  if (found === null) return "no evidence";
+  const [text, least] = [figure(found, answer), 10 ** -places];
+  if (places === undefined) return text;
+  if (found && Number(text) === 0) return found > 0 ? `<${fixed(least, places)}` : `>${fixed(-least, places)}`;
+  return places && found < 1 && Number(text) === 1 ? `>${fixed(1 - least, places)}` : text;
 }
 
 // Rounded outwards, so that the interval shown holds the one computed.
@@ -55,7 +81,9 @@ export const confidence = (answer) => `${number(answer.confidence * 100)}%`;
 
 export const partial = (answer) => (answer.partial ? ", partial" : "");
 
-export const withInterval = (answer) => `${estimate(answer)} (${interval(answer)})${partial(answer)}`;
+export const unit = (answer) => (answer.unit && answer.estimate !== null ? ` ${answer.unit}` : "");
+
+export const withInterval = (answer) => `${estimate(answer)}${unit(answer)} (${interval(answer)})${partial(answer)}`;
 
 // A group of several fields is a list.
 export function value(found) {
@@ -79,6 +107,12 @@ export function labels(row) {
 }
 
 export const label = (row) => labels(row).join(" · ");
+
+// An attribute as a query must write it.
+export function field(name) {
+  const bare = /^[a-z_]\w*$/i.test(name) && !/^(key|weight|length|cidr|hour|weekday|not)$/i.test(name);
+  return bare ? name : `"${name.replace(/[\\"]/g, "\\$&")}"`;
+}
 
 // A stored name as a query must write it.
 export function spelled(name) {

@@ -1,6 +1,6 @@
 // Example queries, one for each kind of picture, about the sets that are stored.
 
-import { spelled } from "../words.js";
+import { field, spelled } from "../words.js";
 
 const DAY = 86400e3;
 const SMALL_FOLDER = 15;
@@ -30,11 +30,6 @@ function folders(sets) {
   return [...sizes].filter(([, size]) => size > 1).sort((a, b) => b[1] - a[1]);
 }
 
-function field(name) {
-  const bare = /^[a-z_]\w*$/i.test(name) && !/^(key|weight|length)$/i.test(name);
-  return bare ? name : `"${name.replace(/[\\"]/g, "\\$&")}"`;
-}
-
 export function examples({ sets, total, attributes }, pane) {
   if (sets.length === 0) return [];
   const fullest = [...sets].sort((x, y) => y.panes - x.panes).slice(0, 3);
@@ -44,6 +39,7 @@ export function examples({ sets, total, attributes }, pane) {
   const globs = folders(sets);
   const small = globs.filter(([, size]) => size <= SMALL_FOLDER && total === sets.length);
   const [down, across] = [small[0]?.[0], (small[1] ?? small[0])?.[0]];
+  const steps = globs.length > 1 ? globs.slice(0, 3).map(([glob]) => glob) : names;
   const map = down
     ? `count(each(${down}) & each(${across})) during ${week}`
     : `count(each(${a}[${week}], 1d) & each(${b ?? a}[${week}], 1d))`;
@@ -54,5 +50,9 @@ export function examples({ sets, total, attributes }, pane) {
     attributes.length && [`By ${attributes[0]}`, `count(${a}) during ${week} by ${field(attributes[0])} top 10`],
     b && ["Most alike", `jaccard(${a}, each(${globs[0]?.[0] ?? "*"})) during ${week} top 10`],
     ["Heat map", map],
+    b && ["Funnel", `count(${steps.join(" then ")}) during ${week}`],
+    b && ["Journey times", `travel(${steps[0]} then ${steps[1]} within 1d) during ${week} every 1d`],
+    down && ["From and to", `count(each(${down}) then each(${across}) within 1d) during ${week}`],
+    ["Cohorts", `share(${a} given each(${a}[${week}], 1d)) during ${week} every 1d unweighted`],
   ].filter(Boolean);
 }

@@ -1,4 +1,4 @@
-// The searchable list of sets. It is one stop for Tab; the arrows move within it.
+// The searchable list of sets, which is one stop for Tab, and the attributes beside it.
 
 import { request } from "../api.js";
 import { byId, html } from "../dom.js";
@@ -21,8 +21,16 @@ function move(event) {
   stops[stops.indexOf(event.target) + step]?.focus();
 }
 
+function showAttributes(names, choose) {
+  const button = (name) => html("button", { type: "button", title: name, onclick: () => choose(name) }, html("bdi", {}, name));
+  const items = names.map((name) => html("li", {}, button(name)));
+  const list = html("ul", {}, items.length ? items : html("li", { class: "note" }, "None."));
+  byId("attribute-count").textContent = words.number(names.length);
+  if (list.textContent !== byId("attributes").textContent) byId("attributes").replaceChildren(...list.children);
+}
+
 // Gives a function that loads the list again. `listed` is told of each unfiltered list.
-export function setList(choose, listed) {
+export function setList(choose, chooseAttribute, listed) {
   const [search, list] = [byId("search"), byId("sets")];
   const remark = (text) => html("li", { class: "note" }, text);
   let asking, timer, shown;
@@ -45,6 +53,7 @@ export function setList(choose, listed) {
       if (contents === shown || list.contains(document.activeElement)) return;
       shown = contents;
       show(found, text);
+      showAttributes(found.attributes, chooseAttribute);
       if (!text) listed(found);
     } catch (error) {
       if (signal.aborted) return;

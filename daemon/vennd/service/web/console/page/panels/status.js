@@ -60,6 +60,8 @@ function show(status) {
   write("accepted", words.number(status.accepted));
   write("rejected", words.number(reasons.reduce((sum, [, count]) => sum + count, 0)));
   complain([...status.problems, ...outages(status.sources)]);
+  write("held", status.held ? `${words.counted(status.held.panes, "pane")} on hold: ${status.held.why}.` : "");
+  byId("held").hidden = !status.held;
   const items = reasons.map((reason) => rejection(reason, status.recent_rejections));
   const list = html("ul", {}, items.length ? items : html("li", { class: "note" }, "None."));
   if (list.textContent !== byId("rejections").textContent) {

@@ -2,8 +2,15 @@
 
 import { html } from "../dom.js";
 
+// A set matched with itself would dwarf the others, so it counts only if they have nothing.
+export function settingScale(answers) {
+  const others = answers.filter((each) => !each.self);
+  return others.some((each) => each.estimate) ? others : answers;
+}
+
 // From 0, or below it, to a round number past every end. `at` gives a fraction of that length.
-export function scaleOf(answers) {
+export function scaleOf(all) {
+  const answers = settingScale(all);
   const ends = answers.flatMap((each) => [each.estimate, each.lower, each.upper]);
   const least = ends.reduce((a, b) => Math.min(a, b ?? 0), 0);
   let most = ends.reduce((a, b) => Math.max(a, b ?? 0), 0);
@@ -24,18 +31,23 @@ export function reach(answer, scale) {
   ];
 }
 
-function stretch(name, from, to) {
+function stretch(name, ...ends) {
+  const [from, to] = ends.map((end) => Math.min(Math.max(end, 0), 1));
   const style = { left: `${Math.min(from, to) * 100}%`, width: `${Math.abs(to - from) * 100}%` };
   return html("span", { class: name, style });
 }
 
-// A bar to the estimate, and a whisker over the interval.
-export function track(answer, scale) {
-  const open = `${answer.lower === null ? " open-left" : ""}${answer.upper === null ? " open-right" : ""}`;
+// A bar to the estimate, and a whisker over the interval. `behind` is a value for a paler bar.
+export function track(answer, scale, behind) {
+  const [from, to] = reach(answer, scale);
+  const open = `${answer.lower === null ? " open-left" : ""}${answer.upper === null || to > 1.001 ? " open-right" : ""}`;
+  const beyond = scale.at(answer.estimate) > 1.001;
+  const kind = `bar${answer.partial ? " unfinished" : ""}${answer.self ? " self" : ""}${beyond ? " beyond" : ""}`;
   return html(
     "div",
     { class: "track", "aria-hidden": true },
-    answer.estimate !== null && stretch("bar", scale.at(0), scale.at(answer.estimate)),
-    !answer.exact && stretch(`whisker${open}`, ...reach(answer, scale)),
+    behind && stretch("behind", scale.at(0), scale.at(behind)),
+    answer.estimate !== null && stretch(kind, scale.at(0), scale.at(answer.estimate)),
+    !answer.exact && !beyond && stretch(`whisker${open}`, from, to),
   );
 }

@@ -1,10 +1,11 @@
-// Answers that are tables: figures, bars, the UpSet plot, samples and plans.
+// Answers that are tables: figures, bars, funnels, the UpSet plot, samples and plans.
 
 import { html, note, scrolling } from "../dom.js";
 import { scaleOf, track } from "./scale.js";
 import * as words from "../words.js";
 
 const FIRST_ROWS = 50;
+export const PERCENTILES = ["10th percentile", "90th percentile"]; // of a row's `spread`
 
 // A column has a `title`, a `kind` for the style sheet, and a `cell` that gives a row's content.
 function table(name, columns, rows) {
@@ -23,11 +24,20 @@ function table(name, columns, rows) {
   return html("div", {}, scrolling("Rows", whole), more);
 }
 
-function labelColumns(rows) {
-  if (words.labels(rows[0]).length === 0) return [];
-  const titles = { sets: "Set", time: "Time", group: "Group" };
-  const title = Object.keys(titles).filter((name) => name in rows[0]).map((name) => titles[name]);
-  return [{ title: title.join(" · "), kind: "label", cell: words.label }];
+// A column for each of a row's sets, for its time, and for each field that it is grouped by.
+function labelColumns([first], { axes, directed, every, fields }) {
+  const sets = (first.sets ?? []).map((_, at, all) => ({
+    title: directed && all.length === 2 ? ["From", "To"][at] : "Set",
+    kind: "label",
+    cell: (row) => row.sets[at],
+  }));
+  const timed = "time" in first && (every || !axes.some(Boolean)); // or a set's label has the time
+  const groups = fields.map((title, at) => ({
+    title,
+    kind: "label",
+    cell: ({ group }) => words.value(fields.length > 1 ? group[at] : group),
+  }));
+  return [...sets, ...(timed ? [{ title: "Time", kind: "label time", cell: (row) => words.moment(row.time) }] : []), ...groups];
 }
 
 export function flag({ warnings }) {
@@ -38,7 +48,7 @@ export function flag({ warnings }) {
 function figureColumns(rows) {
   const title = rows.every((row) => row.exact) ? "Interval" : `${words.confidence(rows[0])} interval`;
   return [
-    { title: "Estimate", kind: "figure", cell: (row) => [flag(row), words.estimate(row)] },
+    { title: rows[0].unit ? `Estimate, in ${rows[0].unit}` : "Estimate", kind: "figure", cell: (row) => [flag(row), words.estimate(row)] },
     { title, kind: "figure faint", cell: (row) => words.interval(row) + words.partial(row) },
   ];
 }
@@ -49,17 +59,49 @@ function barColumn(rows) {
 }
 
 // The figures behind a picture that cannot show them all.
-export function figures(rows) {
-  const all = table("figures", [...labelColumns(rows), ...figureColumns(rows)], rows);
+export function figures(rows, outline) {
+  const spread = (rows[0].spread ? PERCENTILES : []).map((title, at) => (
+    { title, kind: "figure faint", cell: (row) => words.withInterval({ ...row.spread[at], unit: null, partial: false }) }
+  ));
+  const all = table("figures", [...labelColumns(rows, outline), ...figureColumns(rows), ...spread], rows);
   return html("details", {}, html("summary", {}, "As a table"), all);
 }
 
-export function bars(rows) {
-  return table("bars", [...labelColumns(rows), barColumn(rows), ...figureColumns(rows)], rows);
+export function bars(rows, outline) {
+  return table("bars", [...labelColumns(rows, outline), barColumn(rows), ...figureColumns(rows)], rows);
+}
+
+// A median journey time, between a low and a high percentile.
+export function percentiles(median) {
+  const rows = [median.spread[0], median, median.spread[1]];
+  const names = [PERCENTILES[0], "Median", PERCENTILES[1]];
+  const label = { title: "Journeys", kind: "label time", cell: (row) => names[rows.indexOf(row)] };
+  return table("bars", [label, barColumn(rows), ...figureColumns(rows)], rows);
+}
+
+// A bar for the keys that reach each step, over a paler one for those that reached the step before.
+export function funnel(steps) {
+  const [rows, scale] = [words.alike(steps), scaleOf(steps)];
+  const percent = (value) => (value === null ? null : value * 100);
+  const shares = words.alike(steps.slice(1).map(({ share }) => (
+    { ...share, estimate: percent(share.estimate), lower: percent(share.lower), upper: percent(share.upper) }
+  )));
+  function share(row) {
+    const found = shares[rows.indexOf(row) - 1];
+    if (!found || found.estimate === null) return "";
+    return [flag(found), `${words.estimate(found)}%`, !found.exact && html("span", { class: "faint" }, ` (${words.interval(found)})`)];
+  }
+  const columns = [
+    { title: "Step", kind: "label", cell: (row) => row.step },
+    { title: "", kind: "plot", cell: (row) => track(row, scale, rows[rows.indexOf(row) - 1]?.estimate) },
+    ...figureColumns(rows),
+    { title: "Of the step before", kind: "figure share", cell: share },
+  ];
+  return table("bars funnel", columns, rows);
 }
 
 // A row for each region, with a dot under each set that it is inside, and a line joining them.
-export function upset(rows, sets) {
+export function upset(rows, sets, outline) {
   const columns = sets.map((name, at) => ({
     title: html("span", { title: name }, name),
     kind: sets.length > 4 || sets.some((each) => each.length > 12) ? "member upright" : "member",
@@ -72,7 +114,7 @@ export function upset(rows, sets) {
       return html("span", { class: `joint${joins}` }, html("span", dot));
     },
   }));
-  const labelled = labelColumns(rows);
+  const labelled = labelColumns(rows, outline);
   const ordered = labelled.length ? rows : [...rows].sort((a, b) => b.estimate - a.estimate);
   return table("upset", [...labelled, ...columns, barColumn(rows), ...figureColumns(rows)], ordered);
 }
@@ -80,11 +122,15 @@ export function upset(rows, sets) {
 export function sample(rows) {
   const names = [...new Set(rows.flatMap((row) => Object.keys(row.attrs)))].sort();
   const attribute = (name) => (row) => words.value(Object.hasOwn(row.attrs, name) ? row.attrs[name] : null);
+  const figure = (name) => {
+    const column = words.alike(rows.map((row) => ({ estimate: row[name], exact: true })));
+    return (row) => words.estimate({ ...column[0], estimate: row[name] });
+  };
   const columns = [
     { title: "Key", kind: "label", cell: (row) => words.value(row.key) },
     ...names.map((name) => ({ title: name, kind: "label", cell: attribute(name) })),
-    { title: "Weight", kind: "figure", cell: (row) => words.number(row.weight) },
-    { title: "Probability", kind: "figure", cell: (row) => words.number(row.probability, 3) },
+    { title: "Weight", kind: "figure", cell: figure("weight") },
+    { title: "Probability", kind: "figure", cell: figure("probability") },
   ];
   return table("sample", columns, rows);
 }
