@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
+from tests.support.daemon import until
 from tests.support.reference import as_reference, reference_sketch
 from tests.support.stores import DAY, NOW, FedStore, opened
 from tests.support.streams import as_event
@@ -123,6 +124,45 @@ def test_a_checkpoint_leaves_the_rows_alone_until_merging_pays(tmp_path):
         assert store.journal_bytes and store.merge_ripe()
         assert (store.journal_bytes, store.digest()) == (0, digest)
         assert select(store.path, "SELECT id FROM journal UNION SELECT id FROM obsolete") == []
+
+
+def test_panes_are_merged_rather_than_runs_combined_if_that_costs_as_little(tmp_path):
+    with opened(tmp_path) as store:
+        fill(store, "a")
+        for step in range(17):
+            store.feed({"set": "a", "key": [*range(step * 100, step * 100 + 100)]})
+            store.checkpoint()
+            assert bool(store.journal_bytes) == (step < 16)
+    with opened(tmp_path) as store:
+        assert store.sizes() == {("a", 0): 1800}
+
+
+def test_registers_raised_in_place_count_towards_merging(tmp_path):
+    with opened(tmp_path, sketch={"k": 256}) as store:
+        fill(store, "a", keys=1000)
+        store.feed({"set": "a", "key": [*range(1000, 1500)]})
+        assert store.buffer.stage._filters.raised_bytes
+        [_, staged] = store.buffer.stage.peek().contents()[1].sizes(2)
+        store.checkpoint()
+        assert 0.9 < store.journal_bytes / staged < 1.1
+
+
+def test_a_daemon_merges_by_itself_and_a_kill_changes_no_digest(daemon):
+    path = daemon.data_dir / "store.sqlite"
+
+    def send(first, last):
+        daemon.client.ingest({"set": "a", "key": [*range(first, last)], "time": NOW})
+
+    send(0, 500)
+    send(500, 510)
+    digest = daemon.digest()
+    daemon.kill()
+    assert daemon.start().digest() == digest
+    assert select(path, "SELECT id FROM journal")
+    send(510, 1500)
+    digest = daemon.digest()
+    until(lambda: not select(path, "SELECT id FROM journal"), "the merge")
+    assert (daemon.digest(), daemon.estimate("count(a)")) == (digest, 1500)
 
 
 def test_a_pane_is_merged_once_its_period_is_over_and_it_is_quiet(tmp_path):

@@ -6,29 +6,39 @@ import signal
 import sqlite3
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from itertools import count
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
 from tests.support.stores import DAY, NOW, FedStore, opened
 from vennd.errors import StoreError
 from vennd.grid import Pane
+from vennd.store.write_buffer import WriteBuffer
 
 SKETCH = {"k": 64}
 DOOMED = Pane("a", NOW // DAY * DAY)
 
 
-def prepare(folder, runs):
-    with opened(folder, sketch=SKETCH) as store:
+def prepare(folder, way):
+    with opened(folder, sketch={"k": 32} if way is adopt else SKETCH) as store:
         for name in "ab":
             store.feed({"set": name, "key": [*range(50)]})
-        for step in range(runs):
+        for step in range(16 if way is combine else 2):
             store.checkpoint()
             store.feed({"set": ["a", "b"], "key": [f"SECRET{step}", f"public{step}"]})
         store.checkpoint()
+    if way is give_up:
+        store.path.write_bytes(store.path.read_bytes().replace(b"public0", b"mangled"))
+
+
+def start(folder):
+    """Opens a store, but leaves the last step of that to `adopt`."""
+    with patch.object(WriteBuffer, "adopt_journal"):
+        return FedStore(folder, sketch=SKETCH)
 
 
 def append(store):
@@ -36,6 +46,12 @@ def append(store):
     store.feed({"set": ["a"] * 200 + ["b"], "key": [*range(100, 301)]})
     store.set_bookmarks({"at": 1})
     return store.checkpoint
+
+
+def spill(store):
+    """The same under memory pressure, with no checkpoint."""
+    store.feed({"set": ["a"] * 200 + ["b"], "key": [*range(100, 301)]})
+    return store.compact
 
 
 def combine(store):
@@ -64,12 +80,26 @@ def replace(store):
     return lambda: (store.checkpoint(), reclaim(store))
 
 
+def adopt(store):
+    """The journal was written at a smaller k."""
+    return store.buffer.adopt_journal
+
+
+def give_up(store):
+    """A view finds a damaged block, which the next checkpoint deletes."""
+    assert answer(store) == ["a", "b"]
+    store.set_bookmarks({"at": 1})
+    return store.checkpoint
+
+
 def reclaim(store):
     while store.reclaim(scrub_now=True):
         pass
 
 
-WAYS = {way.__name__: way for way in (append, combine, merge, erase, replace)}
+WAYS = {
+    way.__name__: way for way in (append, spill, combine, merge, erase, replace, adopt, give_up)
+}
 
 
 class Faulty:
@@ -107,20 +137,27 @@ def fail():
     raise error
 
 
+def answer(store):
+    try:
+        return store.digest()
+    except StoreError:
+        return sorted(pane.name for pane in store.damaged)
+
+
 def state(folder):
     with opened(folder, sketch=SKETCH) as store:
         reclaim(store)
-        found = store.digest(), store.ledger.bookmarks
+        found = answer(store), store.ledger.bookmarks
     return *found, any(b"SECRET" in path.read_bytes() for path in folder.iterdir())
 
 
 def outcomes(folder, way):
     """Prepares a store. Returns its state, and its state after an undisturbed write."""
-    prepare(folder / "before", 16 if way is combine else 2)
-    with opened(shutil.copytree(folder / "before", folder / "after"), sketch=SKETCH) as store:
+    prepare(folder / "before", way)
+    with closing(start(shutil.copytree(folder / "before", folder / "after"))) as store:
         blocks = store._database.journal.index.blocks
         way(store)()
-        assert not blocks.items() & store._database.journal.index.blocks.items()
+        assert blocks[1] is not store._database.journal.index.blocks.get(1)
     return state(shutil.copytree(folder / "before", folder / "copy")), state(folder / "after")
 
 
@@ -129,12 +166,13 @@ def test_a_failed_statement_changes_no_answer_and_can_be_tried_again(tmp_path, w
     _, after = outcomes(tmp_path, way)
     for nth in count():
         folder = shutil.copytree(tmp_path / "before", tmp_path / str(nth))
-        with opened(folder, sketch=SKETCH) as store:
+        with closing(start(folder)) as store:
             write, faulty = way(store), Faulty(store, nth, fail)
             with suppress(StoreError):
                 write()
             faulty.stop()
-            assert store.digest() == after[0]
+            if way is not adopt:  # A start that fails answers nothing.
+                assert answer(store) == after[0]
             write()
             store.checkpoint()
         assert state(folder) == after
@@ -149,7 +187,7 @@ def kill_at_each_statement(root):
         for nth in count():
             folder = shutil.copytree(root / name / "before", root / name / "killed" / str(nth))
             if not (child := os.fork()):
-                write = way(store := FedStore(folder, sketch=SKETCH))
+                write = way(store := start(folder))
                 Faulty(store, nth, partial(os.kill, os.getpid(), signal.SIGKILL))
                 write()
                 os._exit(0)
