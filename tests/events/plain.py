@@ -11,7 +11,7 @@ from tests.support.reference import reference_hash
 from vennd.config import parse
 from vennd.events import Decoder
 from vennd.events.validate.scalars import weight
-from vennd.events.validate.times import NO_TIME, instant
+from vennd.events.validate.times.stamps import NO_TIME, instant
 from vennd.sketch import normal_attribute, normal_key, normal_text
 
 NOW = 1783171800  # 2026-07-04T13:30:00Z

@@ -8,7 +8,8 @@
 4. `validate` normalises and hashes the values, and notes the first fault of each bad event.
 5. `steps` estimates what the events will cost the store, and splits a costly message.
 
-The result is a `Batch`. docs/events.md gives the rules as a sender sees them.
+The result is a `Batch`, and `report` explains and sums up what became of the messages.
+docs/events.md gives the rules as a sender sees them.
 """
 
 from vennd.events.batch import Batch, Decoded, Notice, Rejection
@@ -16,7 +17,7 @@ from vennd.events.decoder import Decoder
 from vennd.events.formats.messages import Message, Refused
 from vennd.events.mapping import Envelopes
 from vennd.events.reasons import REASONS
-from vennd.events.validate.times import UNDATED
+from vennd.events.validate.times.stamps import UNDATED
 
 __all__ = [
     "REASONS",

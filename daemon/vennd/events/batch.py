@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from vennd.events.tally import Tally
+from vennd.events.report.tally import Tally
 from vennd.sketch import Entries, Keys
 
 

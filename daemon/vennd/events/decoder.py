@@ -16,16 +16,16 @@ from vennd.config import Config, Fields, Limits
 from vennd.events import steps
 from vennd.events.batch import Decoded, Notice, Rejection
 from vennd.events.columns import broadcast
-from vennd.events.diagnosis import explained
 from vennd.events.formats.messages import Message, MessageReader
 from vennd.events.mapping import Envelopes, FieldMap
 from vennd.events.mapping.mapper import Mapper
 from vennd.events.packed_keys import PackedKeys
 from vennd.events.reasons import Faults
+from vennd.events.report.diagnosis import explained
+from vennd.events.report.tally import Tally
 from vennd.events.tables import EXAMPLES, NO_EVENTS, Origins, describe, join_batches, sections
-from vennd.events.tally import Tally
 from vennd.events.validate.attributes import keep_commonest_names
-from vennd.events.validate.times import pane_stamp, record_stamps
+from vennd.events.validate.times.stamps import pane_stamp, record_stamps
 from vennd.events.validate.validator import CheckedTable, Validator
 from vennd.sketch.key_forms import PACKED_SIZES
 

@@ -7,7 +7,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from vennd.events.batch import Decoded, Rejection
-from vennd.events.validate import key_warnings, time_warnings
+from vennd.events.validate import key_warnings
+from vennd.events.validate.times import epoch_warnings as time_warnings
 
 log = logging.getLogger(__name__)
 

@@ -22,8 +22,8 @@ from vennd.events.formats.arrow.columns import load_arrow
 from vennd.events.formats.documents import Format, check_object_count, detect
 from vennd.events.formats.wrapping import whole_document
 from vennd.events.reasons import MessageError
-from vennd.events.summary import Summary
-from vennd.events.survey import SURVEYED, Survey
+from vennd.events.report.summary import Summary
+from vennd.events.report.survey import SURVEYED, Survey
 from vennd.sources.kafka.latest import latest_records
 from vennd.sources.latest import Latest, Messages
 

@@ -17,7 +17,7 @@ from vennd.errors import FormatError
 from vennd.events.formats import schemas
 from vennd.sources.files.formats import avro
 from vennd.sources.files.job import Job, Options, Report
-from vennd.sources.files.streams import Member, Place
+from vennd.sources.files.unpack.streams import Member, Place
 
 SENT = payments(4, 300)
 SYNC = b"sixteen byte key"

@@ -22,8 +22,10 @@ from tests.sources.files.test_forms import FORMS
 from vennd.client.calls import request
 from vennd.config import Fields
 from vennd.errors import VenndError
-from vennd.sources.files import Inputs, Options, Report, characters, detection, streams
-from vennd.sources.files.formats import documents, workbooks
+from vennd.sources.files import Inputs, Options, Report, detection
+from vennd.sources.files.formats import documents
+from vennd.sources.files.formats.tables import workbooks
+from vennd.sources.files.unpack import characters, streams
 
 MIB = 2**20
 ROUNDS = 60

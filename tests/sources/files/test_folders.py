@@ -7,7 +7,7 @@ import duckdb
 import pytest
 
 from tests.sources.files.sample import as_parquet, json_lines, zipped
-from vennd.sources.files.folders import stem
+from vennd.sources.files.unpack.folders import stem
 
 MARKERS = {
     "_SUCCESS": "",

@@ -29,7 +29,7 @@ from tests.sources.files.sample import (
     zeek_log,
     zipped,
 )
-from vennd.sources.files import streams
+from vennd.sources.files.unpack import streams
 
 CSV, JSON = table(), json.dumps(RECORDS, indent=2, ensure_ascii=False)
 ARROW = pa.Table.from_pylist(RECORDS)

@@ -8,7 +8,7 @@ import pytest
 
 from tests.events.plain import as_arrow
 from tests.sources.files.sample import as_parquet, json_lines, table
-from vennd.sources.files import streams
+from vennd.sources.files.unpack import streams
 
 DAY = "2026-07-04"
 NAMES = ["set", "key", "time"]

@@ -159,7 +159,7 @@ def test_every_visible_sheet_with_the_columns_is_read(ingest, digest_of):
 
 def test_a_workbook_names_the_library_that_it_lacks(ingest, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    monkeypatch.delitem(sys.modules, "vennd.sources.files.formats.workbooks", raising=False)
+    monkeypatch.delitem(sys.modules, "vennd.sources.files.formats.tables.workbooks", raising=False)
     assert "pip install 'vennd[xlsx]'" in ingest(workbook({"one": [["key"]]})).error
 
 

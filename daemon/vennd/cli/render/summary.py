@@ -9,8 +9,8 @@ from collections import Counter
 
 from vennd.cli.render.terminal import counted, table
 from vennd.config import Fields
-from vennd.events.summary import Event, Summary
-from vennd.events.survey import Survey
+from vennd.events.report.summary import Event, Summary
+from vennd.events.report.survey import Survey
 from vennd.grid import Grid
 
 _LISTED = 8

@@ -2,6 +2,6 @@
 
 `validator` checks each part of an event in turn. The rules for one value are in `keys`,
 `scalars` (set names and weights), `times` and `attributes`. `rules` applies such a rule to a whole
-column, and lets NumPy handle the ordinary values. `key_warnings` and `time_warnings` notice values
-that are valid, but were probably not meant as they are read.
+column, and lets NumPy handle the ordinary values. `key_warnings` notices keys that are valid, but
+were probably not meant as they are read.
 """

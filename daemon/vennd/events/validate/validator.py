@@ -26,12 +26,19 @@ from vennd.events.columns import (
 )
 from vennd.events.mapping import Table, flatten
 from vennd.events.reasons import Faults, RowNotice
-from vennd.events.validate import rules, scalars, time_warnings
+from vennd.events.validate import rules, scalars
 from vennd.events.validate.attributes import SparseColumn, dense, read_attributes
 from vennd.events.validate.key_warnings import KeyWarnings, exposed
 from vennd.events.validate.keys import key_rules
-from vennd.events.validate.time_formats import formatted_times
-from vennd.events.validate.times import NO_TIME, instant, is_number, plain_instants, split_stamps
+from vennd.events.validate.times import epoch_warnings
+from vennd.events.validate.times.patterns import formatted_times
+from vennd.events.validate.times.stamps import (
+    NO_TIME,
+    instant,
+    is_number,
+    plain_instants,
+    split_stamps,
+)
 from vennd.grid import EARLIEST, LATEST
 from vennd.sketch import Entries, Keys, hash_keys, repeated
 from vennd.units import format_span
@@ -101,7 +108,7 @@ class Validator:
         self._key_warnings = KeyWarnings(self._sampling)
 
     def check(self, table: Table, now: float, defaults: NDArray[np.int64]) -> CheckedTable:
-        """`defaults` has the stamp (see times.py) of each event that names none."""
+        """`defaults` has the stamp (see stamps.py) of each event that names none."""
         faults = Faults(len(table))
         keys, stored, hashes = self._keys(table.key, faults)
         memberships, weights = self._sets(table.set, faults), _weights(table.weight, faults)
@@ -114,11 +121,11 @@ class Validator:
             for row in np.flatnonzero(faults.codes == 0)[:1].tolist():
                 spellings = _texts([value_at(table.key, row), value_at(keys, row)])
                 notices += exposed(spellings, _other_parts(memberships, cells, row), row)
-        if _extremes(seconds)[0] < time_warnings.END:
-            rows = np.flatnonzero(time_warnings.in_1970(seconds) & (faults.codes == 0))
+        if _extremes(seconds)[0] < epoch_warnings.END:
+            rows = np.flatnonzero(epoch_warnings.in_1970(seconds) & (faults.codes == 0))
             for row in rows[:1].tolist():
                 detail = self._in_1970(table.time, seconds, times, now, row)
-                notices.append(RowNotice(time_warnings.KIND, detail, row))
+                notices.append(RowNotice(epoch_warnings.KIND, detail, row))
         kept = stored if self._sampling.keep_keys else None
         return CheckedTable(
             faults, kept, hashes, memberships, weights, seconds, times, cells, notices
@@ -194,7 +201,7 @@ class Validator:
 
         def too_old(row: int) -> str:
             kept = f"is older than time.retention ({format_span(settings.retention or 0)})"
-            if time_warnings.in_1970(seconds[row]):
+            if epoch_warnings.in_1970(seconds[row]):
                 return f"{self._in_1970(column, seconds, times, now, row)}; it {kept}"
             return f"{when(row)} {kept}"
 
@@ -211,7 +218,7 @@ class Validator:
         self, sent: Column, seconds: Array, times: Array | None, now: float, row: int
     ) -> str:
         value, past = value_at(sent, row), 0 if times is None else max(int(times[row]) - 1, 0)
-        return time_warnings.explain(
+        return epoch_warnings.explain(
             "the Kafka record's time" if scalars.is_blank(value) else "the time",
             int(seconds[row]) * 1000 + past,
             now,

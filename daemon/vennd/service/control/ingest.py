@@ -16,7 +16,7 @@ from vennd.events import Decoded, Decoder, Notice, Rejection
 from vennd.events.decoder import Step
 from vennd.events.formats.documents import Format
 from vennd.events.formats.wrapping import registry_header
-from vennd.events.summary import Summary, used_names
+from vennd.events.report.summary import Summary, used_names
 from vennd.events.tables import NO_EVENTS
 from vennd.ingest.receipt import Receipt
 from vennd.ingest.scheduler import Scheduler

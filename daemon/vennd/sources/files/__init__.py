@@ -2,8 +2,7 @@
 
 This runs in the command's process. A file goes through these stages, a block at a time:
 
-1. `inputs` goes through the files that `folders` finds. `streams` opens and unzips each,
-   `compression` decompresses it, and `characters` decodes it if it is text.
+1. `inputs` goes through the files, which `unpack` finds, opens, decompresses and decodes.
 2. `detection` picks one of the `formats`, which parses it, and `mapping` finds its events.
 3. `messages` turns each table of events into messages of columns that fit the daemon's size limit.
 4. `sending` pipelines them to the daemon, and adds the receipts to the `Report`.

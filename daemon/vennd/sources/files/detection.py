@@ -7,9 +7,7 @@ from itertools import chain
 
 from vennd.errors import VenndError
 from vennd.events.formats.documents import detect
-from vennd.sources.files import characters
 from vennd.sources.files.formats import avro
-from vennd.sources.files.formats.delimited import read_delimited
 from vennd.sources.files.formats.documents import (
     SPACE,
     JsonValues,
@@ -17,9 +15,11 @@ from vennd.sources.files.formats.documents import (
     msgpack_values,
     read_values,
 )
-from vennd.sources.files.formats.logs import is_log, read_log
+from vennd.sources.files.formats.tables.delimited import read_delimited
+from vennd.sources.files.formats.tables.logs import is_log, read_log
 from vennd.sources.files.job import Job, Message
-from vennd.sources.files.streams import BLOCK, Member
+from vennd.sources.files.unpack import characters
+from vennd.sources.files.unpack.streams import BLOCK, Member
 from vennd.text import install_command
 
 FORMATS = ("csv", "json", "jsonl", "msgpack", "parquet", "arrow", "avro")
@@ -107,7 +107,7 @@ def _read_columnar(member: Member, format: str, job: Job) -> Iterator[Message | 
 
 def _read_workbook(member: Member, job: Job) -> Iterator[Message]:
     try:
-        from vennd.sources.files.formats.workbooks import read_workbook
+        from vennd.sources.files.formats.tables.workbooks import read_workbook
     except ImportError:
         advice = install_command("xlsx")
         raise VenndError(f"{job.name} is a workbook, which needs openpyxl: {advice}") from None

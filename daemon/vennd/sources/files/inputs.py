@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 
 from vennd.errors import VenndError
 from vennd.sources.files.detection import read
-from vennd.sources.files.folders import find_files
 from vennd.sources.files.job import Job, Message, Options, Report
-from vennd.sources.files.streams import InputFile
+from vennd.sources.files.unpack.folders import find_files
+from vennd.sources.files.unpack.streams import InputFile
 
 
 class Inputs:

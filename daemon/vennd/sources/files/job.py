@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from vennd.config import Fields, Limits
 from vennd.errors import ConfigError, FormatError
 from vennd.events.mapping import FieldMap
+from vennd.events.report.summary import Summary
+from vennd.events.report.survey import Survey
 from vennd.events.steps import EXPANSION, PANE_BYTES, ROW_BYTES
-from vennd.events.summary import Summary
-from vennd.events.survey import Survey
-from vennd.sources.files.streams import Place
+from vennd.sources.files.unpack.streams import Place
 
 FILE = "@file"
 

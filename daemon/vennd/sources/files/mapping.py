@@ -12,8 +12,8 @@ from vennd.events.mapping import Table
 from vennd.events.mapping.mapper import Mapper
 from vennd.events.reasons import MessageError
 from vennd.events.tables import Origins, TracedTable
-from vennd.sources.files.characters import LONGEST
 from vennd.sources.files.job import ItemLine, Job
+from vennd.sources.files.unpack.characters import LONGEST
 
 Mapped = tuple[Table, Sequence[int]]
 

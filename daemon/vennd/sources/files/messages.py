@@ -15,7 +15,7 @@ from vennd.events.formats.documents import LENIENT_MSGPACK
 from vennd.events.mapping import Table
 from vennd.events.validate import rules
 from vennd.events.validate.scalars import Unnamed
-from vennd.events.validate.time_formats import formatted_times
+from vennd.events.validate.times.patterns import formatted_times
 from vennd.sources.files.job import Job, Message
 from vennd.sources.files.keys import NULL_WORDS, check_keys
 

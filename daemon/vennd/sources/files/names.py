@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from vennd.errors import ConfigError
 from vennd.events.reasons import shown
 from vennd.sketch.nfc import nfc
-from vennd.sources.files.characters import is_text
 from vennd.sources.files.job import FILE, Job
+from vennd.sources.files.unpack.characters import is_text
 from vennd.text import suggestion
 
 _LISTED = 20

@@ -8,7 +8,7 @@ import msgspec
 
 from vennd.client.blocking import Client, pipeline
 from vennd.errors import VenndError
-from vennd.events.summary import Summary
+from vennd.events.report.summary import Summary
 from vennd.sources.files.inputs import Inputs
 from vennd.sources.files.job import Message
 from vennd.sources.files.keys import MANY_NULL_KEYS, PLACEHOLDER

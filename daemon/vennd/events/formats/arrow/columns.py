@@ -19,7 +19,7 @@ from vennd.events.formats.arrow import ipc
 from vennd.events.formats.arrow.ipc import Field, Kind, Node
 from vennd.events.mapping.paths import in_items, inside
 from vennd.events.reasons import MessageError, shown
-from vennd.events.validate.times import FIRST_PLAIN_EPOCH
+from vennd.events.validate.times.stamps import FIRST_PLAIN_EPOCH
 from vennd.grid import DAY, EARLIEST, LATEST
 from vennd.sketch.keys import WIDEST
 from vennd.text import printable

@@ -13,10 +13,10 @@ import cramjam
 from vennd.errors import FormatError, VenndError
 from vennd.events.formats.schemas import SchemaError, missing_extra
 from vennd.events.reasons import MessageError, shown
-from vennd.sources.files.compression import DAMAGE, Blocks, decompressor
 from vennd.sources.files.formats.documents import Values
 from vennd.sources.files.job import Job
-from vennd.sources.files.streams import BLOCK, Member
+from vennd.sources.files.unpack.compression import DAMAGE, Blocks, decompressor
+from vennd.sources.files.unpack.streams import BLOCK, Member
 
 MAGIC = b"Obj\x01"
 

@@ -14,9 +14,7 @@ from vennd.errors import FormatError
 from vennd.events.columns import Coded, to_list
 from vennd.events.mapping.paths import first_step, steps
 from vennd.events.reasons import MessageError
-from vennd.events.survey import SURVEYED
-from vennd.sources.files import characters
-from vennd.sources.files.compression import Blocks
+from vennd.events.report.survey import SURVEYED
 from vennd.sources.files.formats.arrays import (
     columns_of,
     in_utc,
@@ -35,7 +33,9 @@ from vennd.sources.files.keys import check_keys
 from vennd.sources.files.mapping import map_columns, map_records
 from vennd.sources.files.messages import messages, too_large
 from vennd.sources.files.names import find_column, lacking, no_column
-from vennd.sources.files.streams import Member, seekable
+from vennd.sources.files.unpack import characters
+from vennd.sources.files.unpack.compression import Blocks
+from vennd.sources.files.unpack.streams import Member, seekable
 
 _ROWS = 2**17
 _BYTES = 2**24

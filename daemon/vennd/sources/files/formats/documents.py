@@ -20,12 +20,12 @@ from vennd.events.mapping.explain import absence, elsewhere
 from vennd.events.mapping.matching import ValueSet
 from vennd.events.mapping.paths import find, first_step, is_name
 from vennd.events.reasons import MessageError, shown
-from vennd.sources.files.characters import LONGEST, is_text
-from vennd.sources.files.compression import Blocks
 from vennd.sources.files.job import Job, Message
 from vennd.sources.files.mapping import map_message, map_records
 from vennd.sources.files.messages import messages
 from vennd.sources.files.names import folded
+from vennd.sources.files.unpack.characters import LONGEST, is_text
+from vennd.sources.files.unpack.compression import Blocks
 from vennd.text import suggestion
 
 # Lists of (line number, value). An empty list means that a pipe has gone quiet.

@@ -12,13 +12,13 @@ from vennd.errors import ConfigError
 from vennd.events.columns import Coded, Column, constant, factorise, take, to_list
 from vennd.events.mapping.paths import find
 from vennd.events.reasons import shown
-from vennd.events.survey import SURVEYED
-from vennd.sources.files.characters import is_text
-from vennd.sources.files.formats.numbers import AmbiguousError, Numbers, negative_text
+from vennd.events.report.survey import SURVEYED
+from vennd.sources.files.formats.tables.numbers import AmbiguousError, Numbers, negative_text
 from vennd.sources.files.job import Job, Message
 from vennd.sources.files.mapping import map_columns
 from vennd.sources.files.messages import messages
 from vennd.sources.files.names import find_column, lacking, no_column
+from vennd.sources.files.unpack.characters import is_text
 
 # Gives the values of some cells of the column at an index. Its last argument is true if they are
 # only weights or attributes, which have types, rather than the text of a key, a set or a time.

@@ -14,7 +14,7 @@ import pytest
 from tests.events.plain import NOW, as_arrow, as_json, as_msgpack, decode, mutate, rows_of
 from vennd.config import Fields
 from vennd.events import UNDATED
-from vennd.events.validate.zones import ABBREVIATIONS
+from vennd.events.validate.times.zones import ABBREVIATIONS
 
 # Each is NOW, 2026-07-04T13:30:00Z, under timezone = "Europe/Paris".
 WRITTEN = [

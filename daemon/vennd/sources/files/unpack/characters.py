@@ -8,7 +8,7 @@ import io
 from collections.abc import Iterator
 
 from vennd.sources.files.job import Job
-from vennd.sources.files.streams import Member
+from vennd.sources.files.unpack.streams import Member
 
 LONGEST = 2**25  # characters in a line, or in a value that must be read whole
 

@@ -1,4 +1,4 @@
-"""Reads times by a `time_format`, converting them to forms that need none (see times.py).
+"""Reads times by a `time_format`, converting them to forms that need none (see stamps.py).
 
 The result does not depend on a time zone, so `vennd ingest` can convert times and send them on.
 """

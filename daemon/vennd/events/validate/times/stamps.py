@@ -18,10 +18,10 @@ import numpy as np
 from msgpack import Timestamp
 
 from vennd.events.columns import Array, Flat, Mask, broadcast, factorise, fixed_width
-from vennd.events.validate.iso_columns import read_iso
 from vennd.events.validate.rules import digits, numbers
-from vennd.events.validate.written_times import parse_written
-from vennd.events.validate.zones import in_zone
+from vennd.events.validate.times.iso_columns import read_iso
+from vennd.events.validate.times.written import parse_written
+from vennd.events.validate.times.zones import in_zone
 from vennd.grid import DAY, EARLIEST, LATEST, Grid
 from vennd.iso8601 import parse_timestamp
 

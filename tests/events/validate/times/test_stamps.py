@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 from tests.events.plain import NOW, as_arrow, as_json, as_msgpack, decode, moment, rows_of
-from vennd.events.validate.times import instant, plain_instants
+from vennd.events.validate.times.stamps import instant, plain_instants
 from vennd.grid import Grid
 
 NEW_YORK = "America/New_York"

@@ -18,10 +18,16 @@ from typing import IO, Any
 import openpyxl
 
 from vennd.errors import ConfigError, FormatError, VenndError
-from vennd.sources.files.formats.rows import Columns, numbered
+from vennd.sources.files.formats.tables.rows import Columns, numbered
 from vennd.sources.files.job import Job, Message
 from vennd.sources.files.names import folded, lacking, no_column
-from vennd.sources.files.streams import Member, as_errors, entry_blocks, is_workbook, seekable
+from vennd.sources.files.unpack.streams import (
+    Member,
+    as_errors,
+    entry_blocks,
+    is_workbook,
+    seekable,
+)
 from vennd.text import suggestion
 
 _SEARCHED = 100  # rows, for the header

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from vennd.events.validate.iso_columns import read_iso
+from vennd.events.validate.times.iso_columns import read_iso
 
 FORM = re.compile(r"(19|20|21)\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:[0-5]\d)?")
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -1,4 +1,4 @@
-"""Reads a column of the commonest ISO 8601 texts, for the shortcut in times.py.
+"""Reads a column of the commonest ISO 8601 texts, for the shortcut in stamps.py.
 
 The texts are transposed, so that row i of a matrix holds character i of every text. One NumPy call
 then serves many characters, which matters in the short columns of a stream that has no backlog.

@@ -19,9 +19,9 @@ from pathlib import PurePath, PurePosixPath
 from typing import IO, NamedTuple, Self
 
 from vennd.errors import FormatError, VenndError
-from vennd.sources.files import folders
-from vennd.sources.files.compression import DAMAGE, Blocks, decompressor
-from vennd.sources.files.folders import Partitions
+from vennd.sources.files.unpack import folders
+from vennd.sources.files.unpack.compression import DAMAGE, Blocks, decompressor
+from vennd.sources.files.unpack.folders import Partitions
 
 BLOCK = 2**20
 _PIPE_WAIT = 0.2  # seconds to wait for a pipe to fill a block

@@ -13,8 +13,8 @@ from itertools import chain, compress, islice, pairwise
 from typing import NamedTuple
 
 from vennd.errors import ConfigError
-from vennd.sources.files.formats.rows import Columns, numbered
-from vennd.sources.files.formats.splitting import (
+from vennd.sources.files.formats.tables.rows import Columns, numbered
+from vennd.sources.files.formats.tables.splitting import (
     LONGEST_CELL,
     RowSplitter,
     csv_reader,

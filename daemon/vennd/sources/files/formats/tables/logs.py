@@ -11,7 +11,7 @@ from contextlib import suppress
 from itertools import groupby
 from typing import Any
 
-from vennd.sources.files.formats.rows import Columns
+from vennd.sources.files.formats.tables.rows import Columns
 from vennd.sources.files.job import Job, Message, typed
 
 _COMMENTS = re.compile(r"(?:#.*\n?)*")

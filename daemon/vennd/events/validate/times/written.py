@@ -8,7 +8,7 @@ month is named or its year comes first, so day and month are never guessed.
 import re
 from datetime import datetime
 
-from vennd.events.validate.zones import in_zone
+from vennd.events.validate.times.zones import in_zone
 from vennd.iso8601 import parse_timestamp
 
 LONGEST = 128  # characters
