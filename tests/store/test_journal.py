@@ -140,11 +140,12 @@ def test_panes_are_merged_rather_than_runs_combined_if_that_costs_as_little(tmp_
 def test_registers_raised_in_place_count_towards_merging(tmp_path):
     with opened(tmp_path, sketch={"k": 256}) as store:
         fill(store, "a", keys=1000)
+        [before] = store.sketches().values()
         store.feed({"set": "a", "key": [*range(1000, 1500)]})
-        assert store.buffer.stage._filters.raised_bytes
-        [_, staged] = store.buffer.stage.peek().contents()[1].sizes(2)
-        store.checkpoint()
-        assert 0.9 < store.journal_bytes / staged < 1.1
+        [after] = store.sketches().values()
+        _, staged = store.buffer.stage.peek().contents()
+        raised = (after.registers > before.registers).sum()
+        assert staged._replace(chunks=[]).sizes(2)[1] == 1 + 4 * raised > 1000
 
 
 def test_a_daemon_merges_by_itself_and_a_kill_changes_no_digest(daemon):
