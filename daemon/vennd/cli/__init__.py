@@ -68,7 +68,7 @@ def _hint(wrong: str) -> str:
 @click.version_option(__version__, prog_name="vennd", message="%(prog)s %(version)s")
 @click.option("--socket", metavar="PATH", help="The control socket, as each command takes it.")
 def vennd(socket: str | None) -> None:
-    """Distinct counts across sets, with error intervals, from a stream.
+    """Counts, order and journey times across the sets of a stream, with error intervals.
 
     \b
     Examples:
