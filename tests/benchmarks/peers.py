@@ -52,7 +52,8 @@ class Theta:
     def add_batch(self, batch, day):
         sets, sketches = batch["set"], self.days[day]
         updates = [sketches[name].update for name in sets.dictionary.to_pylist()]
-        codes, keys = sets.indices.to_numpy().tolist(), batch["key"].to_numpy().tolist()
+        codes = sets.indices.to_numpy().tolist()
+        keys = batch["key"].to_numpy(zero_copy_only=False).tolist()
         for code, key in zip(codes, keys):  # noqa: B905
             updates[code](key)
 

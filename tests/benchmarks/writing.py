@@ -180,6 +180,7 @@ def _await_each(shape, messages, count):
 def _theta_loop(shape, messages, count):
     sketches = peers.Theta()
     records = [SimpleNamespace(value=message, timestamp=0) for message in messages]
+    getattr(peers.Theta(), shape)(records[:1])  # pyarrow imports more at its first use
     seconds = timed(getattr(sketches, shape), records)
     assert abs(sketches.count(set_name(0)) / count - 1) < 0.06
     return seconds
