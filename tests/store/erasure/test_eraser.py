@@ -316,7 +316,7 @@ def test_damage_is_reported_and_giving_it_up_leaves_no_key(tmp_path, table):
         store.feed({"set": "a", "key": SECRETS[1:]})
         store.checkpoint()
     with closing(sqlite3.connect(store.path)) as connection, connection:
-        assert connection.execute(f"UPDATE {table} SET details = details || x'00'").rowcount
+        assert connection.execute(f"UPDATE {table} SET details = zeroblob(length(details))").rowcount
     with opened(tmp_path) as store:
         erase(store)
         assert set(store.damaged) == {Pane("a", TODAY)}
