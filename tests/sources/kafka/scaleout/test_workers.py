@@ -39,6 +39,21 @@ def test_a_worker_keeps_nothing_answers_nothing_and_sends_no_key_twice(fleet):
     assert worker.metric("vennd_kafka_lag_records") == 0
 
 
+@pytest.mark.soak
+def test_a_key_is_erased_on_the_query_daemon_and_no_delta_brings_it_back(fleet):
+    worker, replica = fleet.worker(), fleet.query_daemon()
+    with pytest.raises(VenndError, match="ask a query daemon") as refusal:
+        worker.client.erase(["SECRET"])
+    assert refusal.value.code == "is_worker"
+    replica.client.erase(["SECRET"])
+    late = [{"set": name, "key": "SECRET", "time": 0} for name in ("alone", "shared")]
+    fleet.sent += [{"set": "shared", "key": "public", "time": 0}]
+    fleet.broker.produce(fleet.topic, late + fleet.sent)
+    fleet.drained()
+    until(lambda: replica.metric("vennd_sketch_deltas_total") >= 2)
+    fleet.agree(replica)
+
+
 def test_shared_repeated_and_interrupted_work_gives_the_reference(fleet, tmp_path):
     settings = '[sketch]\nk = 8\nsightings = 3\n[store]\ncheckpoint_interval = "100ms"\n'
     draw = random.Random(1)
