@@ -223,10 +223,11 @@ class Store:
         oldest = self.retention.deletable_before(self.buffer)
         if oldest is None or self._deletion.pending:
             return 0
-        self._eraser.forget_before(oldest)
         panes = {pane for pane in self.damaged if pane.period < oldest}
         panes.update(self._database.older_than(oldest, _EXPIRED_AT_ONCE))
         self.drop(panes)
+        if not panes:  # Shortening the list takes room, which deleting panes may have to make.
+            self._eraser.forget_before(oldest)
         return len(panes)
 
     def drop(self, panes: Collection[Pane]) -> None:

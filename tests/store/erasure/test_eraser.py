@@ -124,6 +124,25 @@ def test_exact_panes_are_as_if_the_keys_never_came_at_every_step(tmp_path, monke
         assert store.digest() == expected and not store.erasing
 
 
+def test_queries_over_many_small_panes_see_the_erasure_at_once(tmp_path):
+    queries = ["count(s*)", "count(s* where lane = 1)", "count(each(s*))", "total(s*) every 1d"]
+
+    def answers(store):
+        results = [ask(store, q) for q in queries]
+        return [(row["estimate"], row["exact"]) for r in results for row in r.get("rows", [r])]
+
+    events = traffic(random.Random(4), 1500, 100)
+    with opened(tmp_path / "oracle") as oracle, opened(tmp_path / "erased") as store:
+        oracle.feed(public(events))
+        store.feed(events)
+        store.checkpoint()
+        assert answers(store) != (expected := answers(oracle))
+        begin(store)
+        assert answers(store) == expected
+        reclaim(store)
+        assert answers(store) == expected
+
+
 @pytest.mark.parametrize("waiting", ["staged", "journal", "meanwhile"])
 def test_a_pane_left_empty_keeps_the_events_that_it_has_not_merged(tmp_path, monkeypatch, waiting):
     with opened(tmp_path) as store:
@@ -316,7 +335,8 @@ def test_damage_is_reported_and_giving_it_up_leaves_no_key(tmp_path, table):
         store.feed({"set": "a", "key": SECRETS[1:]})
         store.checkpoint()
     with closing(sqlite3.connect(store.path)) as connection, connection:
-        assert connection.execute(f"UPDATE {table} SET details = zeroblob(length(details))").rowcount
+        spoil = f"UPDATE {table} SET details = zeroblob(length(details))"
+        assert connection.execute(spoil).rowcount
     with opened(tmp_path) as store:
         erase(store)
         assert set(store.damaged) == {Pane("a", TODAY)}
