@@ -47,7 +47,7 @@ def traffic(rng, size, sets=12):
     """Keys that recur, with weights and attributes. One attribute quotes the key."""
     events = []
     for _ in range(size):
-        key = rng.choice(SECRETS) if rng.random() < 0.1 else f"k{rng.randrange(10**4) % 300}"
+        key = rng.choice(SECRETS) if rng.random() < 0.1 else f"k{rng.randrange(300)}"
         attrs = {"lane": rng.randrange(3), "owner": f"of {key}"} if rng.random() < 0.7 else {}
         when = NOW - rng.randrange(3 * DAY)
         names = [f"s{rng.randrange(sets)}" for _ in range(rng.choice([1, 1, 2]))]
@@ -76,7 +76,7 @@ def ask(store, q):
     "sketch",
     [
         {"sightings": 2},
-        {"sightings": 0},
+        pytest.param({"sightings": 0}, marks=pytest.mark.soak),
         *(pytest.param(each, marks=pytest.mark.soak) for each in ({}, {"keep_keys": False})),
     ],
 )

@@ -68,8 +68,11 @@ def trial(queries, every, runs, **options):
         yield q, errors.mean() / errors.std() * runs**0.5, covered, calibrated
 
 
-@pytest.mark.parametrize("runs", [30, pytest.param(400, marks=pytest.mark.soak)])
-@pytest.mark.parametrize("every", [2, 2 * K])  # The second is about where the bias is greatest.
+# One key in about k is where the most bias can slip through.
+@pytest.mark.parametrize(
+    ("every", "runs"),
+    [(2, 30), *(pytest.param(every, 400, marks=pytest.mark.soak) for every in (2, 2 * K))],
+)
 def test_estimates_stay_unbiased(every, runs):
     for q, bias, covered, _ in trial([*TRUTHS, *PAPER], every, runs):
         assert abs(bias) < 3.5 and covered > 0.95 - 3 * (0.05 / runs) ** 0.5, q
