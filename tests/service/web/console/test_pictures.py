@@ -282,6 +282,7 @@ def test_a_table_has_one_precision_that_hides_nothing(visit, stocked):
             (1e-7,) * 3: "<0.001 (exact)",
             (0,) * 3: "0.000 (exact)",
         },
+        {(0, 0, 0.00049): "0.00000 (0.00000 to 0.00049)"},
         {(1200,) * 3: "1,200.0 (exact)", (300,) * 3: "300.0 (exact)", (12.5,) * 3: "12.5 (exact)"},
     ]
     script = """async rows => {

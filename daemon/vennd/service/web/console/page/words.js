@@ -41,7 +41,7 @@ export function alike(rows) {
   const most = Math.max(2, placesFor(median(sized.map((row) => Math.abs(row.estimate))), 3));
   const decimals = ({ estimate }) => Math.min(most, exactly(estimate).split(".")[1]?.length ?? 0);
   const exact = sized.filter((row) => row.exact).reduce((found, row) => Math.max(found, decimals(row)), 0);
-  const estimated = sized.filter((row) => !row.exact).map((row) => placesNeeded(row) ?? placesFor(row.estimate, 3));
+  const estimated = (sized.length ? sized : rows).filter((row) => !row.exact).map((row) => placesNeeded(row) ?? placesFor(row.estimate, 3));
   const places = Math.max(exact, median(estimated) ?? 0);
   return rows.map((row) => ({ ...row, places }));
 }
