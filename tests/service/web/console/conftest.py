@@ -44,7 +44,9 @@ def stock_journeys(ingest):
 
 @pytest.fixture(scope="package")
 def stocked():
-    with Daemon("[sketch]\nk = 128\n[console]\nshow_keys = true") as daemon:
+    with Daemon(
+        "[sketch]\nk = 128\n[console]\nshow_keys = true\n[limits]\nquery_size = 2000"
+    ) as daemon:
         ingest = daemon.start().client.ingest
         for day, time in enumerate(DAYS):
             for name, first in (("big/a", 0), ("big/b", 300)):

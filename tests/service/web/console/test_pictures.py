@@ -166,6 +166,14 @@ def test_a_chain_is_a_funnel(visit, stocked):
     expect(figures).to_have_text(["40", "5", "0"])
 
 
+def test_an_answer_stands_when_its_funnel_is_refused(visit, stocked):
+    condition = " or ".join(['"paid by" = "cash"'] * 50)  # twice this is past limits.query_size
+    answer = ask(visit(stocked), f"count((app/buy where {condition}) then active)")
+    expect(answer.locator(".headline")).to_have_text("3 (exact)")
+    expect(answer.locator("footer")).to_contain_text("limits.query_size")
+    expect(answer.locator(".funnel")).to_have_count(0)
+
+
 def test_origins_are_rows_and_destinations_columns(visit, stocked):
     answer = ask(visit(stocked), "count(each(app/*) then each(app/*))")
     assert cells_of(answer.locator(".directed")) == [

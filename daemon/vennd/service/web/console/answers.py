@@ -24,7 +24,7 @@ async def answer(params: QueryParams, queries: QueryPool, config: Config) -> dic
 
     result = await ask(params.q)
     query = await queries.in_thread(lambda _: parse(params.q, config.limits))
-    answered = {
+    answered: dict[str, Any] = {
         "result": result,
         "outline": await queries.in_thread(lambda _: outline.outline(query)),
         "csv": await queries.in_thread(lambda _: as_csv(result)),
