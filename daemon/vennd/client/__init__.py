@@ -1,8 +1,8 @@
 """Clients of the control socket (docs/python.md).
 
 `calls` defines the methods, and encodes requests and decodes responses as JSON-RPC in msgpack.
-`blocking` and `asynchronous` add the socket I/O. Nothing here imports NumPy, so that a script or
-a command that only talks to the daemon starts quickly.
+Nothing here imports NumPy, so that a script that only talks to the daemon starts quickly.
+Nothing here imports NumPy, so that a script that only talks to the daemon starts quickly.
 """
 
 from vennd.client.blocking import Client

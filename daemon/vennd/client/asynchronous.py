@@ -47,14 +47,14 @@ class AsyncClient(Calls[Coroutine[Any, Any, Result]]):
         return asyncio.Lock()
 
     async def _connected(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-        deadline = self._wait_until()
+        pause_after = self._patience()
         while not self._streams:
             async with asyncio.timeout(self._timeout):
                 try:
                     self._streams = await asyncio.open_unix_connection(self._path)
                     break
                 except OSError as error:
-                    pause = self._pause_after(error, deadline)
+                    pause = pause_after(error)
             await asyncio.sleep(pause)
         return self._streams
 

@@ -61,7 +61,7 @@ class Client(Calls[Result]):
         return dict(response)
 
     def _connect(self) -> socket.socket:
-        deadline = self._wait_until()
+        pause_after = self._patience()
         while True:
             connection = socket.socket(socket.AF_UNIX)
             connection.settimeout(self._timeout)
@@ -69,7 +69,7 @@ class Client(Calls[Result]):
                 connection.connect(self._path)
             except OSError as error:
                 connection.close()
-                time.sleep(self._pause_after(error, deadline))
+                time.sleep(pause_after(error))
             else:
                 self._socket, self._unpacker = connection, calls.new_unpacker()
                 return connection

@@ -1,15 +1,16 @@
-"""What both clients share: their methods, and the encoding of requests and responses. No I/O."""
+"""What both clients share: their methods, their wait for a daemon, and the encoding of calls."""
 
 import os
 import re
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date, datetime
 from typing import Any, Generic, TypeVar
 
 import msgpack
 
+from vennd.client.starting import is_announced
 from vennd.errors import QueryError, VenndError
 from vennd.paths import default_socket
 
@@ -17,7 +18,7 @@ Result = dict[str, Any]
 Outcome = TypeVar("Outcome")
 
 READ_SIZE = 2**18
-_PAUSE = 0.05
+_PAUSE, _LONGEST_START = 0.05, 60.0  # seconds
 _QUERY_ERROR = -32001
 
 
@@ -38,7 +39,7 @@ class Calls(ABC, Generic[Outcome]):
     ) -> None:
         self._path = os.path.expanduser(socket or default_socket())
         self._timeout = timeout
-        self._wait = wait if timeout is None else min(wait, timeout)
+        self._wait = wait
 
     @abstractmethod
     def call(self, method: str, /, **params: Any) -> Outcome:
@@ -78,18 +79,25 @@ class Calls(ABC, Generic[Outcome]):
         """Erases a list of keys from every pane up to the current one, for good."""
         return self.call("erase", keys=keys, dry_run=dry_run)
 
-    def _wait_until(self) -> float:
-        """When to give up connecting. Only a first attempt waits for a daemon to start."""
-        wait, self._wait = self._wait, 0
-        return time.monotonic() + wait
+    def _patience(self) -> Callable[[OSError], float]:
+        """For one attempt to connect: a function from each failure to the seconds to sleep.
 
-    def _pause_after(self, error: OSError, deadline: float) -> float:
-        """The seconds to sleep before connecting again. Raises VenndError if that is of no use."""
-        # A daemon that is starting has no socket yet, or the one that a crash left behind.
-        starting = isinstance(error, FileNotFoundError | ConnectionRefusedError)
-        if not starting or time.monotonic() >= deadline:
+        It raises VenndError once trying again is of no use. Only a first attempt waits at all.
+        """
+        began, wait, self._wait = time.monotonic(), self._wait, 0
+        longest = max(wait, _LONGEST_START) if wait else 0
+        if self._timeout is not None:
+            longest = min(longest, self._timeout)
+
+        def pause_after(error: OSError) -> float:
+            waited = time.monotonic() - began
+            # A daemon that is starting has no socket yet, or the one that a crash left behind.
+            absent = isinstance(error, FileNotFoundError | ConnectionRefusedError)
+            if absent and waited < longest and (waited < wait or is_announced(self._path)):
+                return _PAUSE
             raise self._no_daemon(error) from None
-        return _PAUSE
+
+        return pause_after
 
     def _no_daemon(self, error: OSError) -> VenndError:
         if isinstance(error, PermissionError):

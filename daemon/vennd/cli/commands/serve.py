@@ -8,7 +8,9 @@ import click
 
 from vennd.cli.render.terminal import counted, warn
 from vennd.client import Client
+from vennd.client.starting import announced
 from vennd.errors import ConfigError, VenndError
+from vennd.paths import default_socket
 from vennd.text import printable
 
 if TYPE_CHECKING:
@@ -59,7 +61,6 @@ def serve(
       vennd serve --config /etc/vennd/vennd.toml --log-format json
     """
     from vennd import config
-    from vennd.service import daemon
 
     overrides: dict[str, Any] = {name: value for name, value in options.items() if value}
     if log_format:
@@ -71,12 +72,17 @@ def serve(
             except ConfigError as error:
                 raise ConfigError(f"--{name}: {error.message.partition(': ')[2]}") from None
             overrides.setdefault("time", {})[name] = value
-    if path is None:
-        _refuse_beside_demo(options["socket"])
-    daemon.serve(lambda: config.load(path, overrides))
+    loaded = [config.load(path, overrides)]
+    socket = loaded[0].socket or default_socket()
+    with announced(socket):
+        _refuse_beside_demo(socket)
+        from vennd.service import daemon
+
+        # The file may be a pipe, so it is read again only to reload.
+        daemon.serve(lambda: loaded.pop() if loaded else config.load(path, overrides))
 
 
-def _refuse_beside_demo(socket: str | None) -> None:
+def _refuse_beside_demo(socket: str | Path) -> None:
     """Otherwise the error would be of a port in use, and come after a store had been created."""
     from vennd.demo.scratch import is_scratch
 
