@@ -125,7 +125,7 @@ def test_exact_panes_are_as_if_the_keys_never_came_at_every_step(tmp_path, monke
 
 
 def test_queries_over_many_small_panes_see_the_erasure_at_once(tmp_path):
-    queries = ["count(s*)", "count(s* where lane = 1)", "count(each(s*))", "total(s*) every 1d"]
+    queries = ["count(s*)", "count(s* where lane = 1)", "count(each(s*))", "weight(s*) every 1d"]
 
     def answers(store):
         results = [ask(store, q) for q in queries]
