@@ -1,5 +1,6 @@
 """What all sources share: settings, status, metrics, warnings, and the digest."""
 
+import itertools
 import json
 import re
 import resource
@@ -8,6 +9,8 @@ import tomllib
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from http.client import HTTPException
 from pathlib import Path
 
 import fastavro
@@ -134,6 +137,25 @@ def test_a_post_is_durable_once_answered_and_refused_on_a_full_disk(new_daemon):
     assert post(daemon.http, more := traffic(3, 10))[0] == post(daemon.http, events[:10])[0] == 200
     daemon.kill()
     assert daemon.start().digest() == digest_of(events + more)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("end", ["stop", "kill"])
+def test_every_answered_post_outlasts_an_end_in_mid_stream(new_daemon, end):
+    daemon, answered = new_daemon("[sketch]\nk = 65536\n" + WEBHOOK, env={"TOKEN": TOKEN}), []
+    address, keys = daemon.http, itertools.count()
+
+    def send():
+        with suppress(OSError, HTTPException):
+            while post(address, {"set": "posted", "key": (key := next(keys))})[0] == 200:
+                answered.append(key)
+
+    with ThreadPoolExecutor(20) as threads:
+        senders = [threads.submit(send) for _ in range(20)]
+        until(lambda: len(answered) > 100 or all(each.done() for each in senders))
+        getattr(daemon, end)()
+    daemon.start().client.ingest({"set": "answered", "key": answered})
+    assert daemon.estimate("count(answered & posted)") == len(answered) > 100
 
 
 def test_answers_warn_while_posts_are_refused(tmp_path, monkeypatch):

@@ -109,7 +109,7 @@ def test_without_the_probe_a_full_queue_is_suspected(new_mosquitto, tmp_path, co
         assert ["broker_queue (100 messages)" in gap for gap in daemon.gaps()] == [True] * lost
 
 
-@PROTOCOLS
+@pytest.mark.parametrize("protocol", [soak("5"), "3.1.1"])
 def test_restarts_of_the_broker(new_mosquitto, tmp_path, protocol):
     broker, starts = new_mosquitto("persistence true"), itertools.count(0, 60)
     with InProcess(SETTINGS + broker.section("a", protocol=protocol), tmp_path) as daemon:
@@ -185,16 +185,25 @@ def test_reading_pauses_while_the_inbox_is_full(mosquitto, tmp_path, monkeypatch
 @pytest.mark.soak
 @PROTOCOLS
 def test_a_steady_1000_a_second_loses_none_with_the_default_limits(mosquitto, new_daemon, protocol):
-    """It lasts long enough for the packet ids to start again from 1."""
     daemon, events = (
         new_daemon(SETTINGS + mosquitto.section("a", protocol=protocol)),
-        numbered(70_000),
+        numbered(20_000),
     )
     until_current(daemon)
     mosquitto.publish("a", events, rate=1000)
     until(lambda: daemon.client.status()["accepted"] == len(events) or gaps(daemon))
     assert (gaps(daemon), daemon.digest()) == ([], digest_of(events, SETTINGS))
     assert "dropped" not in mosquitto.log
+
+
+@pytest.mark.soak
+def test_packet_ids_that_start_again_from_1_are_no_gap(new_mosquitto, new_daemon):
+    broker, events = new_mosquitto("max_queued_messages 0"), numbered(70_000)
+    daemon = new_daemon(SETTINGS + broker.section("a"))
+    until_current(daemon)
+    broker.publish("a", events)
+    until(lambda: daemon.client.status()["accepted"] == len(events) or gaps(daemon))
+    assert (gaps(daemon), daemon.digest()) == ([], digest_of(events, SETTINGS))
 
 
 def settled(daemon):
