@@ -1,7 +1,7 @@
 """Clients of the control socket (docs/python.md).
 
 `calls` defines the methods, and encodes requests and decodes responses as JSON-RPC in msgpack.
-Nothing here imports NumPy, so that a script that only talks to the daemon starts quickly.
+`blocking` and `asynchronous` add the socket I/O, and `starting` tells whether a daemon is coming.
 Nothing here imports NumPy, so that a script that only talks to the daemon starts quickly.
 """
 

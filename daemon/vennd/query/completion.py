@@ -93,7 +93,8 @@ def complete(text: str, stored: Stored, commands: Sequence[str] = ()) -> Complet
         return Completions(typed, [])
     openers = (*_MEASURES, "explain", *commands)
     kind, keywords = _expected_after(before) if before.strip() else (None, openers)
-    names, unlisted = [], 0
+    names: list[Candidate] = []
+    unlisted = 0
     with suppress(VenndError):
         if kind == "set":
             names, unlisted = _sets(typed, stored)

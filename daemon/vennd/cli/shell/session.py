@@ -71,7 +71,7 @@ def _run_line(line: str, socket: str | None) -> int:
     word, *rest = line.split(maxsplit=1)
     try:
         # A connection for each line, so that a restart of the daemon goes unnoticed.
-        with Client(socket) as client, pointing_into(line):
+        with Client(socket, wait=0) as client, pointing_into(line):
             match word.lower():
                 case "exit" | "quit":
                     raise EOFError
