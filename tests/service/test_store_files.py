@@ -202,6 +202,27 @@ def test_deleting_is_the_way_out_of_a_full_disk(new_daemon, tmp_path, how):
                 export(stalled, 1)
 
 
+def test_an_erasure_on_a_full_disk_hides_the_key_and_finishes_once_there_is_room(new_daemon):
+    daemon = new_daemon('[store]\ncheckpoint_interval = "100ms"', start=False)
+    with small_disk(daemon) as disk:
+        daemon.start().client.ingest({"set": "kept", "key": ["SECRET", "public"]})
+        with suppress(OSError), (disk / "another program's").open("wb", buffering=0) as file:
+            while file.write(bytes(MIB)):
+                pass
+        with pytest.raises(VenndError, match="check that the disk has room"):
+            daemon.client.ingest(bulky("more/", 200))
+        with pytest.raises(VenndError, match="hidden, and will leave the files once"):
+            daemon.client.erase(["SECRET"])
+        assert daemon.estimate("count(kept)") == 1
+        (disk / "another program's").unlink()
+
+        def is_gone():
+            return not any(b"SECRET" in path.read_bytes() for path in disk.iterdir())
+
+        until(is_gone, "the erasure to finish")
+        assert daemon.estimate("count(kept)") == 1
+
+
 @pytest.mark.parametrize("how", ["drop", "expire"])
 def test_ingestion_is_answered_in_the_middle_of_a_large_deletion(new_daemon, how):
     daemon, panes = new_daemon(), 20_000
