@@ -227,7 +227,11 @@ class Decoder:
 
 
 def _as_one_part(run: _CheckedMessages) -> Decoded:
-    batch = join_batches([section.checked.batch() for section in run.sections])
+    parts = [section.checked for section in run.sections]
+    batch = join_batches([part.batch() for part in parts])
+    if not (run.refused or run.mapper.notices or any(p.faults.kinds or p.notices for p in parts)):
+        accepted = sum(len(part.faults.codes) for part in parts)  # there is nothing to describe
+        return Decoded(batch, accepted, {}, [], [], run.mapper.skipped, run.tally)
     return replace(_outcome(run), batch=batch)
 
 
