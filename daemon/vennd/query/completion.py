@@ -183,8 +183,22 @@ def _expected_after(before: str) -> tuple[str | None, Iterable[str]]:
             return kind, keywords
     unquoted = _TOKEN.sub("", before)
     if unquoted.count("(") == unquoted.count(")"):
-        return None, CLAUSES
+        used = _clauses_in(before)
+        return None, (clause for clause in CLAUSES if clause not in used)
     return None, (word for word in KEYWORDS if word not in _ELSEWHERE)
+
+
+def _clauses_in(text: str) -> set[str]:
+    """The clauses that `text` has already. A set or an attribute may have the name of one."""
+    used, depth, end, previous = set(), 0, 0, ""
+    for found in _TOKEN.finditer(text):
+        between, word = text[end : found.start()], found[0].lower()
+        depth += between.count("(") - between.count(")")
+        is_clause = not depth and word in CLAUSES and previous != "by" and "," not in between
+        if is_clause:
+            used.add(word)
+        end, previous = found.end(), word if is_clause else ""
+    return used
 
 
 def _split(text: str) -> tuple[str, str]:

@@ -124,6 +124,8 @@ def test_a_script_may_be_saved_as_utf_16(town):
         ("avg(t", ["tilt", "toll"]),
         ("count(north[t", ["today", "this", "trailing"]),
         ("count(north) ", ["during", "by", "every", "top", "using", "unweighted"]),
+        ("count(north) DURING 2013 by top, every top 5 ", ["every", "using", "unweighted"]),
+        ("count(during & top) by hour(time) ", ["during", "every", "top", "using", "unweighted"]),
         ('count("(") d', ["during"]),
         ("count(north) BY c", ["class", "cidr"]),
         ("count(north) during y", ["yesterday"]),
