@@ -117,7 +117,7 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
         login = quote_plus(sasl.client_id or ""), quote_plus(os.fsencode(self._client_secret()))
         form = {"grant_type": "client_credentials"} | ({"scope": sasl.scope} if sasl.scope else {})
         try:
-            status, body = await request(sasl.token_url or "", context, login, form)
+            status, body, _ = await request(sasl.token_url or "", context, login, form)
         except RequestError as error:
             raise ConfigError(f"{setting}: {error}") from None
         if status != 200 or not isinstance(body.get("access_token"), str):

@@ -40,7 +40,7 @@ class _Unusable(NamedTuple):
     detail: str
     absent: bool
 
-    def __call__(self, _: bytes) -> None:
+    def __call__(self, _: bytes) -> Any:
         raise MessageError(self.detail)
 
 
@@ -125,6 +125,7 @@ class RegistrySchemas:
         if len(name) != _ID_SIZES.get(name[:1]) or (name[0] == 0 and number > LARGEST_ID):
             return _refusing(f"expected a schema's id, found {name.hex(' ')}")
         path = f"schemas/guids/{UUID(int=number)}" if name[0] else f"schemas/ids/{number}"
+        read: Read
         try:
             read = await self._reader(await self._registry.schema(path))
         except UnavailableError:
