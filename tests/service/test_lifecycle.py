@@ -66,8 +66,8 @@ def test_logs_are_one_line_each_as_text_or_json(new_daemon):
         daemon.client.call("ingest", events={"set": "a"}, source="\x1b[2J\nforged")
         daemon.stop()
         lines = daemon.log.splitlines()
-        assert len(lines) == 3 and "\x1b" not in daemon.log
-    assert [json.loads(line)["level"] for line in lines] == ["info", "warning", "info"]
+        assert len(lines) == 4 and "\x1b" not in daemon.log
+    assert [json.loads(line)["level"] for line in lines] == ["info", "info", "warning", "info"]
 
 
 def test_a_bad_configuration_exits_with_2(new_daemon):
