@@ -110,6 +110,29 @@ def test_a_view_does_not_see_registers_that_are_raised_in_place_after_it_was_tak
         assert as_reference(store.sketches()[PANE]) == reference_sketch(store.sampling, seen)
 
 
+@pytest.mark.parametrize("ranks", ["priority", "exponential"])
+@pytest.mark.parametrize("weight", [0.1, 1.0, 30.0])
+def test_floods_of_equal_weight_give_the_reference(tmp_path, ranks, weight):
+    """Each pane has its own number of distinct keys, and half have earlier, weighted events."""
+    sent = {}
+    with opened(tmp_path, sketch={"k": 8, "ranks": ranks}) as store:
+        for number, keys in enumerate([3, 9, 30, 60, 300, 10**6] * 2):
+            pane = PANE._replace(name=str(number))
+            feed(store, earlier := sightings(number, 7 * (number // 6), keys=keys), pane)
+            flood = [(key, weight, *rest) for key, _, *rest in sightings(-number, 200, keys=keys)]
+            sent[pane] = earlier, flood
+        store.checkpoint()
+        for pane, (_, flood) in sent.items():
+            keys, _, _, times = zip(*flood, strict=True)
+            times = [pane.period * 1000 + time - 1 for time in times]
+            store.feed({"set": pane.name, "key": keys, "weight": weight, "time": times})
+        assert all(each.entries.equal_weight for each in store.buffer.stage._events.tolist())
+        expected = {pane: reference_sketch(store.sampling, a + b) for pane, (a, b) in sent.items()}
+        for _ in ("staged", "compacted"):
+            assert {pane: as_reference(s) for pane, s in store.sketches().items()} == expected
+            store.compact()
+
+
 def test_a_pane_that_began_at_a_smaller_k_keeps_its_fewer_registers_right(tmp_path):
     seen = sightings(1, 3000)
     with opened(tmp_path, sketch={"k": 4}) as store:

@@ -7,15 +7,15 @@ Merging either twice changes nothing.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import chain, pairwise
+from dataclasses import dataclass, replace
+from itertools import accumulate, chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vennd.grid import Pane
-from vennd.sketch import Entries, Sampling, Sketch, merge_groups
+from vennd.sketch import Entries, Sampling, Sketch, merge_groups, registers
 from vennd.sketch.sorting import Indices, order_by_group
 from vennd.store.filters import RAISE_MASK, SLOT_SHIFT, RaisedRow, Raises, with_raises
 from vennd.store.slots import Slots
@@ -25,6 +25,8 @@ RAISE_BYTES = 4  # in the journal
 # This much is merged at once, which fits the CPU's cache and takes about ten milliseconds.
 _GROUP_ROWS = 2**17
 _GROUP_PANES = 1024
+_FLOOD = 6  # A pane's new events are a flood if there are over this many times k.
+_LONG_STRETCH = 16  # rows of one pane, one after another
 
 
 class Chunk(NamedTuple):
@@ -88,13 +90,9 @@ class Additions(NamedTuple):
         """Roughly the bytes that each of `count` panes has here: at least 1 if it has anything."""
         sizes = np.zeros(count, np.int64)
         parts = [(slots, entries.nbytes // len(entries)) for slots, entries in self.chunks]
-        for slots, size in chain(
-            parts, ((each >> SLOT_SHIFT, RAISE_BYTES) for each in self.raises)
-        ):
-            if len(slots) < count // 8:
-                np.add.at(sizes, slots, size)
-            else:
-                sizes += np.bincount(slots, minlength=count) * size
+        raises = ((each >> SLOT_SHIFT, RAISE_BYTES) for each in self.raises)
+        for slots, size in chain(parts, raises):
+            _tally(sizes, slots, size)
         for slot, row in self.rows:
             sizes[slot] += 1 + RAISE_BYTES * np.count_nonzero(row.after > row.before)
         for slot, _ in self.sketches:
@@ -121,7 +119,9 @@ class Run:
     def of(cls, panes: Sequence[Pane], additions: Additions) -> "Run":
         slots, entries = join_chunks(additions.chunks)
         edges = np.zeros(len(panes) + 1, np.intp)
-        np.cumsum(np.bincount(slots, minlength=len(panes)), out=edges[1:])
+        _tally(edges[1:], slots, 1)
+        np.cumsum(edges, out=edges)
+        order = order_by_code(slots, len(panes)) if (slots[1:] < slots[:-1]).any() else None
         raises = join_raises(additions.raises)
         raises.sort()
         rows, sketches = defaultdict(list), defaultdict(list)
@@ -129,7 +129,7 @@ class Run:
             rows[slot].append(row)
         for slot, sketch in additions.sketches:
             sketches[slot].append(sketch)
-        return cls(panes, edges, entries, order_by_code(slots, len(panes)), raises, rows, sketches)
+        return cls(panes, edges, entries, order, raises, rows, sketches)
 
     @property
     def raise_edges(self) -> Indices:
@@ -184,13 +184,49 @@ class Run:
                 counts.append(count)
                 rows += count + sum(sketch.rows for sketch in inputs[-1])
             if panes:
-                groups = np.repeat(np.arange(len(panes)), counts)
-                after = merge_groups(sampling, inputs, self._entries(start, stop), groups)
+                after = _merge_many(sampling, inputs, self._entries(start, stop), counts)
                 yield list(map(Merged, panes, after))
 
     def _entries(self, start: int, stop: int) -> Entries:
         rows = slice(self.edges[start], self.edges[stop])
         return self.entries.take(rows if self.order is None else self.order[rows])
+
+
+def _merge_many(
+    sampling: Sampling, inputs: Sequence[Sequence[Sketch]], events: Entries, counts: Sequence[int]
+) -> list[Sketch]:
+    """`merge_groups`, for events that are in order of group, with `counts` in each.
+
+    Of a flood of equal weights, only the least hashes are sorted. If more than k of those are
+    distinct, the others are past both thresholds, and can only raise registers.
+    """
+    floods, kept, sizes = {}, np.ones(len(events), np.bool_), [*counts]
+    if events.equal_weight and max(counts) > _FLOOD * sampling.k:
+        for group, (start, stop) in enumerate(pairwise(accumulate(counts, initial=0))):
+            if len(hashes := events.hashes[start:stop]) > _FLOOD * sampling.k:
+                least = hashes <= np.uint64(int(hashes.max()) // len(hashes) * 2 * sampling.k)
+                if np.count_nonzero(np.diff(np.sort(hashes[least]))) >= sampling.k:
+                    floods[group], kept[start:stop] = hashes, least
+                    sizes[group] = int(np.count_nonzero(least))
+    events = events.take(np.flatnonzero(kept)) if floods else events
+    after = merge_groups(sampling, inputs, events, np.repeat(np.arange(len(sizes)), sizes))
+    for group, hashes in floods.items():
+        if (found := after[group].registers) is not None:
+            raised = registers.unite([found], [hashes], sampling.register_bits)
+            after[group] = replace(after[group], registers=raised)
+    return after
+
+
+def _tally(totals: NDArray[np.int64], slots: NDArray[np.integer[Any]], size: int) -> None:
+    """Adds `size` to the total of each row's slot."""
+    changes = slots[1:] != slots[:-1]
+    if np.count_nonzero(changes) < len(slots) // _LONG_STRETCH:  # `bincount` is slowest at these
+        lasts = np.append(np.flatnonzero(changes), len(slots) - 1)
+        np.add.at(totals, slots.take(lasts), np.diff(lasts, prepend=-1) * size)
+    elif len(slots) < len(totals) // 8:
+        np.add.at(totals, slots, size)
+    else:
+        totals += np.bincount(slots, minlength=len(totals)) * size
 
 
 def cuts(sizes: NDArray[np.integer[Any]], most: int) -> Iterator[tuple[int, int]]:
