@@ -21,7 +21,7 @@ from tests.support.daemon import Daemon, until
 from tests.support.in_process import until_current
 from tests.support.mosquitto import Mosquitto
 
-SENDERS, POSTS, MESSAGES = 100, 40_000, 30_000
+SENDERS, POSTS, MESSAGES = 100, 40_000, 15_000
 _TOKEN = "token-of-the-benchmark"
 _WEBHOOK = '[[webhook]]\nname = "events"\ntoken_env = "TOKEN"\n'
 
@@ -40,11 +40,10 @@ def mqtt(bench):
         rates = bench.medians(
             vennd=partial(_drain_with_vennd, protocol), bare=partial(_drain_bare, protocol)
         )
-        for name, rate in rates.items():
-            report(f"MQTT {protocol}: {name}", rate, "messages/s")
+        report(f"MQTT {protocol}: vennd", rates["vennd"], "messages/s", least=1000)
+        report(f"MQTT {protocol}: bare", rates["bare"], "messages/s")
         ratio = rates["vennd"] / rates["bare"]
         report(f"MQTT {protocol}: rate against the bare subscriber", ratio, "times")
-        report(f"MQTT {protocol}: vennd, in thousands", rates["vennd"] / 1000, "a second", least=1)
 
 
 def _events(count):

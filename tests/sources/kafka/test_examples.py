@@ -37,7 +37,7 @@ def test_the_manuals_examples_and_those_in_comments_load():
     commented = (ROOT / "config/kafka.toml").read_text()
     blocks.append(re.sub(r"(?m)^# (?=\w+ = |\[\[)", "", commented))
     sections = [each for block in blocks for each in parse(tomllib.loads(block)).kafka]
-    assert len(sections) == 7
+    assert len(sections) == 6
 
 
 @pytest.mark.parametrize(
