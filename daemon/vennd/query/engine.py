@@ -18,7 +18,7 @@ from vennd.query.execute.expressions import combined, needs_of, united
 from vennd.query.execute.loader import Loader
 from vennd.query.execute.measures import Measurer, Result, measure_of
 from vennd.query.execute.pairs import Pairs
-from vennd.query.execute.results import labelled, row_by_row
+from vennd.query.execute.results import row_by_row
 from vennd.query.execute.table import Table, suits_table
 from vennd.query.plan.checks import check_references, check_windows, refuse_keys
 from vennd.query.plan.nodes import Node, Row, require_rows, unseen
@@ -73,18 +73,16 @@ def answer(
     if query.explain:
         return {"plan": explained(context, rows, name), "warnings": context.warnings()}
 
+    def loader_of(rows: list[Row]) -> Loader:
+        return Loader(context, rows, known.by_node(), conditions, estimator)
+
     measurer = Measurer(context, estimator, planner.labels)
     if table:
         found = Table(context, planner, conditions, estimator, measurer).results(table)
     elif pairs := Pairs.of(query, rows):
-        loader = Loader(context, pairs.operand_rows(), known.by_node(), conditions, estimator)
-        found = (
-            labelled(row, measurer.shaped(count, loader.pane_count(row)))
-            for row, count in pairs.answers(loader, estimator, check)
-        )
+        found = pairs.results(context, loader_of, estimator, measurer)
     else:
-        loader = Loader(context, rows, known.by_node(), conditions, estimator)
-        found = row_by_row(context, loader, measurer)
+        found = row_by_row(context, loader_of(rows), measurer)
     results = _chosen(context, found)
     _advise(context, results, conditions, measurer)
     if not has_rows(query):

@@ -5,6 +5,8 @@ import random
 import pytest
 
 from tests.query.memory import MemoryView
+from vennd.config import Limits
+from vennd.errors import QueryError
 from vennd.estimate import Estimator
 from vennd.grid import DAY
 from vennd.query import answer
@@ -46,3 +48,34 @@ def test_only_a_set_with_itself_is_estimated_alone(monkeypatch):
     monkeypatch.setattr(Estimator, "answer", lambda *given: alone.append(1) or original(*given))
     assert len(answer("count(each(*) & each(*))", view, now=NOW)["rows"]) == 100
     assert len(alone) == 10
+
+
+def two_folders():
+    """The a are larger on the second day."""
+    view = MemoryView()
+    for number in range(25):
+        view.add(f"a/{number}", [number]).add(f"a/{number}", range(number, number + 20), DAY)
+    for number in range(2):
+        view.add(f"b/{number}", range(10 + number)).add(f"b/{number}", range(30 + number), DAY)
+    return view
+
+
+def test_a_table_needs_no_more_room_than_its_rows_do():
+    view, text = two_folders(), "count(each(a/*) & each(b/*)) every 1d"
+    roomy = answer(text, view, now=NOW)
+    assert len(roomy["rows"]) == 100
+    assert answer(text, view, now=NOW, limits=Limits(query_entries=81)) == roomy
+    with pytest.raises(QueryError, match=r"limits\.query_entries"):
+        answer(text, view, now=NOW, limits=Limits(query_entries=80))
+
+
+def test_a_table_that_is_out_of_time_reads_no_more():
+    view = two_folders()
+
+    def check():
+        if view.reads.total() >= 30:
+            raise QueryError("too slow", code="limit_exceeded")
+
+    with pytest.raises(QueryError, match="too slow"):
+        answer("count(each(a/*) & each(b/*)) every 1d", view, now=NOW, check=check)
+    assert view.reads.total() == 30

@@ -3,9 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, groupby, islice
 
+from vennd.errors import QueryError
 from vennd.estimate import Answer, Count, Estimator, Expression, Intersection
 from vennd.estimate.counting.pairs import intersections
+from vennd.query.context import Context
 from vennd.query.execute.loader import Loader
+from vennd.query.execute.measures import Measurer, Result
+from vennd.query.execute.results import labelled, row_by_row
 from vennd.query.plan.nodes import Node, Row, unseen
 from vennd.query.syntax.ast import Query
 
@@ -35,14 +39,34 @@ class Pairs:
         lefts, rights = _sides(max(tables, key=len))
         return cls(tables) if min(len(lefts), len(rights)) > 1 else None
 
-    def operand_rows(self) -> list[Row]:
-        """What to load: for each table, one row whose arguments are all its operands."""
-        return [Row(tuple(dict.fromkeys(chain(*_sides(table))))) for table in self._tables]
+    def results(
+        self,
+        context: Context,
+        loader_of: Callable[[list[Row]], Loader],
+        estimator: Estimator,
+        measurer: Measurer,
+    ) -> Iterator[Result]:
+        """If a table's operands do not fit in memory together, the rest is done row by row.
 
-    def answers(
+        That holds only one left operand at a time. A query that is out of time fails again at once.
+        """
+        operands = [Row(tuple(dict.fromkeys(chain(*_sides(table))))) for table in self._tables]
+        loader, done = loader_of(operands), 0
+        try:
+            for row, count in self._answers(loader, estimator, context.check):
+                yield labelled(row, measurer.shaped(count, loader.pane_count(row)))
+                done += 1
+        except QueryError as error:
+            if error.code != "limit_exceeded":
+                raise
+        if rest := list(islice(chain(*self._tables), done, None)):
+            loader = loader_of(rest)
+            yield from row_by_row(context, loader, measurer)
+
+    def _answers(
         self, loader: Loader, estimator: Estimator, check: Callable[[], None]
     ) -> Iterator[tuple[Row, Answer]]:
-        """`loader` must be for `operand_rows`."""
+        """`loader` has a row for each table, whose arguments are all its operands."""
         for (loaded, expressions), table in zip(loader, self._tables, strict=True):
             operands = dict(zip(loaded.arguments, expressions, strict=True))
             for row, answer in zip(table, _together(table, operands, estimator), strict=True):
