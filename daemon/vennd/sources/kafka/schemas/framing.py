@@ -11,7 +11,8 @@ import asyncio
 import time
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 from uuid import UUID
 
 from vennd.config.kafka import RegistryConfig
@@ -34,7 +35,8 @@ _REPLICATION_TIME = 1.0  # One node of a registry may lack a schema that another
 _LOSS = "records were rejected because the registry lacks their schema, or it cannot be used"
 
 
-class _Unusable(NamedTuple):
+@dataclass(frozen=True)
+class _Unusable:
     """Stands for the reader of a schema that is invalid or `absent`."""
 
     detail: str
@@ -125,7 +127,6 @@ class RegistrySchemas:
         if len(name) != _ID_SIZES.get(name[:1]) or (name[0] == 0 and number > LARGEST_ID):
             return _refusing(f"expected a schema's id, found {name.hex(' ')}")
         path = f"schemas/guids/{UUID(int=number)}" if name[0] else f"schemas/ids/{number}"
-        read: Read
         try:
             read = await self._reader(await self._registry.schema(path))
         except UnavailableError:
