@@ -10,7 +10,7 @@ from tests.support import strategies
 from tests.support.reference import as_reference, entries_of, reference_sketch, sketch_of
 from vennd.sketch import Entries, Sampling, decode_checked, encode, merge, merge_groups, repeated
 from vennd.sketch.formats.deltas import difference, halves
-from vennd.sketch.sorting import distinct_with_last_row
+from vennd.sketch.sorting import distinct_with_last_part, distinct_with_last_row
 
 
 @given(strategies.samplings, strategies.timed_sightings, st.randoms(use_true_random=True))
@@ -129,3 +129,14 @@ def test_the_last_row_of_each_hash_is_found_however_hashes_crowd(hashes):
     distinct, rows = distinct_with_last_row(np.array(hashes, np.uint64))
     expected = sorted({value: row for row, value in enumerate(hashes)}.items())
     assert list(zip(distinct.tolist(), rows.tolist(), strict=True)) == expected
+
+
+@pytest.mark.parametrize("count", [1, 2, 32, 33, 256, 257])
+@pytest.mark.parametrize("bits", [3, 55, 56, 58, 59, 60, 63])
+def test_each_distinct_hash_gets_its_last_part(count, bits):
+    draw = np.random.default_rng(bits)
+    pool = np.append(draw.integers(0, 2**bits, 99, np.uint64), np.uint64(2**bits - 1))
+    parts = [np.unique(np.append(draw.choice(pool, 9), pool[-1])) for _ in range(count)]
+    last = {hashed: number for number, part in enumerate(parts) for hashed in part.tolist()}
+    hashes, numbers = distinct_with_last_part(parts)
+    assert list(zip(hashes.tolist(), numbers.tolist(), strict=True)) == sorted(last.items())

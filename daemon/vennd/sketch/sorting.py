@@ -4,6 +4,7 @@ NumPy sorts plain numbers several times faster than `argsort` sorts indices. So 
 one word, which holds the leading bits of its sort key and then its row number.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,27 @@ def order_by_hash(hashes: Words, groups: Indices | None = None) -> tuple[Indices
         mended = runs[np.lexsort((hashes[runs], words[runs]))]
         rows[runs], hashes[runs] = rows[mended], hashes[mended]
     return rows, hashes
+
+
+def distinct_with_last_part(parts: Sequence[Words]) -> tuple[Words, Indices]:
+    """The distinct hashes in order, and the last part that has each.
+
+    A sample of a large pane has only small hashes. That leaves room in each word for the number
+    of its part, and then one sort in place does it all.
+    """
+    words, bits = np.concatenate(parts), (len(parts) - 1).bit_length()
+    numbers = np.arange(len(parts), dtype=np.min_scalar_type(len(parts)))
+    numbers = numbers.repeat(list(map(len, parts)))
+    if int(words.max()).bit_length() + bits > 64:
+        hashes, rows = distinct_with_last_row(words)
+        return hashes, numbers.take(rows).astype(np.intp)
+    words <<= np.uint64(bits)
+    words |= numbers
+    words.sort()
+    mask, last = np.uint64(2**bits - 1), np.ones(len(words), np.bool_)
+    np.greater(words[1:] ^ words[:-1], mask, out=last[:-1])
+    words = words.take(last.nonzero()[0])
+    return words >> np.uint64(bits), (words & mask).view(np.intp)
 
 
 def distinct_with_last_row(hashes: Words) -> tuple[Words, Indices]:

@@ -19,7 +19,7 @@ from vennd.sketch import (
     is_kept,
     repeated,
 )
-from vennd.sketch.sorting import distinct_with_last_row, order_by_hash
+from vennd.sketch.sorting import distinct_with_last_part, order_by_hash
 
 Floats: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
@@ -225,10 +225,9 @@ def shared_weight(parts: Sequence[Candidates]) -> float | None:
 
 def join_last(parts: Sequence[Candidates], weight: float) -> tuple[Candidates, Indices]:
     """`join` for parts of one weight, but with just the last part that holds each candidate."""
-    hashes, rows = distinct_with_last_row(np.concatenate([part.hashes for part in parts]))
-    numbers = np.repeat(np.arange(len(parts), dtype=np.int32), list(map(len, parts))).take(rows)
+    hashes, numbers = distinct_with_last_part([part.hashes for part in parts])
     entries = Entries(hashes, repeated(weight, len(hashes)), None, {})
-    return Candidates(entries, parts=parts), numbers.astype(np.intp)
+    return Candidates(entries, parts=parts), numbers
 
 
 def greatest(slots: Indices, values: Floats, size: int, start: float = 0.0) -> Floats:
