@@ -26,6 +26,7 @@ from vennd.estimate.measures import (
 from vennd.estimate.membership.candidates import Floats
 from vennd.estimate.membership.evaluation import ALL_FIELDS, Check, Evaluation, Mode, Needs
 from vennd.estimate.membership.expression import Difference, Expression, Intersection, limiting_leaf
+from vennd.estimate.membership.folding import Folded
 from vennd.estimate.membership.terms import Field, Label
 from vennd.estimate.moving import shortcuts
 from vennd.estimate.moving.union import MovedUnion
@@ -163,6 +164,9 @@ class Estimator:
                     return shortcuts.count_outside(other, union, evaluation, self.confidence)
                 case Intersection(items=(left, right)):
                     return ample.intersection(left, right, evaluation, self.confidence)
+                case Folded() as folded if folded.is_union and not folded.limit:
+                    keys = len(folded.evidence(evaluation).levels)
+                    return Answer(float(keys), float(keys), float(keys), True, keys)
         return None
 
     def _refusal(self, reason: str) -> QueryError:

@@ -1,6 +1,7 @@
 """Pools, tables and pairs on a real store, against the general path and against SQL."""
 
 import random
+import tracemalloc
 from collections import Counter
 
 import duckdb
@@ -9,6 +10,7 @@ import pyarrow as pa
 from tests.query.execute.agreement import LATER, Singly, close_to
 from tests.store.test_journal_faults import reclaim
 from tests.support.stores import DAY, NOW, opened
+from vennd.estimate import Folded
 from vennd.grid import Pane
 from vennd.ingest import erasing
 from vennd.query import answer
@@ -126,3 +128,21 @@ def test_views_of_two_moments_share_the_cache_but_not_their_panes(tmp_path):
             with store.view(NOW) as after:
                 for view, count in [(before, 300), (after, 700)] * 2:
                     assert answer("count(*)", view, now=LATER)["estimate"] == count
+
+
+def test_an_exact_count_holds_little_more_than_the_hashes(tmp_path, monkeypatch):
+    monkeypatch.setattr(Folded, "BATCH", 2**13)
+    with opened(tmp_path, sketch={"key_type": "integer"}) as store:
+        for number in range(50):
+            store.feed({"set": f"s/{number}", "key": [*range(1900 * number, 1900 * number + 2000)]})
+        store.checkpoint()
+        with store.view(NOW) as view:
+            answer("count(s/*)", view, now=LATER)  # fills the cache
+            tracemalloc.start()
+            try:
+                result = answer("count(s/*)", view, now=LATER)
+                peak = tracemalloc.get_traced_memory()[1]
+            finally:
+                tracemalloc.stop()
+    assert (result["estimate"], result["exact"]) == (95_100, True)
+    assert peak < 40 * 95_100

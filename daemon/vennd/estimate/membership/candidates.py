@@ -223,6 +223,16 @@ def shared_weight(parts: Sequence[Candidates]) -> float | None:
     return weights.pop() if len(weights) == 1 else None
 
 
+def join_hashes(parts: Sequence[Candidates], weight: float) -> Candidates:
+    """`join` for parts of one weight, but with no note of where their rows are."""
+    hashes = np.concatenate([part.hashes for part in parts])
+    hashes.sort()
+    first = np.ones(len(hashes), np.bool_)
+    np.not_equal(hashes[1:], hashes[:-1], out=first[1:])
+    hashes = hashes if first.all() else hashes[first]
+    return Candidates(Entries(hashes, repeated(weight, len(hashes)), None, {}), parts=parts)
+
+
 def join_last(parts: Sequence[Candidates], weight: float) -> tuple[Candidates, Indices]:
     """`join` for parts of one weight, but with just the last part that holds each candidate."""
     hashes, numbers = distinct_with_last_part([part.hashes for part in parts])

@@ -35,6 +35,7 @@ from vennd.estimate.membership.candidates import (
     Indices,
     greatest,
     join,
+    join_hashes,
     join_last,
     shared_weight,
 )
@@ -43,6 +44,7 @@ from vennd.sketch import NO_ENTRIES, Sampling, Sketch, repeated
 
 _DENSE_ITEMS = 4  # up to here, a row of levels for each item is faster than the sparse way
 _BATCH_ENTRIES = 2**21  # united at a time, which bounds scratch memory and the time to cancel
+_MOST_SORTED = 2**25  # bare hashes in one sort, which cannot be cancelled
 
 # The key that is a threshold ranks at it, not below it, however a logarithm was rounded.
 _BELOW = 1 - 2.0**-44
@@ -162,11 +164,18 @@ class Evidence(NamedTuple):
         levels[levels > basis.plain_floor] = basis.plain_floor
         return levels
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether all its candidates are certain members, and share one stored level."""
+        return self.levels.strides == (0,) and bool((self.levels[:1] == math.inf).all())
+
     def as_plain(self, sampling: Sampling) -> "Evidence":
         """A union's evidence in the mode WEIGHTS, as it would be in COUNTS or PROOF."""
         basis = self.basis
         floor = basis.plain_floor if basis.old_floor == math.inf else _NEVER
         basis = basis._replace(floor=floor, plain=True, **_UNIT_WEIGHTS)
+        if self.is_whole and self.possible is None:
+            return Evidence(self.candidates, self.levels, -floor, basis)
         sides = [self.levels, *([] if self.possible is None else [self.possible])]
         sides = [self.as_chances(side, sampling) for side in sides]
         if basis.sifted:  # that a key has no sighting in a window is known from plain samples only
@@ -281,6 +290,8 @@ def at_least(m: int, items: Sequence[Evidence], check: Check) -> Evidence:
     if any(item.possible is not None for item in items):
         sure = at_least(m, [item._replace(possible=None) for item in items], check)
         return sure._replace(possible=at_least(m, list(map(_generous, items)), check).levels)
+    if m == 1 and (exact := _united_exact(items)):
+        return exact
     if m == 1:
         items = _united_in_batches(items, check)
     defaults = sorted(item.default for item in items)
@@ -291,6 +302,21 @@ def at_least(m: int, items: Sequence[Evidence], check: Check) -> Evidence:
     else:
         candidates, levels = _sparse_select(m, items, check)
     return Evidence(candidates, levels, defaults[-m], basis)
+
+
+def _united_exact(items: Sequence[Evidence]) -> Evidence | None:
+    """The union of exact sets of one weight. It needs no column but the hashes."""
+    held = [item for item in items if len(item.levels)]
+    if any(item.default > -math.inf for item in items) or not all(i.is_whole for i in held):
+        return None
+    parts = [item.candidates for item in held]
+    if len(parts) > 1 and sum(map(len, parts)) > _MOST_SORTED:
+        return None
+    if not (weight := shared_weight(parts)):
+        return None
+    candidates = parts[0] if len(parts) == 1 else join_hashes(parts, weight)
+    basis = Basis.of([item.basis for item in items])
+    return Evidence(candidates, repeated(math.inf, len(candidates)), -math.inf, basis)
 
 
 def _united_in_batches(items: Sequence[Evidence], check: Check) -> Sequence[Evidence]:
