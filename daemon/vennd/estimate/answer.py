@@ -65,12 +65,11 @@ class Estimates(NamedTuple):
     def answers(self, warnings: Sequence[str], calibrated: Flags | bool = False) -> list[Answer]:
         shared, nowhere = tuple(warnings), np.zeros(len(self.exact), np.bool_)
         flags = (self.exact, nowhere | self.left_open, nowhere | calibrated)
-        columns = (*self.interval, self.samples, self.support, *flags)
+        columns = [column.tolist() for column in (self.samples, self.support, *flags)]
         answers = []
-        for *numbers, samples, support, exact, is_open, corrected in zip(
-            *(c.tolist() for c in columns), strict=True
+        for estimate, lower, upper, samples, support, exact, is_open, corrected in zip(
+            *map(_finite, self.interval), *columns, strict=True
         ):
-            estimate, lower, upper = (x if math.isfinite(x) else None for x in numbers)
             exact = exact and estimate is not None
             own = () if exact else _thin_evidence(int(samples), support) + (_LEFT_OPEN,) * is_open
             corrected = corrected and not exact and samples > 0
@@ -78,6 +77,10 @@ class Estimates(NamedTuple):
                 Answer(estimate, lower, upper, exact, int(samples), shared + own, corrected)
             )
         return answers
+
+
+def _finite(column: Floats) -> list[float | None]:
+    return [x if math.isfinite(x) else None for x in column.tolist()]
 
 
 def _thin_evidence(samples: int, support: float) -> tuple[str, ...]:

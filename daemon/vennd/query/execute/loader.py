@@ -97,7 +97,11 @@ class Loader:
 
     def pane_count(self, row: Row) -> int:
         """The distinct panes of a row."""
-        nodes = unseen(row.arguments, set())
+        nodes: Iterable[Node] = unseen(row.arguments, set())
+        if len(row.arguments) == 1 and len(parts := row.arguments[0].parts) == 2:
+            left, right = parts
+            if not (left.parts or right.parts or left is right):
+                nodes = parts  # a table of pairs has thousands of these
         return self._pane_counter.count([node for node in nodes if node.panes or node.slice])
 
     def held(self) -> Iterator[tuple[Pane, Sketch]]:

@@ -31,6 +31,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from math import prod
+from operator import attrgetter
 from typing import NamedTuple
 
 from vennd.errors import QueryError
@@ -50,6 +51,7 @@ from vennd.query.view import BulkView
 _LONGEST_LABEL = 200
 _FEWEST_SETS = 16  # for a table's rows to be quicker together than one at a time
 _TABLE_MEASURES = ("count", "weight", "jaccard", "hamming", "share")
+_NODE = attrgetter("node")
 
 
 class Item(NamedTuple):
@@ -146,8 +148,8 @@ class Planner:
             self._check()
             sets, spans = _labels(items)
             start = spans[0].time if time is None and len(spans) == 1 else time
-            unfinished = partial or any(each.partial for each in spans)
-            rows.append(Row(tuple(item.node for item in items), sets, start, unfinished))
+            unfinished = partial or (bool(spans) and any(each.partial for each in spans))
+            rows.append(Row(tuple(map(_NODE, items)), sets, start, unfinished))
         return rows
 
     def _overlap_arguments(self, choices: list[list[Item]]) -> tuple[Node, ...]:
@@ -245,18 +247,18 @@ class Planner:
 
     def _combine(self, expression: Expression, items: Sequence[Item]) -> Item:
         self._check()
-        parts = tuple(item.node for item in items)
+        parts = tuple(map(_NODE, items))
         match expression:
+            case ast.Combined():
+                node = Node(expression.operator, parts)
             case ast.Where(condition):
                 node = Node("where", parts, condition=condition)
             case ast.Then(within, position):
                 seconds = within.seconds if within else None
                 node = Node("then", parts, within=seconds, position=position)
-            case ast.Repeated(least):
-                node = Node("repeated", parts, least=least, position=expression.start)
             case _:
-                assert isinstance(expression, ast.Combined)
-                node = Node(expression.operator, parts)
+                assert isinstance(expression, ast.Repeated)
+                node = Node("repeated", parts, least=expression.least, position=expression.start)
         return Item(self._shared(node), *_labels(items))
 
 
@@ -288,5 +290,9 @@ def _label(query: ast.Query, argument: Expression) -> str:
 
 
 def _labels(items: Sequence[Item]) -> tuple[tuple[str, ...], tuple[Part, ...]]:
+    if len(items) == 1:
+        return items[0].sets, items[0].spans
+    if len(items) == 2:
+        return items[0].sets + items[1].sets, items[0].spans + items[1].spans
     sets = tuple(name for item in items for name in item.sets)
     return sets, tuple(span for item in items for span in item.spans)
