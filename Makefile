@@ -2,7 +2,7 @@ PYTHON ?= python3
 PORT ?= 9092
 BIN := .venv/bin
 
-.PHONY: demo test lint soak broker bench evaluate constraints
+.PHONY: bytecode demo test lint soak broker bench evaluate constraints
 
 .venv/.product: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -13,10 +13,15 @@ BIN := .venv/bin
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
+# The tests start hundreds of processes. Where PYTHONDONTWRITEBYTECODE is set, each would compile
+# the whole source again.
+bytecode: .venv/.tools
+	$(BIN)/python -m compileall -q daemon
+
 demo: .venv/.product
 	$(BIN)/vennd demo
 
-test: .venv/.tools
+test: bytecode
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/.tools
@@ -25,13 +30,13 @@ lint: .venv/.tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-soak: .venv/.tools
+soak: bytecode
 	$(BIN)/pytest -m soak --verbose
 
 broker: .venv/.tools
 	$(BIN)/python -m tests.support.broker --port $(PORT)
 
-bench: .venv/.tools
+bench: bytecode
 	$(BIN)/python -m tests.benchmarks $(ONLY)
 
 evaluate: .venv/.tools

@@ -1,5 +1,6 @@
 """This checkout against the last release, in turns on the same data."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -33,6 +34,7 @@ def check_out(folder):
     command = ["git", "archive", RELEASE, "daemon"]
     archive = subprocess.check_output(command, cwd=Path(__file__).parents[2])
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    compileall.compile_dir(folder, quiet=1)  # as `make bench` does for this checkout
     env = {"PYTHONPATH": str(folder / "daemon")}
     command = [sys.executable, "-c", "import vennd; print(vennd.__file__)"]
     imported = subprocess.check_output(command, env=environ | env, text=True)

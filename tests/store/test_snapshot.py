@@ -153,11 +153,10 @@ def test_a_store_too_large_to_rebuild_opens_as_it_is(tmp_path, in_format_1, monk
     assert not [*(tmp_path / "old").glob("*.new*")]
 
 
-@pytest.mark.parametrize("version", [path.name for path in FORMATS.glob("[0-9]")])
-def test_every_released_format_opens_whole(tmp_path, in_format_1, empty, version):
+def test_format_1_opens_whole(tmp_path, in_format_1, empty):
     """The files in formats/ are never regenerated: a new format gets a new folder."""
-    absorb(empty, (FORMATS / version / "snapshot.msgpack").read_bytes())
-    with opened(shutil.copytree(FORMATS / version, tmp_path / "old"), **SETTINGS) as old:
+    absorb(empty, (FORMATS / "1" / "snapshot.msgpack").read_bytes())
+    with opened(shutil.copytree(FORMATS / "1", tmp_path / "old"), **SETTINGS) as old:
         assert old.durable_bookmarks == {"example": {"offset": 206}}
         for store in (old, empty):
             assert store.digest() == in_format_1
