@@ -172,5 +172,5 @@ class Regression(NamedTuple):
 
 def _recomposed(values: Floats, vectors: Floats) -> Floats:
     """The symmetric matrices with these eigenvalues and eigenvectors."""
-    matrices: Floats = np.einsum("gik,gk,gjk->gij", vectors, values, vectors)
+    matrices: Floats = (vectors * values[:, None, :]) @ vectors.swapaxes(1, 2)
     return matrices

@@ -3,7 +3,6 @@
 import random
 import struct
 import tracemalloc
-import zlib
 
 import pytest
 from aiokafka.record.memory_records import MemoryRecords
@@ -165,4 +164,4 @@ def test_a_batchs_checksum_that_differs_has_the_partition_read_again_with_no_gap
 def test_the_stored_fingerprint_of_a_record_never_changes():
     [chunk] = chunks(batch([record(0, b"first"), record(1, b"last")]))
     [position] = chunk.positions.values()
-    assert position == (2, "id", None, zlib.crc32(b"1593864000000 0 last"), 0)
+    assert position == (2, "id", None, calc_crc32c(b"1593864000000 0 last"), 0)

@@ -223,9 +223,11 @@ def _coded(values: Column, codes: Array, nulls: Mask | None) -> Column:
         raise ValueError("an index points outside its dictionary")
     codes = codes.astype(np.intp, copy=False)
     # Later work follows the dictionary's size, and many small batches may share a large one.
-    if len(values) > len(codes) or isinstance(values, Coded):
+    if len(values) > len(codes):
         used, codes = np.unique(codes, return_inverse=True)
         values = take(values, used)
+    if isinstance(values, Coded):
+        values, codes = values.values, values.codes.take(codes).astype(np.intp, copy=False)
     if nulls is None:
         return Coded(values, codes)
     return Coded([*to_list(values), None], np.where(nulls, len(values), codes))

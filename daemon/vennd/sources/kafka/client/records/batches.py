@@ -1,7 +1,6 @@
 """Kafka's record batches (format 2): checking them, cutting them up, and finding a record."""
 
 import struct
-import zlib
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -203,7 +202,8 @@ def fingerprint(record: Any) -> int:
     """
     key = record.key or b""
     head = b"%d %d " % (-1 if record.timestamp is None else record.timestamp, len(key))
-    return zlib.crc32(record.value or b"", zlib.crc32(key, zlib.crc32(head)))
+    checksum: int = google_crc32c.extend(google_crc32c.value(head + key), record.value or b"")
+    return checksum
 
 
 def find_record(parts: Iterable[object], offset: int) -> Generator[None, None, Any | None]:
