@@ -97,7 +97,7 @@ def check(seed):
         assert outcome(fields, messages) == untyped
 
 
-@pytest.mark.parametrize("seed", range(28))
+@pytest.mark.parametrize("seed", [*range(28), 1197])  # the last has a list for a field's name
 def test_untidy_records_read_the_same_typed_and_untyped(seed):
     check(seed)
 

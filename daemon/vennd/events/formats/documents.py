@@ -251,7 +251,14 @@ def may_hold_timestamps(messages: Sequence[bytes]) -> Indexes:
 
 
 def _map(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
-    return {repr(k) if isinstance(k, list | dict) else k: value for k, value in pairs}
+    return {_hashable(k) if isinstance(k, list | dict) else k: value for k, value in pairs}
+
+
+def _hashable(name: Any) -> Any:
+    """A field's name that is a list becomes a tuple, as msgspec makes it."""
+    if isinstance(name, list):
+        return tuple(map(_hashable, name))
+    return repr(name) if isinstance(name, dict) else name
 
 
 LENIENT_MSGPACK: dict[str, Any] = {
