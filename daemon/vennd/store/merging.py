@@ -71,17 +71,12 @@ class MergePolicy:
         tallies["stored"][numbers[known]] = stored[known]
         return stored, pending
 
-    def due(
-        self, stored: Sizes, pending: Sizes, staged: Sizes, *, awaited: bool
-    ) -> NDArray[np.bool_]:
-        """Which of some panes to merge at once, given their `sizes` and their staged bytes.
-
-        Fewer are due at a checkpoint, which is `awaited` by senders.
-        """
+    def due(self, stored: Sizes, pending: Sizes, staged: Sizes) -> NDArray[np.bool_]:
+        """Which of some panes to merge at once, given their `sizes` and their staged bytes."""
         unmerged = pending + staged
         due: NDArray[np.bool_] = (stored == 0) | (stored + unmerged <= _TINY)
         # Merging a pane that is not yet full lowers no threshold, so it would save nothing.
-        due |= unmerged >= np.maximum(stored, self._full_pane) * (2 if awaited else 1)
+        due |= unmerged >= np.maximum(stored, self._full_pane)
         room = max(self._most_panes - len(self._journal.index.numbers), 0)
         due[np.flatnonzero(~due & (pending == 0))[room:]] = True
         return due

@@ -128,7 +128,7 @@ class WriteBuffer:
                 break
             with self._database.transaction() as change:
                 change.rewrite(blocks)
-        if rest := self._merge_due(chosen, awaited=ledger is not None):
+        if rest := self._merge_due(chosen):
             self._write(ledger or self._database.ledger, rest)
         with self._lock:
             self.backlogs = []
@@ -205,7 +205,7 @@ class WriteBuffer:
         with self._database.transaction() as change:
             change.give_up(block)
 
-    def _merge_due(self, chosen: Sequence[Pane], *, awaited: bool) -> _Rest | None:
+    def _merge_due(self, chosen: Sequence[Pane]) -> _Rest | None:
         """Merges the panes that are chosen or due. Returns what the backlogs have for the rest."""
         if not self.backlogs:
             return None
@@ -222,7 +222,7 @@ class WriteBuffer:
             stored = np.maximum(stored, [len(self.unwritten.get(pane, b"")) for pane in panes])
 
         due = np.zeros(len(listed), np.bool_)
-        due[slots] = self.policy.due(stored, pending, staged[slots], awaited=awaited)
+        due[slots] = self.policy.due(stored, pending, staged[slots])
         due[: len(overdue)] = True
         due[[slot for slot, _ in additions.sketches]] = True  # The journal takes no sketches.
         if self.damaged or dropped:

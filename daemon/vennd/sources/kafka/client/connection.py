@@ -37,6 +37,9 @@ class TokenRefusedError(KafkaError):  # type: ignore[misc]
         )
 
 
+_READ_BYTES = 4 * 2**20
+
+
 class Connection(AIOKafkaConnection):  # type: ignore[misc]
     _replace_at = math.inf
 
@@ -44,6 +47,14 @@ class Connection(AIOKafkaConnection):  # type: ignore[misc]
     def expiring(self) -> bool:
         """Whether the SASL session is half over, and no response is awaited."""
         return time.monotonic() >= self._replace_at and not self._requests
+
+    async def connect(self) -> Any:
+        reader, writer = await super().connect()
+        # By default a large response is read 256 KiB at a time, and reading pauses after each.
+        reader._limit = _READ_BYTES
+        if writer.get_extra_info("sslcontext") is None:
+            writer.transport.max_size = _READ_BYTES
+        return reader, writer
 
     def send(self, request: Any, expect_response: bool = True) -> Any:
         response = super().send(request, expect_response)

@@ -5,6 +5,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import google_crc32c
+import numpy as np
 from aiokafka.errors import CorruptRecordException
 from aiokafka.record.default_records import DefaultRecordBatch
 from aiokafka.record.util import decode_varint
@@ -49,8 +50,9 @@ def header(batch: bytes) -> Any | None:
     if len(batch) < _HEADER or batch[_MAGIC_AT] != 2:
         return None
     found = DefaultRecordBatch(batch)
-    # aiokafka's own check takes twelve times as long.
-    return found if google_crc32c.value(batch[_CHECKED_FROM:]) == found.crc else None
+    # aiokafka's own check takes twelve times as long. This one refuses a memoryview.
+    checked = np.frombuffer(batch, np.uint8, offset=_CHECKED_FROM)
+    return found if google_crc32c.value(checked) == found.crc else None
 
 
 def first_offset(batch: bytes) -> int:
