@@ -227,7 +227,8 @@ def _coded(values: Column, codes: Array, nulls: Mask | None) -> Column:
         used, codes = np.unique(codes, return_inverse=True)
         values = take(values, used)
     if isinstance(values, Coded):
-        values, codes = values.values, values.codes.take(codes).astype(np.intp, copy=False)
+        codes = values.codes.take(codes).astype(np.intp, copy=False)
+        values = values.values
     if nulls is None:
         return Coded(values, codes)
     return Coded([*to_list(values), None], np.where(nulls, len(values), codes))
