@@ -15,7 +15,7 @@ from vennd.query.context import Context
 from vennd.query.execute.conditions import Conditions
 from vennd.query.execute.explain import explained
 from vennd.query.execute.expressions import combined, needs_of, united
-from vennd.query.execute.loader import Loader
+from vennd.query.execute.loading.loader import Loader
 from vennd.query.execute.measures import Measurer, Result, measure_of
 from vennd.query.execute.pairs import Pairs
 from vennd.query.execute.results import row_by_row

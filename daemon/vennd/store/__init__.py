@@ -4,12 +4,12 @@
                              |                           |                            |
                              +---------------------- a view --------------------------+
 
-`admission` applies the limits on sets and attribute names. `staging` discards the events that
-cannot enter a sample and keeps the rest. `write_buffer` merges those into their panes and writes
-the panes out, together with the `ledger` of Kafka positions, attribute names and gaps. A `view`
-lays the three over one another for a query or a `snapshot`. `retention` decides when panes expire.
-`erasure` removes single keys. `Store` ties the parts together, and its module states the invariants
-and the locking rules.
+`admission` applies the limits on sets and attribute names. `stage` discards the events that cannot
+change a pane and keeps the rest. `write_buffer` merges those into their panes or appends them to
+the journal, as `merging` decides, and commits them with the `ledger` of Kafka positions, attribute
+names and gaps. A `view` lays the three over one another for a query or a `snapshot`. `retention`
+decides when panes expire. `erasure` removes single keys. `Store` ties the parts together, and its
+module states the invariants and the locking rules.
 """
 
 from vennd.store.disk.schema import explained

@@ -9,8 +9,8 @@ from vennd.store.disk.blocks import decode_block
 from vennd.store.disk.journal import Block, Index
 from vennd.store.disk.reader import PaneReader
 from vennd.store.disk.schema import DamagedPaneError
-from vennd.store.runs import Additions, Merged, Run
-from vennd.store.staging import Backlog
+from vennd.store.stage.runs import Additions, Merged, Run
+from vennd.store.stage.staging import Backlog
 
 
 @dataclass(frozen=True, slots=True, eq=False)

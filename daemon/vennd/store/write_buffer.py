@@ -35,8 +35,8 @@ from vennd.store.disk.reader import ENTRY_BYTES, PaneReader
 from vennd.store.disk.schema import DamagedPaneError
 from vennd.store.ledger import Ledger
 from vennd.store.merging import MergePolicy, Sizes
-from vennd.store.runs import Additions, Run, cuts
-from vennd.store.staging import Backlog, Stage
+from vennd.store.stage.runs import Additions, Run, cuts
+from vennd.store.stage.staging import Backlog, Stage
 from vennd.store.unmerged import Unmerged
 
 log = logging.getLogger(__name__)

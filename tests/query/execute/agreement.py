@@ -20,7 +20,7 @@ class Singly:
 
 def pool_everything(monkeypatch):
     monkeypatch.setattr("vennd.query.plan.nodes.MANY_PANES", 1)
-    monkeypatch.setattr("vennd.query.execute.pools._FEWEST_PANES", 1)
+    monkeypatch.setattr("vennd.query.execute.loading.pools._FEWEST_PANES", 1)
 
 
 def outcome(text, view, **options):

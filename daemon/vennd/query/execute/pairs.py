@@ -7,7 +7,7 @@ from vennd.errors import QueryError
 from vennd.estimate import Answer, Count, Estimator, Expression, Intersection
 from vennd.estimate.counting.pairs import intersections
 from vennd.query.context import Context
-from vennd.query.execute.loader import Loader
+from vennd.query.execute.loading.loader import Loader
 from vennd.query.execute.measures import Measurer, Result
 from vennd.query.execute.results import labelled, row_by_row
 from vennd.query.plan.nodes import Node, Row, unseen

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from vennd.errors import QueryError
 from vennd.query.context import Context
 from vennd.query.execute.fields import require_kept
-from vennd.query.execute.loader import Loader
+from vennd.query.execute.loading.loader import Loader
 from vennd.query.execute.measures import Measurer, Result
 from vennd.query.plan.nodes import Row
 from vennd.query.syntax.ast import fields_read

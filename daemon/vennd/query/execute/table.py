@@ -23,10 +23,10 @@ from vennd.query.execute import times
 from vennd.query.execute.conditions import Conditions
 from vennd.query.execute.expressions import combined
 from vennd.query.execute.fields import has_keys
-from vennd.query.execute.loader import Loader
+from vennd.query.execute.loading.loader import Loader
+from vennd.query.execute.loading.pane_counts import PaneCounter
+from vennd.query.execute.loading.pools import PoolReader
 from vennd.query.execute.measures import Measurer, Result, is_weighted, measure_of
-from vennd.query.execute.pane_counts import PaneCounter
-from vennd.query.execute.pools import PoolReader
 from vennd.query.execute.results import labelled, placing_errors, row_by_row
 from vennd.query.plan.nodes import Cut, Node, Row, SetPanes, unseen
 from vennd.query.plan.planner import Planner

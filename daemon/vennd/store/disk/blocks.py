@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from vennd.grid import Pane
 from vennd.sketch import Sampling, Sketch, decode, encode
-from vennd.store.filters import RAISE_MASK, SLOT_SHIFT
-from vennd.store.runs import RAISE_BYTES, Additions, Chunk, Run, cuts
+from vennd.store.stage.filters import RAISE_MASK, SLOT_SHIFT
+from vennd.store.stage.runs import RAISE_BYTES, Additions, Chunk, Run, cuts
 
 # A query reads a whole block for one pane, and each block costs some NumPy calls to write.
 _BLOCK_BYTES = 2**17

@@ -26,8 +26,8 @@ from vennd.store.disk.schema import Catalogue, DamagedPaneError, checksum, damag
 from vennd.store.disk.scrubbing import Scrubber
 from vennd.store.disk.transaction import Transaction
 from vennd.store.ledger import Ledger
-from vennd.store.runs import Additions
 from vennd.store.shape import fixed_settings, require_shape, shape_of
+from vennd.store.stage.runs import Additions
 
 log = logging.getLogger(__name__)
 

@@ -26,7 +26,7 @@ from vennd.grid import Pane
 from vennd.store.disk.blocks import Encoded, decode_panes, pane_sizes
 from vennd.store.disk.rows import JOURNAL, Row
 from vennd.store.disk.schema import Catalogue, checksum, damage, hash_of
-from vennd.store.slots import Slots
+from vennd.store.stage.slots import Slots
 
 ABSENT = -1  # in place of a pane's number
 

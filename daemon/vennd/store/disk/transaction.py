@@ -15,7 +15,7 @@ from vennd.store.disk.journal import ABSENT, Block, JournalChange
 from vennd.store.disk.reader import Cached
 from vennd.store.disk.rows import Row
 from vennd.store.disk.schema import checksum
-from vennd.store.runs import Additions, Run
+from vennd.store.stage.runs import Additions, Run
 
 if TYPE_CHECKING:
     from vennd.store.disk.database import Database

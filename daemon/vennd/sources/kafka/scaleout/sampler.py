@@ -12,7 +12,7 @@ from vennd.sketch import Sketch, decode, encode, registers
 from vennd.sketch.formats.deltas import difference
 from vennd.sources.kafka.client.producer import OutgoingRecord
 from vennd.sources.kafka.scaleout.deltas import Codec
-from vennd.store.staging import Backlog, Stage
+from vennd.store.stage.staging import Backlog, Stage
 
 _MAX_STAGED = 64 * 2**20
 _PANE_BYTES = 300  # of memory for each pane, in addition to its sketch and name

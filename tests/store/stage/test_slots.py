@@ -5,7 +5,7 @@ import numpy as np
 from tests.support.stores import DAY, NOW, opened
 from vennd.grid import Pane
 from vennd.sketch import key_column
-from vennd.store.slots import NO_SLOT, SlotTable
+from vennd.store.stage.slots import NO_SLOT, SlotTable
 
 
 def test_a_column_finds_what_each_pane_would_as_the_table_and_the_names_grow():

@@ -22,7 +22,7 @@ from vennd.sketch import NO_ENTRIES, Entries, Sampling, Sketch, Threshold, regis
 from vennd.sketch.registers import Registers
 from vennd.sketch.sightings import NOT_KEPT, ONE_EACH
 from vennd.sketch.sorting import Indices
-from vennd.store.slots import Slots
+from vennd.store.stage.slots import Slots
 
 Raises: TypeAlias = NDArray[np.int64]
 

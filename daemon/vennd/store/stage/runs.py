@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from vennd.grid import Pane
 from vennd.sketch import Entries, Sampling, Sketch, merge_groups, registers
 from vennd.sketch.sorting import Indices, order_by_group
-from vennd.store.filters import RAISE_MASK, SLOT_SHIFT, RaisedRow, Raises, with_raises
-from vennd.store.slots import Slots
+from vennd.store.stage.filters import RAISE_MASK, SLOT_SHIFT, RaisedRow, Raises, with_raises
+from vennd.store.stage.slots import Slots
 
 RAISE_BYTES = 4  # in the journal
 

@@ -20,9 +20,17 @@ from vennd.events.columns import broadcast
 from vennd.grid import Grid, Pane
 from vennd.sketch import Sampling, Sketch
 from vennd.sketch.sorting import Indices
-from vennd.store.filters import SLOT_SHIFT, Filters
-from vennd.store.runs import Additions, Chunk, Merged, Run, join_chunks, join_raises, order_by_code
-from vennd.store.slots import NO_SLOT, Slots, SlotTable
+from vennd.store.stage.filters import SLOT_SHIFT, Filters
+from vennd.store.stage.runs import (
+    Additions,
+    Chunk,
+    Merged,
+    Run,
+    join_chunks,
+    join_raises,
+    order_by_code,
+)
+from vennd.store.stage.slots import NO_SLOT, Slots, SlotTable
 
 # Estimates of the memory that Python takes for each of these.
 _SLOT_BYTES = 320

@@ -99,7 +99,7 @@ def test_pools_change_no_answer(tidy, sampled, old):
 def test_pools_change_no_answer_in_many_more_towns(seed, monkeypatch):
     if seed & 8:
         monkeypatch.setattr(Folded, "BATCH", 200)
-        monkeypatch.setattr("vennd.query.execute.pools.BLOCK", 50)
+        monkeypatch.setattr("vennd.query.execute.loading.pools.BLOCK", 50)
     view = town(seed, tidy=bool(seed & 1), sampled=bool(seed & 2), old=bool(seed & 4))
     for text in QUERIES:
         require_agreement(text, view)
@@ -219,7 +219,7 @@ def test_a_damaged_pane_is_named_and_never_answered_from(tmp_path, change, text)
 
 
 def test_reading_in_bulk_can_be_stopped(monkeypatch):
-    monkeypatch.setattr("vennd.query.execute.pools.BLOCK", 16)
+    monkeypatch.setattr("vennd.query.execute.loading.pools.BLOCK", 16)
     view = town(1, tidy=True, sampled=False, old=False)
 
     def check():

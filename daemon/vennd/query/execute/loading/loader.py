@@ -22,10 +22,10 @@ from vennd.query.execute import times
 from vennd.query.execute.conditions import Conditions
 from vennd.query.execute.expressions import combined, united
 from vennd.query.execute.fields import has_keys
+from vennd.query.execute.loading.moving import KeyWindow, MovingUnion
+from vennd.query.execute.loading.pane_counts import PaneCounter
+from vennd.query.execute.loading.pools import PoolReader
 from vennd.query.execute.measures import is_weighted
-from vennd.query.execute.moving import KeyWindow, MovingUnion
-from vennd.query.execute.pane_counts import PaneCounter
-from vennd.query.execute.pools import PoolReader
 from vennd.query.plan.nodes import Node, Row, Run, Slice, may_fold, needs_panes, unseen
 from vennd.query.syntax.ast import Field, fields_read, tests
 from vennd.query.view import BulkView
