@@ -63,8 +63,17 @@ class Probes:
     def send(self) -> None:
         if self._enabled:
             self._granted, self._messages = self._link.subscribe([PROBE_TOPIC], 1), 0
+            # Otherwise each start of the broker would queue a reply that nobody awaits.
+            self._link.unsubscribe([PROBE_TOPIC])
+
+    def count_granted(self) -> None:
+        """Adds the last probe to those that the session awaits, once the broker has taken it."""
+        if self._granted is not None and self._granted.done():
+            self._session.probes += self._granted.result() == [1]
+            self._granted = None
 
     def see(self, deliveries: Sequence[Delivery]) -> None:
+        self.count_granted()
         for delivery in deliveries:
             if delivery.topic == PROBE_TOPIC and self._enabled:
                 self._session.numbered = is_mosquitto(delivery)
@@ -76,6 +85,7 @@ class Probes:
 
     def settled_by_silence(self) -> bool:
         """Call it when the broker is silent. Returns False if that calls for another probe."""
+        self.count_granted()
         if self._enabled and self._session.numbered and self._messages >= _SMALLEST_QUEUE:
             self.send()
             return False

@@ -6,7 +6,9 @@ A broker queues only so many messages for a client that is away or slow, and dro
 queue full. If 1 to 1,000 arrive and then 3,001, it dropped 2,000. If the ids go back, it restarted
 from an old copy of its state. Either shows only when a later message arrives, so the subscriber
 provokes one with a *probe*: it subscribes to `PROBE_TOPIC`, whose retained message then takes the
-next id. That message also says whether the broker is Mosquitto.
+next id. That message also says whether the broker is Mosquitto. A restart of the broker drops a
+reply that is still queued, which leaves a break of one id and is no loss. If more replies then come
+than are awaited, the break was a real message after all.
 
 **Other brokers** choose ids in other ways, so a loss can only be suspected: when an outage is
 followed at once by as many messages as the broker's queue holds.
@@ -52,6 +54,7 @@ class Losses:
         if session.subscribed:
             self._found("the broker lost the session, with any messages that it had queued")
         session.subscribed, session.numbered, session.packet_id = (), False, 0
+        session.probes, session.probe_missed = 0, False
 
     def interrupted(self, seconds: float) -> None:
         """Notes that no message was acknowledged for this long, so that a backlog may follow.
@@ -65,6 +68,7 @@ class Losses:
     def quiet(self) -> None:
         """Notes that the broker has nothing more to send."""
         self._backlog_until = 0.0
+        self._session.probes, self._session.probe_missed = 0, False
 
     def fell_behind(self) -> None:
         """Notes that the broker has had more to send than was read, for a long time."""
@@ -81,19 +85,30 @@ class Losses:
                     session.unqueued = max(session.unqueued, time.time())
                 continue
             queued += not delivery.retained
-            if session.packet_id and delivery.packet_id != session.packet_id % _LAST_ID + 1:
-                if delivery.redelivered:
-                    continue
-                if session.numbered:
-                    self._found(
-                        "the broker dropped messages, because its queue was full or it crashed; "
-                        "see max_queued_messages and persistence in its settings"
-                    )
+            skipped = session.packet_id and (delivery.packet_id - session.packet_id - 1) % _LAST_ID
+            if 0 < skipped <= session.probes:
+                session.probes, session.probe_missed = session.probes - skipped, True
+            elif skipped and delivery.redelivered:
+                continue
+            elif skipped:
+                self._found_break()
             session.packet_id = delivery.packet_id
+            if delivery.topic == PROBE_TOPIC and session.probes:
+                session.probes -= 1
+            elif delivery.topic == PROBE_TOPIC and session.probe_missed:
+                self._found_break()
         self._backlog += queued
         backlog_is_due = time.monotonic() < self._backlog_until
         if backlog_is_due and not session.numbered and self._backlog >= self._queue:
             self._suspect_overflow()
+
+    def _found_break(self) -> None:
+        self._session.probes, self._session.probe_missed = 0, False
+        if self._session.numbered:
+            self._found(
+                "the broker dropped messages, because its queue was full or it crashed; "
+                "see max_queued_messages and persistence in its settings"
+            )
 
     def _suspect_overflow(self) -> None:
         self._backlog, self._backlog_until = 0, 0.0

@@ -110,6 +110,7 @@ class Subscriber:
                 await self._take(link, probes, flow)
             elif not await link.wait(_QUIET) and not self._problem and probes.settled_by_silence():
                 self._note_quiet(flow)
+        probes.count_granted()
         # Some brokers disconnect a client that asks for a topic that it may not read.
         self._may_probe &= session.numbered or not probes.unacknowledged
         raise LinkError(link.closed or "")
