@@ -35,10 +35,14 @@ QUERIES = [
 ]
 
 
-def message(draw, now):
-    """Beside lasting sets, ones that come and go; and one bad event."""
+def message(draw, began):
+    """Beside lasting sets, ones that come and go; and one bad event.
+
+    There are 35 new sets each 5 seconds, however many messages a busy machine sends in that time.
+    """
+    turn = int(time.monotonic() - began) // 5
     keys = [draw.randrange(10**7) for _ in range(2000)]
-    names = [f"road/{key % 50}" if key % 20 else f"van/{now}/{key % 7}" for key in keys]
+    names = [f"road/{key % 50}" if key % 20 else f"van/{turn}/{key // 20 % 35}" for key in keys]
     return {
         "set": names,
         "key": [None, *keys[1:]],
@@ -57,8 +61,8 @@ def test_memory_and_disk_level_off(broker, new_daemon, capsys):
     for second in count():
         if time.monotonic() - began > SECONDS:
             break
-        broker.produce(topic, [msgpack.packb(message(draw, second)) for _ in range(15)])
-        client.ingest(message(draw, second))
+        broker.produce(topic, [msgpack.packb(message(draw, began)) for _ in range(15)])
+        client.ingest(message(draw, began))
         sent += 16
         client.close()  # so that connections come and go too
         answer = client.query(QUERIES[second % len(QUERIES)])
