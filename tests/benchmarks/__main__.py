@@ -47,6 +47,7 @@ GROUPS = {
     "alike": small_panes.most_alike,
     "moving": windows.moving,
     "strangers": windows.strangers,
+    "conditioned": windows.conditioned,
     "order": windows.order,
     "latency": queries.latency,
     "command": queries.command,

@@ -15,10 +15,12 @@ _STEP = 20  # seconds from a key's sighting in one set to its next in the other
 
 def moving(bench, days=365, keys=10_000):
     """a year of daily rows, each day a full pane of 10,000 keys, with moving windows and without"""
-    draw = np.random.default_rng(3)
-    # Each day draws its keys from a population ten times as large, of which a hundredth is new.
-    seen = [day * keys // 10 + draw.choice(10 * keys, keys, replace=False) for day in range(days)]
-    _year(bench, seen)
+    _year(bench, _recurring(days, keys))
+
+
+def conditioned(bench, days=365, keys=10_000):
+    """the same with a condition on an attribute, which a third of the keys meet"""
+    _year(bench, _recurring(days, keys), " where third = 0")
 
 
 def strangers(bench, days=365, keys=10_000):
@@ -26,21 +28,35 @@ def strangers(bench, days=365, keys=10_000):
     _year(bench, [day * keys + np.arange(keys) for day in range(days)])
 
 
-def _year(bench, seen):
-    days = len(seen)
-    last, month, earlier = (len(np.unique(part)) for part in (seen[-1], seen[-28:], seen[:-1]))
+def _recurring(days, keys):
+    """Each day draws its keys from a population ten times as large, of which a hundredth is new."""
+    draw = np.random.default_rng(3)
+    return [day * keys // 10 + draw.choice(10 * keys, keys, replace=False) for day in range(days)]
+
+
+def _year(bench, sent, where=""):
+    def table(day, keys):
+        attrs = {"attrs": pa.StructArray.from_arrays([keys % 3], ["third"])} if where else {}
+        return pane_table("A", day, keys, **attrs)
+
+    def distinct(panes):
+        return len(np.unique(np.concatenate(panes)))
+
+    days, seen = len(sent), [keys[keys % 3 == 0] for keys in sent] if where else sent
+    last, month, earlier = map(distinct, (seen[-1:], seen[-28:], seen[:-1]))
     with Daemon() as daemon:
-        send(daemon.start(), (arrow_message(pane_table("A", *each)) for each in enumerate(seen)))
+        send(daemon.start(), (arrow_message(table(*each)) for each in enumerate(sent)))
         daemon.client.checkpoint()
 
-        def year(measure, truth):
-            query = f"{measure} during 2025..{date(2025, 1, 1) + timedelta(days - 1)} every 1d"
+        def year(expression, truth):
+            end = date(2025, 1, 1) + timedelta(days - 1)
+            query = f"count({expression}) during 2025..{end} every 1d"
             return partial(timed, lambda: _check(daemon.client.query(query)["rows"][-1], truth))
 
         times = bench.medians(
-            plain=year("count(A)", last),
-            trailing=year("count(A[trailing 28d])", month),
-            before=year("count(A - A[before])", len(np.unique(seen)) - earlier),
+            plain=year(f"A{where}", last),
+            trailing=year(f"A[trailing 28d]{where}", month),
+            before=year(f"(A{where}) - A[before]", distinct(seen) - earlier),
         )
     report("count(A)", times["plain"] * 1000, "ms")
     for name, measure in (("trailing", "A[trailing 28d]"), ("before", "A - A[before]")):
