@@ -61,9 +61,8 @@ class Webhook:
         self._large_turns = asyncio.Semaphore(2)  # This also bounds decompressed bodies' memory.
         self._running = False
         self._refusing_since: float | None = None
-        self._timed_out = (
-            -math.inf
-        )  # When a post last ran out of patience, if none has got in since.
+        # When a post last timed out waiting for the store, if none has been accepted since.
+        self._timed_out = -math.inf
 
     async def post(self, body: bytes, gzipped: bool) -> Receipt:
         """Adds a post's events, and returns once they are durable.

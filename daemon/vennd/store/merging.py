@@ -35,9 +35,8 @@ _STEP_BYTES, _STEP_PANES = 2**21, 128  # Merging this much takes a few tens of m
 
 # This many runs of like size are combined into one, unless that would be over `_LARGEST_COMBINED`.
 _FAN_IN = 16
-_COMBINING_SHARE = (
-    2  # Their panes are merged instead, if those are at most this many times as large.
-)
+# The runs' panes are merged instead, if they are at most this many times as large as the runs.
+_COMBINING_SHARE = 2
 _SMALLEST_RUN = 2**12  # Smaller runs count as this size.
 _LARGEST_COMBINED = 2**24
 # Past either limit, the panes of the oldest blocks are due. A query reads a block of each run.

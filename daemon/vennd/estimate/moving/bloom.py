@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from vennd.estimate.membership.candidates import Hashes, Indices
 
-_BYTES_PER_KEY = 3  # at least. At most about one absent key in 70 then passes.
+_BYTES_PER_KEY = 3  # When the filter is full, about one absent key in 70 passes it.
 _TRIPLES = [sum(1 << bit for bit in bits) for bits in combinations(range(8), 3)]
 _PATTERNS = np.resize(np.array(_TRIPLES, np.uint8), 256)
 
 
 class BloomFilter:
-    """It holds `capacity` keys before it grows less selective, which is at least `keys`."""
+    """Its `capacity` is at least `keys`. With more keys than that, more absent ones pass."""
 
     def __init__(self, keys: int) -> None:
         self._bytes = np.zeros(1 << (_BYTES_PER_KEY * keys).bit_length(), np.uint8)

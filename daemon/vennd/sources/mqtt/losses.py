@@ -54,7 +54,7 @@ class Losses:
         if session.subscribed:
             self._found("the broker lost the session, with any messages that it had queued")
         session.subscribed, session.numbered, session.packet_id = (), False, 0
-        session.probes, session.probe_missed = 0, False
+        session.forget_probes()
 
     def interrupted(self, seconds: float) -> None:
         """Notes that no message was acknowledged for this long, so that a backlog may follow.
@@ -68,7 +68,7 @@ class Losses:
     def quiet(self) -> None:
         """Notes that the broker has nothing more to send."""
         self._backlog_until = 0.0
-        self._session.probes, self._session.probe_missed = 0, False
+        self._session.forget_probes()
 
     def fell_behind(self) -> None:
         """Notes that the broker has had more to send than was read, for a long time."""
@@ -103,7 +103,7 @@ class Losses:
             self._suspect_overflow()
 
     def _found_break(self) -> None:
-        self._session.probes, self._session.probe_missed = 0, False
+        self._session.forget_probes()
         if self._session.numbered:
             self._found(
                 "the broker dropped messages, because its queue was full or it crashed; "

@@ -28,9 +28,12 @@ class Session(msgspec.Struct):
     unqueued: float = 0.0  # When QoS 0, for which the broker queues nothing, was last in use.
     numbered: bool = False  # Whether a break in packet ids means a loss (see `losses`).
     packet_id: int = 0  # That of the last message, or 0 before the first.
-    probes: int = 0  # Those that the broker took, and whose replies have not come.
-    probe_missed: bool = False  # Whether a break in packet ids was put down to one of those.
+    probes: int = 0  # How many probes (see `losses`) the broker has taken and not answered.
+    probe_missed: bool = False  # Whether a break in packet ids was taken for a probe's reply.
     loss: str | None = None  # A loss that has been found, and is not yet recorded as a gap.
+
+    def forget_probes(self) -> None:
+        self.probes, self.probe_missed = 0, False
 
     def save(self, store: Store) -> None:
         store.set_bookmarks({self.name: msgspec.structs.asdict(self)})

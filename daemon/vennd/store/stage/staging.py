@@ -165,9 +165,8 @@ class Stage:
         self._filter_capacity = filter_capacity
         self._table, self._filters = SlotTable(), Filters(sampling, filter_capacity)
         self._held = np.empty(0, np.int64)  # by slot, the sightings of its pane when last merged
-        self._touched = np.empty(
-            0, np.bool_
-        )  # by slot, whether its pane has had events in this stage
+        # By slot, whether its pane has had events in this stage.
+        self._touched = np.empty(0, np.bool_)
         self._worthwhile_rows = 0  # It only rises until `take`, so it is seldom worked out.
         self._clear()
 

@@ -194,7 +194,7 @@ class Chart:
         whole = replace(query, every=None, top=top)
         if not ast.has_rows(whole):  # There is one series, so `top` chooses among its points.
             return self._answer(replace(query, top=top), journeys, most)
-        if any(isinstance(part, ast.EachPeriod) for part in _labelling(query)):
+        if _has_rows_by_period(query):
             # These rows are named after their spans, so the whole range would have other rows.
             rows, peaks = self._answer(query, journeys, most), dict[str, float]()
             for row in rows:
@@ -243,8 +243,11 @@ class Chart:
         # A group has no row in a span where it has no sightings. Unless it could have been missed
         # there, that is 0, and a chart must not join the points on either side.
         additive = self.query.by and self.query.measure.name in _ADDITIVE
-        spanned = any(isinstance(part, ast.EachPeriod) for part in _labelling(self.query))
-        if additive and not spanned and UNLISTED_GROUPS not in self.warnings:
+        if (
+            additive
+            and not _has_rows_by_period(self.query)
+            and UNLISTED_GROUPS not in self.warnings
+        ):
             zeros = dict.fromkeys(starts or sorted(times.values()), _ZERO)
             if len(found) * len(zeros) > (most := self._most_rows(len(zeros))):
                 raise self._too_many(most)
@@ -275,6 +278,10 @@ class Chart:
 
     def _local(self, instant: float) -> str:
         return self._grid.local(instant).isoformat()
+
+
+def _has_rows_by_period(query: Query) -> bool:
+    return any(isinstance(part, ast.EachPeriod) for part in _labelling(query))
 
 
 def _labelling(query: Query) -> Iterator[Expression]:

@@ -50,7 +50,8 @@ def header(batch: bytes) -> Any | None:
     if len(batch) < _HEADER or batch[_MAGIC_AT] != 2:
         return None
     found = DefaultRecordBatch(batch)
-    # aiokafka's own check takes twelve times as long. This one refuses a memoryview.
+    # aiokafka's own check takes twelve times as long. An array avoids copying the batch, and
+    # google_crc32c does not accept a memoryview.
     checked = np.frombuffer(batch, np.uint8, offset=_CHECKED_FROM)
     return found if google_crc32c.value(checked) == found.crc else None
 
