@@ -81,8 +81,9 @@ def export(file: str, theta: str | None, socket: str | None) -> None:
 def import_(file: str, theta: str | None, socket: str | None) -> None:
     """Merge a snapshot or a Theta sketch into the store.
 
-    All of it is merged or none, and importing it again changes nothing. Give - for standard
-    input. SET names one pane: the current one, unless it has a window.
+    FILE is checked whole before any of it is merged. Importing it again is harmless, and finishes
+    an import that was interrupted. Give - for standard input. SET names one pane: the current
+    one, unless it has a window.
 
     \b
     Examples:
