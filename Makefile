@@ -1,6 +1,7 @@
 PYTHON ?= python3
 PORT ?= 9092
 BIN := .venv/bin
+TWO_WORKERS := --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: bytecode demo test lint soak broker bench evaluate constraints
 
@@ -21,8 +22,9 @@ bytecode: .venv/.tools
 demo: .venv/.product
 	$(BIN)/vennd demo
 
+# Starting the threads of OpenBLAS would cost each process that the tests run a tenth of a second.
 test: bytecode
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(TWO_WORKERS)
 
 lint: .venv/.tools
 	$(BIN)/ruff check .
@@ -31,7 +33,7 @@ lint: .venv/.tools
 	$(BIN)/lint-imports
 
 soak: bytecode
-	$(BIN)/pytest -m soak --verbose
+	$(BIN)/pytest $(TWO_WORKERS) -m soak --verbose
 
 broker: .venv/.tools
 	$(BIN)/python -m tests.support.broker --port $(PORT)

@@ -4,7 +4,11 @@ import signal
 import pytest
 from hypothesis import settings
 
-pytest_plugins = ["tests.support.broker_fixtures", "tests.support.daemon_fixtures"]
+pytest_plugins = [
+    "tests.support.broker_fixtures",
+    "tests.support.daemon_fixtures",
+    "tests.support.scheduling",
+]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

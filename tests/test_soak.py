@@ -2,6 +2,7 @@
 
 import random
 import statistics
+import sys
 import time
 from itertools import count
 
@@ -88,6 +89,7 @@ def test_memory_and_disk_level_off(broker, new_daemon, capsys):
             statistics.median(sample[name] for sample in part)
             for part in (samples[fifth : 2 * fifth], samples[-fifth:])
         )
-        with capsys.disabled():
-            print(f"\n{name}: {early:,.0f} in the second fifth, {late:,.0f} in the last", end="")
-        assert late <= 1.1 * early, name
+        figures = f"{name}: {early:,.0f} in the second fifth, {late:,.0f} in the last"
+        with capsys.disabled():  # xdist discards a worker's standard output
+            print(f"\n{figures}", end="", file=sys.stderr, flush=True)
+        assert late <= 1.1 * early, figures

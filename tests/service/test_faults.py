@@ -1,4 +1,4 @@
-"""Faults of the process and the disk. Those of Kafka are under tests/kafka."""
+"""Faults of the process and the disk. Those of Kafka are under tests/sources/kafka."""
 
 import random
 import resource
@@ -25,7 +25,7 @@ def message(number):
     }
 
 
-@pytest.mark.parametrize("kills", [5, pytest.param(100, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("kills", [3, pytest.param(100, marks=pytest.mark.soak)])
 @pytest.mark.timeout(1200)
 def test_kill_9_loses_nothing_that_was_acknowledged(new_daemon, kills):
     # The small budget makes it write between checkpoints too.

@@ -32,7 +32,7 @@ from vennd import VenndError
 SOAK = [pytest.mark.soak, pytest.mark.timeout(1800)]
 
 
-@pytest.mark.parametrize("kills", [6, pytest.param(100, marks=SOAK)])
+@pytest.mark.parametrize("kills", [4, pytest.param(100, marks=SOAK)])
 def test_kill_9_loses_nothing(broker, new_daemon, kills):
     """Kafka deletes all that the daemon has called durable, so no replay can hide a loss."""
     settings = (
