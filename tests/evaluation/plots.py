@@ -21,9 +21,9 @@ _STYLES = {
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")
 
 
-def improvement(outcome, method=FORMAT_1):
+def improvement(outcome):
     """The paper's improvement factor."""
-    return outcome.mean_error("union") / outcome.mean_error(method)
+    return outcome.mean_error("union") / outcome.mean_error(FORMAT_1)
 
 
 def growth(outcome, method=FORMAT_1):

@@ -46,11 +46,11 @@ def as_parquet(columns, **options):
     return sink.getvalue()
 
 
-def zipped(files, method=zipfile.ZIP_DEFLATED):
+def zipped(files):
     sink = io.BytesIO()
-    with zipfile.ZipFile(sink, "w", method) as archive:
+    with zipfile.ZipFile(sink, "w") as archive:
         for name, contents in files.items():
-            archive.writestr(zipfile.ZipInfo(name), contents, method)
+            archive.writestr(zipfile.ZipInfo(name), contents, zipfile.ZIP_DEFLATED)
     return sink.getvalue()
 
 

@@ -98,7 +98,6 @@ class DamagedPaneError(StoreError):
             f"the pane of {pane.name!r} for {period} is damaged (its checksum fails): "
             "run `vennd drop --damaged`, then `vennd import` a snapshot"
         )
-        self.pane = pane
 
 
 def damage(path: Path, fault: object) -> StoreError:
