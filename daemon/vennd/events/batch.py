@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from vennd.events.report.tally import Tally
+from vennd.events.report.message_counts import MessageCounts
 from vennd.sketch import Entries, Keys
 
 
@@ -80,4 +80,4 @@ class Decoded:
     rejections: Sequence[Rejection]
     notices: Sequence[Notice] = ()
     skipped: int = 0
-    tally: Tally | None = None
+    per_message: MessageCounts | None = None

@@ -22,7 +22,7 @@ from vennd.events.mapping.mapper import Mapper
 from vennd.events.packed_keys import PackedKeys
 from vennd.events.reasons import Faults
 from vennd.events.report.diagnosis import explained
-from vennd.events.report.tally import Tally
+from vennd.events.report.message_counts import MessageCounts
 from vennd.events.tables import EXAMPLES, NO_EVENTS, Origins, describe, join_batches, sections
 from vennd.events.validate.attributes import keep_commonest_names
 from vennd.events.validate.times.stamps import pane_stamp, record_stamps
@@ -67,7 +67,7 @@ class _CheckedMessages(NamedTuple):
     cost: steps.Cost
     mapper: Mapper
     explain: Callable[[Decoded], Decoded]
-    tally: Tally | None = None
+    per_message: MessageCounts | None = None
 
 
 class _TooCostlyError(Exception):
@@ -122,15 +122,13 @@ class Decoder:
         given = _Input(messages, now, record_times, envelopes)
         return _as_one_part(self._check_within_budget(given))
 
-    def decode_in_steps(
-        self, message: bytes, now: float, envelopes: Envelopes | None = None
-    ) -> Iterator[Step]:
+    def decode_in_steps(self, message: bytes, now: float) -> Iterator[Step]:
         """Decodes one message into steps that are each small enough for one checkpoint.
 
         Most messages give one step of one part. The first part carries all the rejections. Later
         steps are computed on demand, so a caller on an event loop should fetch them in a thread.
         """
-        return self._in_steps(self._check_within_budget(_Input([message], now, None, envelopes)))
+        return self._in_steps(self._check_within_budget(_Input([message], now, None, None)))
 
     def decode_stream_in_steps(
         self,
@@ -139,17 +137,17 @@ class Decoder:
         record_times: NDArray[np.int64] | None,
         envelopes: Envelopes | None = None,
         *,
-        tally: bool = False,
+        per_message: bool = False,
     ) -> Iterator[Step]:
         """As `decode_in_steps`, for consecutive messages of a stream.
 
         They are one part in one step unless one message alone may touch too many panes. A stream
         of small messages about many sets would otherwise wait for a checkpoint at every call.
-        With `tally`, every part also has the outcome of each message in the whole call.
+        With `per_message`, every part also has the outcome of each message in the whole call.
         """
         run = self._check_within_budget(_Input(messages, now, record_times, envelopes))
-        if tally:
-            run = run._replace(tally=_tally(run, len(messages)))
+        if per_message:
+            run = run._replace(per_message=_count_per_message(run, len(messages)))
         if run.cost.most_panes <= steps.UNCUT or _most_rows(run, len(messages)) <= steps.UNCUT:
             return iter([Step([_as_one_part(run)], last=True)])
         return self._in_steps(run)
@@ -231,7 +229,7 @@ def _as_one_part(run: _CheckedMessages) -> Decoded:
     batch = join_batches([part.batch() for part in parts])
     if not (run.refused or run.mapper.notices or any(p.faults.kinds or p.notices for p in parts)):
         accepted = sum(len(part.faults.codes) for part in parts)  # there is nothing to describe
-        return Decoded(batch, accepted, {}, [], [], run.mapper.skipped, run.tally)
+        return Decoded(batch, accepted, {}, [], [], run.mapper.skipped, run.per_message)
     return replace(_outcome(run), batch=batch)
 
 
@@ -260,19 +258,19 @@ def _outcome(run: _CheckedMessages) -> Decoded:
     notices = {notice.kind: notice for notice in reversed(list(_notices(run)))}
     few, skipped = _first_few(rejections), run.mapper.skipped
     outcome = Decoded(NO_EVENTS, accepted, dict(rejected), few, [*notices.values()], skipped)
-    return run.explain(replace(outcome, tally=run.tally))
+    return run.explain(replace(outcome, per_message=run.per_message))
 
 
-def _tally(run: _CheckedMessages, message_count: int) -> Tally:
-    tally = Tally(message_count)
+def _count_per_message(run: _CheckedMessages, message_count: int) -> MessageCounts:
+    counts = MessageCounts(message_count)
     for rejection, count in run.refused:
-        tally.rejected[rejection.reason][rejection.message] += count
+        counts.rejected[rejection.reason][rejection.message] += count
     for messages in run.mapper.skipped_in:
-        np.add.at(tally.skipped, messages, 1)
+        np.add.at(counts.skipped, messages, 1)
     for origins, start, part in run.sections:
         messages, _ = origins.locate(start + np.arange(len(part.faults.codes)))
-        tally.count_rows(messages, part.faults)
-    return tally
+        counts.count_rows(messages, part.faults)
+    return counts
 
 
 def _notices(run: _CheckedMessages) -> Iterator[Notice]:

@@ -45,7 +45,7 @@ async def erase(scheduler: Scheduler, erasures: Erasures) -> dict[str, Any]:
     """Returns once no file holds the keys, or else with `warnings` that say why one may."""
     store = scheduler.store
     try:
-        tally = await scheduler.upkeep(partial(store.erase, erasures))
+        erased = await scheduler.upkeep(partial(store.erase, erasures))
     except StoreError as error:
         raise StoreError(f"nothing was erased: {error.message}", code=error.code) from error
     log.info("erasing %d key(s)", len(erasures))
@@ -59,8 +59,8 @@ async def erase(scheduler: Scheduler, erasures: Erasures) -> dict[str, Any]:
             f"{damaged:,} damaged pane(s) cannot be read, and may still hold the keys: "
             "run `vennd drop --damaged`"
         )
-    log.info("erased %d key(s) from %d pane(s)", len(erasures), tally.panes)
-    result = _result(erasures, store.grid, tally.sets, tally.panes)
+    log.info("erased %d key(s) from %d pane(s)", len(erasures), erased.panes)
+    result = _result(erasures, store.grid, erased.sets, erased.panes)
     return {**result, "warnings": warnings} if warnings else result
 
 

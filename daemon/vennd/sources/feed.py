@@ -25,7 +25,7 @@ async def decode(
     times: NDArray[np.int64] | None = None,
     envelopes: Envelopes | None = None,
     *,
-    tally: bool = False,
+    per_message: bool = False,
 ) -> AsyncIterator[Decoded]:
     """Yields the messages' events in parts, each once the store has room for it.
 
@@ -34,7 +34,9 @@ async def decode(
     """
 
     def begin() -> tuple[Step, Iterator[Step]]:
-        steps = decoder.decode_stream_in_steps(messages, time.time(), times, envelopes, tally=tally)
+        steps = decoder.decode_stream_in_steps(
+            messages, time.time(), times, envelopes, per_message=per_message
+        )
         return next(steps), steps
 
     await scheduler.room()

@@ -194,7 +194,7 @@ class Webhook:
         """Adds the events of some messages in one call of the decoder, and gives their receipts."""
         shared = len(messages) > 1
         outcomes, store_refused = [], False
-        async for part in feed.decode(self._decoder, self._scheduler, messages, tally=shared):
+        async for part in feed.decode(self._decoder, self._scheduler, messages, per_message=shared):
             added = self._scheduler.add(part, self._locate)
             outcomes.append(replace(added, batch=NO_EVENTS))
             store_refused |= added.accepted < part.accepted
@@ -231,13 +231,13 @@ def _expand(body: bytes, gzipped: bool, most: int) -> bytes | None:
 
 
 def _receipts(decoded: Decoded) -> Iterator[Receipt]:
-    """The receipt of each message of a call that was tallied."""
-    assert decoded.tally is not None
+    """The receipt of each message of a call that was decoded with `per_message`."""
+    assert decoded.per_message is not None
     noticed = {notice.message for notice in decoded.notices}
     rejections = defaultdict[int, list[Rejection]](list)
     for rejection in decoded.rejections:
         rejections[rejection.message].append(rejection)
-    for index, (accepted, skipped, rejected) in enumerate(decoded.tally):
+    for index, (accepted, skipped, rejected) in enumerate(decoded.per_message):
         if not rejected and index not in noticed:
             yield _plain_receipt(accepted, skipped)
             continue

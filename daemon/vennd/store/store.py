@@ -38,7 +38,7 @@ from vennd.store.disk.database import Database
 from vennd.store.disk.deletion import Deletion
 from vennd.store.disk.reader import Cache
 from vennd.store.disk.transaction import Transaction
-from vennd.store.erasure.eraser import Eraser, Tally
+from vennd.store.erasure.eraser import ErasedPanes, Eraser
 from vennd.store.erasure.listing import Erasures
 from vennd.store.ledger import Gap, Ledger
 from vennd.store.retention import Clock, Retention, system_clock
@@ -238,7 +238,7 @@ class Store:
                 self._deletion.add(panes)
                 self._forget_sets(names.difference(self._database.ids))
 
-    def erase(self, erasures: Erasures) -> Tally:
+    def erase(self, erasures: Erasures) -> ErasedPanes:
         """Durably keeps these keys out of later views and additions. `reclaim` removes them."""
         return self._eraser.add(erasures)
 

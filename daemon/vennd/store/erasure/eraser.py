@@ -37,7 +37,7 @@ _WRITTEN_PANES, _WRITTEN_BYTES = 250, 2 * 2**20
 
 
 @dataclass
-class Tally:
+class ErasedPanes:
     """The panes from which the keys of one request have been erased so far."""
 
     erasures: Erasures
@@ -82,15 +82,15 @@ class Eraser:
                 connection = database.writer.connection
                 data = schema.read_record(connection, database.path, "erasures", bytes)
             self.listed = Erasures.from_bytes(data)
-        self._tallies: list[Tally] = []
+        self._requests: list[ErasedPanes] = []
         self._progress = _Progress()
 
-    def add(self, erasures: Erasures) -> Tally:
+    def add(self, erasures: Erasures) -> ErasedPanes:
         """Lists these keys durably. `step` must then be called while the work is `unfinished`."""
         self._record(self.listed.plus(erasures), unfinished=True)
         self._progress = _Progress()
-        self._tallies.append(tally := Tally(erasures))
-        return tally
+        self._requests.append(request := ErasedPanes(erasures))
+        return request
 
     def forget_before(self, oldest: int) -> None:
         """Takes off the list the keys that are erased only from periods before this one."""
@@ -181,10 +181,10 @@ class Eraser:
                 if after.exact and not len(after):
                     emptied.append(pane)
         self._database.with_reserve(partial(self._write, written, self._deletable(emptied)))
-        for tally in self._tallies:
-            counts = tally.erasures.count_in([p.period for p, _ in held], [h for _, h in held])
-            tally.panes += int(np.count_nonzero(counts))
-            tally.sets.update(held[at][0].name for at in np.flatnonzero(counts).tolist())
+        for request in self._requests:
+            counts = request.erasures.count_in([p.period for p, _ in held], [h for _, h in held])
+            request.panes += int(np.count_nonzero(counts))
+            request.sets.update(held[at][0].name for at in np.flatnonzero(counts).tolist())
 
     def _deletable(self, emptied: list[Pane]) -> set[Pane]:
         """Those of these panes that have no other events waiting to be merged.
@@ -209,7 +209,7 @@ class Eraser:
         journal.unerased.update(self._progress.tainted_blocks.intersection(journal.index.blocks))
         self._record(self.listed, unfinished=False)
         self._deletion.hurry()
-        self._tallies = []
+        self._requests = []
 
     def _record(self, listed: Erasures, *, unfinished: bool) -> None:
         def publish(change: Transaction) -> None:

@@ -8,7 +8,7 @@ from vennd.config import Config, Fields
 from vennd.events import Decoder
 
 
-def test_each_message_is_tallied_as_if_it_were_decoded_alone():
+def test_each_message_is_counted_as_if_it_were_decoded_alone():
     draw, decoder = random.Random(5), Decoder(Config(), fields=Fields(only={"type": "seen"}))
 
     def event():
@@ -21,6 +21,8 @@ def test_each_message_is_tallied_as_if_it_were_decoded_alone():
     shapes = [event, event, columns, list, lambda: [event(), *[7] * 9, event()], lambda: "text"]
     messages = [json.dumps(draw.choice(shapes)()).encode() for _ in range(150)]
     times = np.full(len(messages), -1)
-    (step,) = decoder.decode_stream_in_steps(messages, time.time(), times, tally=True)
+    (step,) = decoder.decode_stream_in_steps(messages, time.time(), times, per_message=True)
     alone = [decoder.decode([message], time.time()) for message in messages]
-    assert [*step.parts[0].tally] == [(one.accepted, one.skipped, one.rejected) for one in alone]
+    assert [*step.parts[0].per_message] == [
+        (one.accepted, one.skipped, one.rejected) for one in alone
+    ]

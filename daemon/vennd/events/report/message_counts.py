@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from vennd.events.reasons import Faults
 
 
-class Tally:
+class MessageCounts:
     """For each message, how many of its events were accepted, skipped, and rejected by reason."""
 
     def __init__(self, messages: int) -> None:
