@@ -28,7 +28,8 @@ from vennd.estimate.membership.evaluation import ALL_FIELDS, Check, Evaluation, 
 from vennd.estimate.membership.expression import Difference, Expression, Intersection, limiting_leaf
 from vennd.estimate.membership.folding import Folded
 from vennd.estimate.membership.terms import Field, Label
-from vennd.estimate.moving import shortcuts
+from vennd.estimate.moving import groups, shortcuts
+from vennd.estimate.moving.terms import MovedTerms
 from vennd.estimate.moving.union import MovedUnion
 from vennd.estimate.sightings.measurement import SightingsMeasurement
 from vennd.estimate.sightings.totals import Totals
@@ -84,11 +85,14 @@ class Estimator:
         With several fields each label is a tuple.
         """
         self.require(measure)
-        if not fields:
-            evaluation = self.evaluation(measure.arguments, measure.weighted)
-            if answer := self._count_by_sums(measure, evaluation):
-                return [(None, answer)], answer.exact
-            measure = shortcuts.narrowed(measure, evaluation)
+        evaluation = self.evaluation(measure.arguments, measure.weighted)
+        if isinstance(measure, Count) and isinstance(measure.of, MovedTerms):
+            assert fields == measure.of.terms.fields
+            with np.errstate(all="ignore"):
+                return groups.count(measure.of, evaluation, self.confidence)
+        if not fields and (answer := self._count_by_sums(measure, evaluation)):
+            return [(None, answer)], answer.exact
+        measure = shortcuts.narrowed(measure, evaluation)
         complete = []
 
         def rows_by(method: Method) -> Rows:

@@ -18,7 +18,6 @@ from vennd.grid import DAY, Grid
 SIZES = {"a": 60, "b": 40, "c/1": 12, "c/2": 4}  # the keys that a set may see in a day
 ZONE = ZoneInfo("America/New_York")
 SPRING, AUTUMN = datetime(2013, 3, 9), datetime(2013, 11, 2)
-DAYS = 3
 _COLUMNS = ["name", "key", "time", "weight", "kind", "lane", "speed", "hour", "weekday"]
 _FIELDS = {"hour(time)": "hour", "weekday(time)": "weekday"}
 
@@ -30,6 +29,8 @@ def _ms(wall):
 class World:
     """`kind` never varies for a key, and `lane` and `speed` do. A few keys are seen very often."""
 
+    days = 3
+
     def __init__(self, chance, first_day):
         self.chance, self._first, self._tables = chance, first_day, 0
         self.events = sorted(set(self._events()), key=repr)
@@ -40,7 +41,7 @@ class World:
     def _events(self):
         chance = self.chance
         for name, size in SIZES.items():
-            for day in range(DAYS):
+            for day in range(self.days):
                 start, end = (_ms(self._first + timedelta(days=day + n)) for n in (0, 1))
                 for key in chance.sample(range(size + 10), chance.randint(size // 2, size)):
                     steady = key % 3 == 0
@@ -79,11 +80,12 @@ class World:
         chance = self.chance
         if chance.random() < 0.6:
             first, last = (
-                self._first + timedelta(days=d) for d in sorted(chance.choices(range(DAYS), k=2))
+                self._first + timedelta(days=d)
+                for d in sorted(chance.choices(range(self.days), k=2))
             )
             text, end = f"{first:%Y-%m-%d}..{last:%Y-%m-%d}", last + timedelta(days=1)
         else:
-            hours = [24 * day + hour for day in range(DAYS) for hour in (4, 9, 17, 22)]
+            hours = [24 * day + hour for day in range(self.days) for hour in (4, 9, 17, 22)]
             first, last = (
                 self._first + timedelta(hours=h) for h in sorted(chance.choices(hours, k=2))
             )
@@ -161,10 +163,21 @@ class World:
         sql = f"from (select *, time - {latest} as gap from {y} b) where gap <= {longest}"
         return f"{a} then {b}" + (f" within {minutes}m" if minutes else ""), self.table(sql)
 
+    def argument(self):
+        return self.expression(self.chance.randrange(4))
+
+    def measure(self, names):
+        return self.chance.choice([*names, "count", "count"])
+
+    def questions(self):
+        """As `question`, with the answers under the day of their rows, which is None."""
+        text, by, truth = self.question()
+        return text, by, {None: truth}
+
     def question(self):
         """A query, whether it is grouped, and its true answer for each label."""
         chance = self.chance
-        (a, x), (b, y) = (self.expression(chance.randrange(4)) for _ in "ab")
+        (a, x), (b, y) = (self.argument() for _ in "ab")
         forms = {
             "count": f"count({a})",
             "weight": f"weight({a})",
@@ -180,7 +193,7 @@ class World:
             "bytes": f"total(weight, {a})",
             "travel": None,
         }
-        measure = chance.choice([*forms, "count", "count"])
+        measure = self.measure(forms)
         if measure == "overlap":
             inside = ", ".join(f"key in (select key from {table})" for table in (x, y))
             found = Counter(
@@ -231,3 +244,58 @@ class World:
         found = {tuple(row[:-1]) if len(by) > 1 else row[0]: row[-1] for row in found}
         has_none = measure in ("avg", "jaccard", "share", "unweighted", "travel")
         return found if by or found or has_none else {None: 0}
+
+
+class MovingWorld(World):
+    """Its questions have a row for each day, and windows that move with the row."""
+
+    days = 6
+
+    def window(self):
+        day = self._first + timedelta(days=self._day)
+        text, first, end = self.chance.choice(
+            [
+                ("trailing 1d", 0, 1),
+                ("trailing 3d", -2, 1),
+                ("before", -99, 0),
+                ("before 4d", -4, 0),
+                ("after 3d", 1, 4),
+            ]
+        )
+        first, end = (_ms(day + timedelta(days=days)) for days in (first, end))
+        return text, f"time >= {first} and time < {end}"
+
+    def argument(self):
+        """Mostly the forms in which a row builds on running totals."""
+        if self.chance.random() < 0.3:
+            return super().argument()
+        text, table = self._maybe_filtered(*self.expression(0))
+        if self.chance.random() < 0.6:
+            return text, table
+        other, rest = self._maybe_filtered(*self.expression(0))
+        operator, test = self.chance.choice([("-", "not in"), ("&", "in")])
+        rows = f"from {table}" if operator == "-" else f"from {table} union from {rest}"
+        sql = f"from ({rows}) where key in (select key from {table}) and key {test} "
+        table = self.table(f"{sql} (select key from {rest})")
+        return self._maybe_filtered(f"({text} {operator} {other})", table)
+
+    def _maybe_filtered(self, text, table):
+        if self.chance.random() < 0.5:
+            return text, table
+        condition, sql = self.condition(self.chance.choice([0, 0, 1]))
+        return f"({text} where {condition})", self.table(
+            f"from {table} qualify count(*) over () > 0 and {sql}"
+        )
+
+    def measure(self, names):
+        return self.chance.choice(["count", super().measure(names)])
+
+    def questions(self):
+        """A query, whether it is grouped, and its true answers on each day."""
+        state, truths = self.chance.getstate(), {}
+        for day in range(self.days):
+            self._day = day
+            self.chance.setstate(state)
+            text, by, truth = self.question()
+            truths[f"{self._first + timedelta(days=day):%Y-%m-%d}"] = truth
+        return f"{text} during {min(truths)}..{max(truths)} every 1d", by, truths

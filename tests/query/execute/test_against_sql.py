@@ -1,11 +1,11 @@
 """Random queries against DuckDB on the raw events, at large and small k, and past the cap."""
 
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 
 import pytest
 
-from tests.query.execute.sql_oracle import AUTUMN, SPRING, World
+from tests.query.execute.sql_oracle import AUTUMN, SPRING, MovingWorld, World
 from vennd.errors import QueryError
 from vennd.estimate import Folded
 from vennd.query import answer
@@ -17,11 +17,13 @@ NEW_FORMS = ("then", "repeated(", "sightings(", "total(", "travel(", "hour(")
 
 
 def answers(text, by, view, confidence):
-    result = answer(text, view, now=LATER, confidence=confidence)
-    rows = result.get("rows", [result])
-    labels = [row["group"] for row in rows] if by else range(3) if "rows" in result else [None]
-    labels = [tuple(label) if isinstance(label, list) else label for label in labels]
-    return dict(zip(labels, rows, strict=True)), result["warnings"]
+    """The rows of each day by their labels, and the warnings. Without `every`, the day is None."""
+    result, days = answer(text, view, now=LATER, confidence=confidence), defaultdict(dict)
+    for row in result.get("rows", [result]):
+        rows = days[row["time"][:10] if "time" in row else None]
+        label = row["group"] if by else len(rows) if "region" in row else None
+        rows[tuple(label) if isinstance(label, list) else label] = row
+    return days, result["warnings"]
 
 
 def holds(row, truth):
@@ -30,10 +32,10 @@ def holds(row, truth):
     return above and (row["upper"] is None or truth <= row["upper"] + slack)
 
 
-def check(seed, queries):
+def check(seed, queries, kind=World):
     chance, seen = random.Random(seed), Counter()
     world, ranks = (
-        World(chance, AUTUMN if seed % 4 < 2 else SPRING),
+        kind(chance, AUTUMN if seed % 4 < 2 else SPRING),
         chance.choice(["priority", "exponential"]),
     )
     views = {
@@ -41,7 +43,7 @@ def check(seed, queries):
         for k, cap in [(4096, 32), (4096, 2), (4096, 0), (32, 32), (16, 2), (8, 0)]
     }
     for _ in range(queries):
-        text, by, truth = world.question()
+        text, by, truths = world.questions()
         for (k, cap), view in views.items():
             takes_keys = not text.startswith(("sightings", "total", "travel"))
             if not cap and any(form in text for form in NEW_FORMS):
@@ -51,33 +53,44 @@ def check(seed, queries):
                     assert error.code == "not_kept", text
                 continue
             for name in ("perkey", *(["scs"] if k == 32 and takes_keys else [])):
-                rows, warnings = answers(f"{text} using {name}", by, view, SURE)
-                place = (text, name, k, cap)
+                days, warnings = answers(f"{text} using {name}", by, view, SURE)
                 if any("grew" in warning for warning in warnings):
-                    assert not cap, place
+                    assert not cap, (text, name, k)
                     continue
-                if not any("no row" in warning for warning in warnings):
-                    assert truth.keys() <= rows.keys(), place
-                for label, row in rows.items():
-                    expected = truth.get(label)
-                    seen[k, cap, row["exact"]] += 1
-                    if row["exact"]:
-                        assert row["estimate"] == pytest.approx(expected), (*place, label)
-                    elif (k, cap) == (4096, 32):
-                        assert row["estimate"] is expected is None, (*place, label)
-                    elif k == 4096 and expected is not None:
-                        assert holds(row, expected), (*place, label, expected, row)
-                        assert any("sketch.sightings" in text for text in row["warnings"]), place
-                    elif expected is not None:
-                        seen["held", holds(row, expected)] += 1
+                assert days.keys() <= truths.keys()
+                for day, truth in truths.items():
+                    compare(days[day], truth, warnings, seen, (text, name, day, k, cap))
     return seen
 
 
-@pytest.mark.parametrize("seed", [0, 3])
-def test_exact_answers_are_right_and_the_cap_never_hides_the_truth(seed, monkeypatch):
+def compare(rows, truth, warnings, seen, place):
+    *_, k, cap = place
+    if not any("no row" in warning for warning in warnings):
+        assert truth.keys() <= rows.keys(), place
+    for label, row in rows.items():
+        expected = truth.get(label)
+        seen[k, cap, row["exact"]] += 1
+        if row["exact"]:
+            assert row["estimate"] == pytest.approx(expected), (*place, label)
+        elif (k, cap) == (4096, 32):
+            assert row["estimate"] is expected is None, (*place, label)
+        elif k == 4096 and expected is not None:
+            assert holds(row, expected), (*place, label, expected, row)
+            assert any("sketch.sightings" in text for text in row["warnings"]), place
+        elif expected is not None:
+            seen["held", holds(row, expected)] += 1
+
+
+@pytest.mark.parametrize(
+    ("seed", "queries", "kind"),
+    [(0, 60, World), (3, 60, World), (0, 20, MovingWorld), (3, 20, MovingWorld)],
+)
+def test_exact_answers_are_right_and_the_cap_never_hides_the_truth(
+    seed, queries, kind, monkeypatch
+):
     if seed % 2:
         monkeypatch.setattr(Folded, "BATCH", 20)
-    seen = check(seed, 60)
+    seen = check(seed, queries, kind)
     for case in [
         (4096, 32, True),
         (4096, 2, True),
@@ -90,7 +103,8 @@ def test_exact_answers_are_right_and_the_cap_never_hides_the_truth(seed, monkeyp
 
 @pytest.mark.soak
 @pytest.mark.parametrize("seed", range(4, 12))
-def test_many_more_queries(seed, monkeypatch):
+@pytest.mark.parametrize(("queries", "kind"), [(150, World), (50, MovingWorld)])
+def test_many_more_queries(seed, queries, kind, monkeypatch):
     if seed % 2:
         monkeypatch.setattr(Folded, "BATCH", 20)
-    check(seed, 150)
+    check(seed, queries, kind)

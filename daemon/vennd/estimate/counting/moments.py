@@ -10,6 +10,7 @@ from vennd.estimate.answer import Answer, Estimates
 from vennd.estimate.calibration.regression import LEAST_KEYS, Correction, Regression
 from vennd.estimate.intervals import Missed, interval_of_sums
 from vennd.estimate.membership.candidates import Flags, Floats
+from vennd.estimate.slack import Slack, loosened, widened
 from vennd.sketch import Sampling
 
 
@@ -66,12 +67,13 @@ def counts(
     unsettled: Floats,
     confidence: float,
     calibration: tuple[Regression, Floats] | None = None,
+    slack: Slack | None = None,
 ) -> list[Answer]:
     """The count of each row's keys.
 
     `floor` is the least probability that a member was counted. `unsettled` is the most members
     that can have been missed, which may be infinite. `calibration` has a regression for each row,
-    and each control's covariance with each count.
+    and each control's covariance with each count. `slack` is what lost sightings may add.
     """
     keys, total, variance = moments.keys, moments.total, moments.variance
     missed, step = Missed(1.0, np.minimum(floor, 1)), np.sign(variance)
@@ -84,4 +86,6 @@ def counts(
         result = regression.total(result, Correction(variance, covariances))
         calibrated = regression.controls > 0
     bounds = Bounds(keys, keys + unsettled, unsettled == 0)
+    if slack:
+        result, bounds = widened(result, slack), loosened(bounds, slack)
     return within(result, bounds, clip=True).answers((), calibrated)

@@ -63,6 +63,11 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.hashes)
 
+    @property
+    def bare(self) -> bool:
+        """Whether it has only hashes and weights, and so says nothing of any attribute."""
+        return self._sketch is None and not self._columns and all(p.bare for p in self._parts)
+
     def ranks(self, sampling: Sampling, plain: bool = False) -> Floats:
         """If `plain`, the hashes as fractions."""
         if plain not in self._ranks:
@@ -122,7 +127,7 @@ class Candidates:
     def column(self, name: str, check: Check) -> Column:
         check()
         if name not in self._columns:
-            if not self._parts:
+            if not self._parts or self.bare:
                 return self._own_column(name)
             self._columns[name] = self._gathered_column(name, check)
         return self._columns[name]
@@ -156,8 +161,8 @@ class Candidates:
 
     def _gathered_column(self, name: str, check: Check) -> Column:
         """The value comes from the sketch most likely to hold the key, then is the greatest."""
-        parts = [part.column(name, check) for part in self._parts]
-        slots = self._slots(self._parts, check)
+        sources = [part for part in self._parts if not part.bare]
+        parts, slots = [part.column(name, check) for part in sources], self._slots(sources, check)
         seen = Attribute.concatenate([p.attribute for p in parts], [len(p.kept) for p in parts])
         strengths = np.concatenate([part.strength for part in parts])
         check()

@@ -2,5 +2,6 @@
 enter and leave it, however many keys it has.
 
 `maxima` keeps each key's probability as blocks of panes come and go. `union` makes expressions of
-that, and `shortcuts` answers the commonest questions without going through all the keys.
+that, and `shortcuts` answers the commonest questions without going through all the keys. `terms`
+and `groups` do the same for a count with a condition, or by attributes.
 """

@@ -42,8 +42,8 @@ class MovingMaxima:
     the first column of their block's keys as it was before, and as it is after.
     """
 
-    def __init__(self, *, only_grows: bool) -> None:
-        self._stacks, self.width = 1 if only_grows else 2, 1
+    def __init__(self, *, only_grows: bool, width: int = 1) -> None:
+        self._stacks, self.width = 1 if only_grows else 2, width
         self._runs: list[Keyed] = []
         self._filter = BloomFilter(0)  # of the keys in the runs
         self._newer: list[Keyed] = []

@@ -1,6 +1,7 @@
 """Answers about a moving union that do not go through all its keys."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from vennd.estimate.answer import Answer
 from vennd.estimate.calibration import hyperloglog
 from vennd.estimate.calibration.regression import LEAST_KEYS, Regression, ample_keys
 from vennd.estimate.counting.moments import Moments, adjusted, counts, fit_two_unions, powers
-from vennd.estimate.measures import Count, Measure, Share
+from vennd.estimate.measures import Avg, Count, Measure, Share, Sum, Weight
 from vennd.estimate.membership.candidates import Flags, Floats
 from vennd.estimate.membership.evaluation import Evaluation, Mode
 from vennd.estimate.membership.evidence import count_within_level, is_within_level
@@ -16,26 +17,32 @@ from vennd.estimate.membership.expression import (
     Difference,
     Expression,
     Intersection,
+    Where,
     limiting_leaf,
 )
-from vennd.estimate.moving.union import MovedUnion
+from vennd.estimate.moving.union import Moved, MovedUnion
 from vennd.sketch.registers import Registers, unite
 
 
 def count(union: MovedUnion, evaluation: Evaluation, confidence: float) -> Answer:
     """The union's count, from its running totals. The mode must be COUNTS."""
-    keys, total, squares, sampled = union.totals[:, None]
-    moments, calibration = Moments(keys, total, squares), None
-    if union.registers is not None and keys <= ample_keys(evaluation.sampling):
-        registers = _all_registers(union, evaluation)
-        sizes = np.array([[hyperloglog.size(registers)]])
-        regression = Regression.fit(
-            *(total[:, None, None], squares[:, None, None], sizes, sampled[None] >= LEAST_KEYS),
-            *(len(registers), evaluation.sampling),
-        )
-        calibration = regression, moments.variance[None]
+    moments, regression = Moments(*union.totals[:3, None]), own_regression(union, evaluation)
+    calibration = regression and (regression, moments.variance[None])
     unsettled = np.array([math.inf if union.limit else 0])
     return counts(moments, np.array([union.floor]), unsettled, confidence, calibration)[0]
+
+
+def own_regression(union: MovedUnion, evaluation: Evaluation) -> Regression | None:
+    """The regression with the union as its only control, if its registers are worth using."""
+    keys, total, squares, sampled = union.totals[:, None]
+    if union.registers is None or keys > ample_keys(evaluation.sampling):
+        return None
+    registers = _all_registers(union, evaluation)
+    sizes = np.array([[hyperloglog.size(registers)]])
+    return Regression.fit(
+        *(total[:, None, None], squares[:, None, None], sizes, sampled[None] >= LEAST_KEYS),
+        *(len(registers), evaluation.sampling),
+    )
 
 
 def count_outside(
@@ -58,28 +65,36 @@ def count_outside(
 def narrowed(measure: Measure, evaluation: Evaluation) -> Measure:
     """An equal measure, in which a large moving union is only looked up for another set's keys.
 
-    This is sound only at the top of an expression. An operator further out could rely on knowing
-    that the union's other keys are not members.
+    This is sound only at the top of an expression, or under conditions. An operator further out
+    could rely on knowing that the union's other keys are not members.
     """
     if evaluation.mode is Mode.PAPER or any(each.lacks_plain for each in measure.arguments):
         return measure
 
-    def beside(other: Expression, union: MovedUnion) -> Expression:
-        theirs = other.evidence(evaluation)
+    def beside(other: Expression, moved: Moved) -> Expression:
+        theirs, union = other.evidence(evaluation), moved.whole
         bounds = union.limit is None and theirs.basis.floor < math.inf
         if bounds or _is_control(union, theirs.basis.plain_floor, evaluation):
-            return union
-        return union.among(theirs.candidates.hashes)
+            return moved
+        if measure.weighted and not union.equal_weights:
+            return moved
+        return moved.among(theirs.candidates.hashes)
+
+    def inside(expression: Expression) -> Expression:
+        match expression:
+            case Where(items=(item,)) if (narrow := inside(item)) is not item:
+                return Where(narrow, expression.clause)
+            case Difference(items=(other, Moved() as moved)):
+                return Difference(other, beside(other, moved))
+            case Intersection(items=(other, Moved() as moved) | (Moved() as moved, other)):
+                return Intersection([other, beside(other, moved)])
+        return expression
 
     match measure:
-        case Share(MovedUnion() as union, other, weighted) if union.equal_weights or not weighted:
-            return Share(beside(other, union), other, weighted)
-        case Count(Difference(items=(other, MovedUnion() as union))):
-            return Count(Difference(other, beside(other, union)))
-        case Count(
-            Intersection(items=(other, MovedUnion() as union) | (MovedUnion() as union, other))
-        ):
-            return Count(Intersection([other, beside(other, union)]))
+        case Share(Moved() as moved, other, weighted):
+            return Share(beside(other, moved), other, weighted)
+        case Count() | Weight() | Sum() | Avg():
+            return replace(measure, of=inside(measure.of))
     return measure
 
 

@@ -5,6 +5,7 @@ to be sampled. In a union it has the greatest of its strengths. Once weights are
 each key's greatest weight and the reciprocal of its least are kept too.
 """
 
+from abc import abstractmethod
 from collections import deque
 from collections.abc import Sequence
 from functools import cached_property
@@ -22,7 +23,6 @@ from vennd.estimate.membership.expression import (
     Leaf,
     limiting_leaf,
 )
-from vennd.estimate.membership.folding import Folded
 from vennd.estimate.membership.table import Table
 from vennd.estimate.moving.maxima import Keyed, MovingMaxima
 from vennd.sketch import Entries, repeated
@@ -51,7 +51,7 @@ class _Summary(NamedTuple):
 
 
 class MovingKeys:
-    """A queue of blocks of panes. `evaluation` is the one in which the blocks were folded."""
+    """A queue of blocks of panes. `evaluation` has the mode PAPER or WEIGHTS."""
 
     def __init__(self, evaluation: Evaluation, *, only_grows: bool) -> None:
         self._evaluation, self._only_grows = evaluation, only_grows
@@ -71,7 +71,8 @@ class MovingKeys:
     def equal_weights(self) -> bool:
         return self.maxima.width == 1
 
-    def enter(self, block: Folded) -> None:
+    def enter(self, block: Expression) -> None:
+        """Adds a plain union of panes."""
         evidence = block.evidence(self._evaluation)
         keys = evidence.candidates
         if len(keys) and self.equal_weights:
@@ -122,7 +123,20 @@ class MovingKeys:
             self.totals += sign * powers(1 / chances).sum(axis=1)
 
 
-class MovedUnion(Expression):
+class Moved(Expression):
+    """A moving window in one row, or those of its sightings that meet a condition."""
+
+    @property
+    @abstractmethod
+    def whole(self) -> "MovedUnion":
+        """The window without the condition."""
+
+    @abstractmethod
+    def among(self, hashes: Hashes) -> "Moved":
+        """The part of it that is among these keys."""
+
+
+class MovedUnion(Moved):
     """A moving union in one row. Its keys are gathered only if they are asked for.
 
     With `among`, it has only those keys. It is then no control, since its registers have them all.
@@ -137,12 +151,15 @@ class MovedUnion(Expression):
         # The sums of `powers`. An exact union's are free of the rounding of panes that have left.
         self.totals = keys.totals.copy() if self.limit else keys.totals[0] * np.array([1, 1, 1, 0])
 
+    @property
+    def whole(self) -> "MovedUnion":
+        return self
+
     def holds(self, hashes: Hashes) -> Flags:
         """Which of these keys it has."""
         return self._keys.maxima.holds(hashes)
 
     def among(self, hashes: Hashes) -> "MovedUnion":
-        """The part of it that is among these keys."""
         return MovedUnion(self._keys, self._summary, hashes)
 
     @cached_property

@@ -87,15 +87,17 @@ class Table:
     def results(self, rows: list[Row]) -> Iterator[Result]:
         """In order. With `top`, it leaves out some rows that cannot be chosen."""
         spans = list(map(_Span, rows))
-        loader = self._loader([Row(span.shared) for span in spans], {})
+        loader = self._loader([Row(span.shared) for span in spans], {}, rows)
         with placing_errors(self._context, loader):
             for span, (_, shared) in zip(spans, loader, strict=True):
                 yield from self._of_span(span, dict(zip(span.shared, shared, strict=True)))
         self._growth.warn()
 
-    def _loader(self, rows: list[Row], loaded: Mapping[Node, Expression]) -> Loader:
+    def _loader(
+        self, rows: list[Row], loaded: Mapping[Node, Expression], plan: list[Row] | None = None
+    ) -> Loader:
         return Loader(
-            self._context, rows, {}, self._conditions, self._estimator, self._growth, loaded
+            self._context, rows, {}, self._conditions, self._estimator, self._growth, loaded, plan
         )
 
     def _of_span(self, span: _Span, shared: dict[Node, Expression]) -> Iterator[Result]:

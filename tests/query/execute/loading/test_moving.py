@@ -11,6 +11,7 @@ from vennd.config import Limits
 from vennd.estimate import Folded
 from vennd.estimate.calibration import regression
 from vennd.estimate.moving.maxima import MovingMaxima
+from vennd.estimate.moving.union import MovingKeys
 from vennd.grid import DAY, Grid
 from vennd.query import answer
 from vennd.sketch import Sampling
@@ -72,9 +73,10 @@ def assert_as_written_out(view, text, moving, fixed, names=NAMES):
     expected = []
     for day in range(0, 28, 2):
         alone = answer(f"{text.format(fixed(day))} during {window(day, 2)}", view, now=NOW)
+        alone["warnings"] = [each for each in alone["warnings"] if "window" not in each]
         expected += alone.get("rows", [alone])
     found, wanted = (flat([[row[n] for n in names] for row in part]) for part in (rows, expected))
-    assert found == [pytest.approx(x, rel=1e-9) if type(x) is float else x for x in wanted]
+    assert found == [pytest.approx(x, rel=1e-9) if type(x) is float else x for x in wanted], text
 
 
 def days(sampling, weight, sizes, old=()):
@@ -116,6 +118,54 @@ def test_running_totals_and_lookups_change_no_answer(
         assert_as_written_out(view, text, moving, fixed, (*NAMES, "calibrated"))
 
 
+def sightings(sampling, varies, old=()):
+    """Days of few and of many keys. `x` is sometimes missing, and a few keys pass the cap."""
+    view, draw = MemoryView(sampling), random.Random(3)
+    for name in "ab":
+        for day in draw.sample(range(26), 22):
+            events = []
+            for key in draw.sample(range(5 * day, 5 * day + 200), draw.choice([20, 90])):
+                for _ in range(draw.choice([1, 1, 2, 8 * (key % 9 == 0) or 1])):
+                    x, y = (draw.randrange(20) if varies else key + n for n in (0, key // 7))
+                    attrs = {"x": [None, True, 1, 2, "z"][x % 5], "y": y % 4}
+                    events.append((key, 1.0 + key % 3, attrs, day * DAY + draw.randrange(DAY)))
+            view.see(name, events)
+            if day in old:
+                view.sets[name][day * DAY] = view.sets[name][day * DAY].weighted_sample()
+    return view
+
+
+@MOVING
+@pytest.mark.parametrize(
+    ("settings", "varies", "old"),
+    [
+        ({"k": 32}, False, ()),
+        ({"k": 32, "sightings": 3}, True, ()),
+        ({"k": 4096, "sightings": 3}, True, ()),
+        ({"k": 32, "sightings": 0}, True, ()),
+        ({"k": 32, "registers": False}, True, (9, 10)),
+    ],
+    ids=["the key's own", "capped", "capped and exact", "not kept", "format 1"],
+)
+def test_conditions_and_groups_that_are_kept_running_change_no_answer(
+    settings, varies, old, moving, fixed, monkeypatch
+):
+    monkeypatch.setattr(Folded, "BATCH", 0)
+    view = sightings(Sampling(**settings), varies, old)
+    for text in (
+        "count(a[{}] where y = 2)",
+        "count(a[{}]) by x",
+        "count(a[{}] where y < 3) by y",
+        "count(a[{}]) by x, y",
+        "count((b where y = 2) - a[{}])",
+        "count(b - a[{}]) by y",
+        "count((b - a[{}]) where y = 1)",
+        # Asked alone, these take an attribute that never varies for the key's own.
+        *["count(b - (a[{}] where y = 1))", "count(b & (a[{}] where y = 1))"] * varies,
+    ):
+        assert_as_written_out(view, text, moving, fixed, (*NAMES, "calibrated", "warnings"))
+
+
 def test_a_large_window_is_only_looked_up_and_its_interval_holds(monkeypatch):
     monkeypatch.setattr(regression, "_AMPLE_KEYS", 0)
     monkeypatch.setattr(MovingMaxima, "all", None)
@@ -128,19 +178,29 @@ def test_a_large_window_is_only_looked_up_and_its_interval_holds(monkeypatch):
         assert sum(row["lower"] <= truth <= row["upper"] for row in rows) >= 27
 
 
-@pytest.mark.parametrize(("moving", "unions"), [("trailing 28d", 2), ("before", 1)])
-def test_a_pane_is_read_once_and_united_twice_at_most(moving, unions, monkeypatch):
-    view, days, added, add = MemoryView(), 365, [], Folded.add
+@pytest.mark.parametrize("moving", ["trailing 28d", "before"])
+@pytest.mark.parametrize(
+    ("text", "folds"),
+    [
+        ("count(a[{}])", False),
+        ("count(a[{}] where x = 1)", False),
+        ("count(a[{}] where x = 1) by y", False),
+        ("sum(x, a[{}])", True),
+    ],
+)
+def test_a_pane_is_read_once_and_united_twice_at_most(moving, text, folds, monkeypatch):
+    view, days, added = MemoryView(), 120, []
     for day in range(days):
-        view.add("a", [day % 50], day * DAY)
-    monkeypatch.setattr(Folded, "add", lambda self, leaf: (added.append(1), add(self, leaf)))
-    result = answer(
-        f"count(a[{moving}]) every 1d", view, now=NOW, limits=Limits(query_entries=1000)
-    )
-    expected = [min(d + 1, 28) if unions == 2 else min(d, 50) for d in range(days)]
+        view.add("a", [day % 50], day * DAY, x=1, y="z")
+    kind, name = (Folded, "add") if folds else (MovingKeys, "enter")
+    unite = getattr(kind, name)
+    monkeypatch.setattr(kind, name, lambda self, part: (added.append(1), unite(self, part)))
+    query = f"{text.format(moving)} during {window(1, days - 1)} every 1d"
+    result = answer(query, view, now=NOW, limits=Limits(query_entries=1000))
+    expected = [min(d, 50) if moving == "before" else min(d + 1, 28) for d in range(1, days)]
     assert [row["estimate"] for row in result["rows"]] == expected
     assert set(view.reads.values()) == {1}
-    assert days - 1 <= len(added) <= unions * days
+    assert days - 1 <= len(added) <= (2 if folds and moving != "before" else 1) * days
 
 
 @pytest.mark.parametrize(("moving", "truth"), [("trailing 7d", 1600), ("before", 2000)])
@@ -158,7 +218,7 @@ def test_unions_made_ahead_give_way_to_the_limit_on_entries():
     for day in range(100):
         view.add("a", range(10 * day, 10 * day + 10), day * DAY, x=1)
     limits = Limits(query_entries=2000)  # the 40 suffixes of a block have 8,200 entries
-    for by in ("", "by x"):
-        text = f"count(a[trailing 40d]) {by} every 1d"
+    for text in ("count({})", "count({}) by x", "sum(x, {})"):
+        text = text.format("a[trailing 40d]") + " every 1d"
         rows = answer(text, view, now=NOW, limits=limits)["rows"]
         assert [row["estimate"] for row in rows] == [10 * min(day + 1, 40) for day in range(100)]

@@ -7,7 +7,7 @@ A leaf of many panes is read for itself, and its small panes in bulk (pools.py).
 A window that moves from row to row builds on the row before (moving.py).
 """
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
@@ -16,6 +16,8 @@ from typing import NamedTuple, cast
 from vennd import estimate
 from vennd.errors import QueryError
 from vennd.estimate import Estimator, Expression, Folded, Leaf, Pool, union_of_panes
+from vennd.estimate.moving.terms import MovedTerms, MovingTerms
+from vennd.estimate.moving.union import Moved, MovingKeys
 from vennd.grid import Pane, Panes
 from vennd.query.context import Context
 from vennd.query.execute import times
@@ -25,6 +27,7 @@ from vennd.query.execute.fields import has_keys
 from vennd.query.execute.loading.moving import KeyWindow, MovingUnion
 from vennd.query.execute.loading.pane_counts import PaneCounter
 from vennd.query.execute.loading.pools import PoolReader
+from vennd.query.execute.loading.uses import Use, uses_of
 from vennd.query.execute.measures import is_weighted
 from vennd.query.plan.nodes import Node, Row, Run, Slice, may_fold, needs_panes, unseen
 from vennd.query.syntax.ast import Field, fields_read, tests
@@ -56,10 +59,12 @@ class Loader:
         estimator: Estimator,
         growth: times.Growth | None = None,
         loaded: Mapping[Node, Expression] = {},
+        plan: list[Row] | None = None,
     ) -> None:
         """A query that has several loaders gives them one `growth`, and warns by it at the end.
 
-        `loaded` has the nodes that another of them holds meanwhile.
+        `loaded` has the nodes that another of them holds meanwhile. If `rows` have only some
+        operands of the rows that will be measured, those rows are the `plan`.
         """
         self._context, self._rows, self._totals = context, rows, totals
         self._conditions, self._estimator = conditions, estimator
@@ -72,7 +77,7 @@ class Loader:
         self._cuts: dict[Node, _CutPanes] = {}
         self._moving: dict[Run, MovingUnion] = {}
         self._windows: dict[Run, KeyWindow] = {}
-        self._keys_only = not (estimator.needs.weight_tested or estimator.needs.details)
+        self._uses = uses_of(context.query, plan or rows) if context.query.every else {}
         self._sizes: dict[Node, int] = {}
         self._pane_counter = PaneCounter(context.check)
         self._pools = PoolReader(context, estimator.needs)
@@ -123,7 +128,7 @@ class Loader:
         return uses
 
     def _in_bulk(self, node: Node) -> bool:
-        by_pane = node.slice and not self._keys_only
+        by_pane = node.slice and not self._uses[node.slice.run]
         return isinstance(node.panes, Panes) and not by_pane and self._may_pool
 
     @cached_property
@@ -147,7 +152,11 @@ class Loader:
         Without `hold`, only those that another node needs are held.
         """
         if self._in_bulk(node):
-            yield from self._read_in_bulk(node, hold=hold)
+            assert isinstance(node.panes, Panes)
+            for pooled in self._checked(node, self._pools.leaves(node.panes)):
+                if hold:
+                    self._count_held(node, pooled.sketch.rows)
+                yield pooled
             return
         grid, hour = self._context.view.grid, self._hour_readers.get(node)
         for pane in node.panes:
@@ -167,13 +176,10 @@ class Loader:
                 times.require_hours(hour, pane, leaf.sketch, grid)
             yield leaf
 
-    def _read_in_bulk(self, node: Node, *, hold: bool) -> Iterator[Leaf]:
-        """Leaves that no other node shares. If they are held, they count until it is released."""
-        assert isinstance(node.panes, Panes)
-        for leaf in self._pools.leaves(node.panes):
+    def _checked(self, node: Node, leaves: Iterable[Leaf]) -> Iterator[Leaf]:
+        """Leaves that were read for this node alone, if they have what the query reads."""
+        for leaf in leaves:
             pane, sketch = cast(Pane, leaf.label), leaf.sketch
-            if hold:
-                self._count_held(node, sketch.rows)
             if not isinstance(leaf, Pool) and any(lacks := (sketch.imported, not has_keys(sketch))):
                 self._lacking.setdefault(lacks, (pane, sketch))
             if hour := self._hour_readers.get(node):
@@ -200,33 +206,49 @@ class Loader:
 
     def _step(self, node: Node, step: Slice, sketches: Iterator[Sketch]) -> Expression:
         """The union of a moving window's panes in this row."""
-        if step.run not in self._moving:
-            self._moving[step.run] = MovingUnion(step.run, self._empty_union())
-        union = self._moving[step.run]
+        run, leaves = step.run, self._read(node, sketches, hold=False)
+        if run not in self._moving and (use := self._uses[run]):
+            if moved := self._step_keys(node, step, use, leaves):
+                return moved
+            # From here on the whole union is kept, for which the window is read again.
+            if not self._in_bulk(node):
+                deque(leaves, 0)  # The panes that follow these in `sketches` are other nodes'.
+            leaves = self._checked(node, self._pools.singly(run.panes[step.first : step.last]))
+        elif self._in_bulk(node):
+            assert isinstance(node.panes, Panes)
+            leaves = self._checked(node, self._pools.singly(node.panes))
+        if run not in self._moving:
+            self._moving[run] = MovingUnion(run, self._empty_union())
+        union = self._moving[run]
         self._entries -= union.entries
-        room = self._context.limits.query_entries - self._entries
-        expression = union.step(step, self._read(node, sketches, hold=False), room)
+        expression = union.step(step, leaves, self._context.limits.query_entries - self._entries)
         self._entries += union.entries
         self._require_room()
         return expression
 
-    def _step_keys(self, node: Node, step: Slice, sketches: Iterator[Sketch]) -> Expression:
-        """As `_step`, for a query that reads nothing of a key but its weight."""
-        if step.run not in self._windows:
-            evaluation = self._estimator.evaluation([], weighted=True)
-            self._windows[step.run] = KeyWindow(step.run, evaluation)
-        window, singly = self._windows[step.run], self._read(node, sketches, hold=False)
+    def _step_keys(self, node: Node, step: Slice, use: Use, singly: Iterator[Leaf]) -> Moved | None:
+        """As `_step`, keeping only what is used. None if `KeyWindow` cannot go on."""
+        run = step.run
+        if run not in self._windows:
+            evaluation, terms = self._estimator.evaluation([], weighted=True), None
+            if use.condition or use.fields:
+                clause = self._conditions.clause(use.condition) if use.condition else None
+                terms = MovingTerms(evaluation, clause, use.fields, only_grows=run.keeps_start)
+            keys = MovingKeys(evaluation, only_grows=run.keeps_start)
+            self._windows[run] = KeyWindow(run, keys, terms)
 
-        def fold(first: int, last: int) -> Folded:
+        def leaves(first: int, last: int) -> Iterable[Leaf]:
             if self._in_bulk(node):
-                return self._fold(node, self._pools.leaves(step.run.panes[first:last]))
-            return self._fold(node, islice(singly, last - first))
+                return self._checked(node, self._pools.leaves(run.panes[first:last]))
+            return islice(singly, last - first)
 
+        window = self._windows[run]
         self._entries -= window.entries
-        union = window.step(step, fold)
-        self._entries += window.entries - self._folded.pop(node, 0)
-        self._require_room()
-        return union
+        if moved := window.step(step, leaves, self._context.limits.query_entries - self._entries):
+            self._entries += window.entries
+        else:
+            del self._windows[run]
+        return moved
 
     def _cut_panes(self, node: Node, sketches: Iterator[Sketch]) -> Expression:
         """The union of those of a "cut" node's panes that have times. Notes the others."""
@@ -299,9 +321,9 @@ class Loader:
     def _expression(self, node: Node, sketches: Iterator[Sketch]) -> Expression:
         parts = [self._expressions[part] for part in node.parts]
         if node.slice:
-            parts = [
-                (self._step_keys if self._keys_only else self._step)(node, node.slice, sketches)
-            ]
+            parts = [self._step(node, node.slice, sketches)]
+        elif node.condition and isinstance(parts[0], MovedTerms):
+            return parts[0]  # which has met the condition already
         elif node.operator == "cut":
             parts = [self._cut_panes(node, sketches)]
         elif self._folds(node):
@@ -323,11 +345,11 @@ class Loader:
         The last operator and a moving window are left to the estimator, which may need only part.
         """
         evaluation = self._estimator.evaluation(arguments, is_weighted(self._context.query))
+        last = self._last_operators(row)
         for node in nodes:
             expression = self._expressions[node]
-            if node.slice or (not node.parts and len(node.panes) < 2):
-                continue
-            if node.operator in ("&", "-") and row.arguments == (node,):
+            is_pane = not node.parts and len(node.panes) < 2
+            if node.slice or is_pane or node in last or isinstance(expression, Moved):
                 continue
             try:
                 size = len(expression.evidence(evaluation).levels) * (len(expression.items) > 1)
@@ -338,6 +360,16 @@ class Loader:
             self._sizes[node] = size + expression.rows_held
             self._derived += self._sizes[node]
             self._require_room()
+
+    def _last_operators(self, row: Row) -> list[Node]:
+        """A row's last "&" or "-"; or, if it has a moving window, that and any conditions on it."""
+        chain = list(row.arguments)
+        while len(row.arguments) == 1 and chain[-1].condition:
+            chain.append(chain[-1].parts[0])
+        if len(row.arguments) != 1 or chain[-1].operator not in ("&", "-"):
+            return []
+        moves = any(isinstance(self._expressions.get(part), Moved) for part in chain[-1].parts)
+        return chain if moves or len(chain) == 1 else []
 
     def _release(self, nodes: list[Node], panes: list[Pane]) -> None:
         for node in nodes:

@@ -2,12 +2,12 @@
 
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 
 from vennd.estimate import Expression, Folded, Leaf, Union
-from vennd.estimate.membership.evaluation import Evaluation
-from vennd.estimate.moving.union import MovedUnion, MovingKeys
+from vennd.estimate.moving.terms import MovedTerms, MovingTerms
+from vennd.estimate.moving.union import Moved, MovingKeys
 from vennd.query.plan.nodes import Run, Slice
 
 
@@ -77,35 +77,59 @@ class MovingUnion:
 
 
 class KeyWindow:
-    """As `MovingUnion`, for a query that reads nothing of a key but its weight.
+    """As `MovingUnion`, for a window of which only the keys' weights and some `terms` are read.
 
     A step then costs as much as the panes that enter and leave, however large the union is.
     """
 
-    def __init__(self, run: Run, evaluation: Evaluation) -> None:
-        self._run, self._evaluation = run, evaluation
-        self._keys = MovingKeys(evaluation, only_grows=run.keeps_start)
+    def __init__(self, run: Run, keys: MovingKeys, terms: MovingTerms | None) -> None:
+        self._run, self._keys, self._terms = run, keys, terms
+        self._queues: list[MovingKeys | MovingTerms] = [keys, terms] if terms else [keys]
         self._firsts: deque[int] = deque()  # the first pane of each block that may leave
         self._last = 0
 
     @property
     def entries(self) -> int:
-        return self._keys.entries
+        return sum(queue.entries for queue in self._queues)
 
-    def step(self, step: Slice, fold: Callable[[int, int], Folded]) -> MovedUnion:
+    def step(
+        self, step: Slice, leaves: Callable[[int, int], Iterable[Leaf]], room: int
+    ) -> Moved | None:
         """The union of a step's panes, which is good until the next step.
 
-        `fold` unites the run's panes from one index up to another.
+        `leaves` reads the run's panes from one index up to another. The result is None if it
+        would hold over `room` entries, or a pane cannot give terms. It is then of no more use.
         """
         while self._firsts and self._firsts[0] < step.first:
             self._firsts.popleft()
-            self._keys.leave()
+            for queue in self._queues:
+                queue.leave()
         # The entering panes are cut wherever a later step will start.
         starts, first = self._run.starts, max(step.first, self._last)
         cuts = starts[bisect_right(starts, first) : bisect_left(starts, step.last)]
         for start, end in pairwise(sorted({first, *cuts, step.last})):
-            self._keys.enter(fold(start, end))
-            if not self._run.keeps_start:
-                self._firsts.append(start)
-        self._last = step.last
-        return self._keys.union()
+            for batch in _batches(leaves(start, end)):
+                if self._terms and any(a.sketch.format == 1 or a.sketch.imported for a in batch):
+                    return None
+                block = Union(batch)
+                for queue in self._queues:
+                    queue.enter(block)
+                if self.entries > room:
+                    return None
+                if not self._run.keeps_start:
+                    self._firsts.append(start)
+        self._last, union = step.last, self._keys.union()
+        return MovedTerms(self._terms, union) if self._terms else union
+
+
+def _batches(leaves: Iterable[Leaf]) -> Iterator[list[Leaf]]:
+    """As many leaves at a time as a fold takes."""
+    batch, rows = [], 0
+    for leaf in leaves:
+        batch.append(leaf)
+        rows += leaf.sketch.rows
+        if rows >= Folded.BATCH:
+            yield batch
+            batch, rows = [], 0
+    if batch:
+        yield batch

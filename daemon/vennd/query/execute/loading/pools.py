@@ -51,7 +51,7 @@ class PoolReader:
                 yield self._pool(stack, block), first + stack.numbers, stack.sizes
             rest = np.flatnonzero(single)
             for index, leaf in zip(
-                (first + rest)[:, None], self._singly(block.take(rest)), strict=True
+                (first + rest)[:, None], self.singly(block.take(rest)), strict=True
             ):
                 yield leaf, index, np.array([len(leaf.sketch)])
 
@@ -84,7 +84,8 @@ class PoolReader:
             sketch = replace(sketch, entries=_delayed(sketch.entries, delays), sightings=sightings)
         return Pool(stack._replace(sketch=sketch), first, first.period * 1000)
 
-    def _singly(self, panes: Panes) -> Iterator[Leaf]:
+    def singly(self, panes: Panes) -> Iterator[Leaf]:
+        """A leaf for each pane, in order."""
         listed, grid = list(panes), self._view.grid
         sketches = self._view.sketches(listed, details=bool(self.details)) if listed else ()
         for pane, sketch in zip(listed, sketches, strict=True):
