@@ -21,6 +21,7 @@ from aiokafka.protocol.admin import SaslAuthenticateRequest
 from vennd.config.kafka import KafkaConfig
 from vennd.sources.credentials import read_secret, tls_context
 from vennd.sources.kafka.client.metadata import Address
+from vennd.sources.kafka.client.receiver import READ_BYTES, Receiver
 from vennd.sources.kafka.client.tokens import Tokens
 
 CONNECT_TIMEOUT = 10.0
@@ -37,10 +38,8 @@ class TokenRefusedError(KafkaError):  # type: ignore[misc]
         )
 
 
-_READ_BYTES = 4 * 2**20
-
-
 class Connection(AIOKafkaConnection):  # type: ignore[misc]
+    _read_task: asyncio.Task[None]
     _replace_at = math.inf
 
     @property
@@ -50,10 +49,14 @@ class Connection(AIOKafkaConnection):  # type: ignore[misc]
 
     async def connect(self) -> Any:
         reader, writer = await super().connect()
-        # By default a large response is read 256 KiB at a time, and reading pauses after each.
-        reader._limit = _READ_BYTES
-        if writer.get_extra_info("sslcontext") is None:
-            writer.transport.max_size = _READ_BYTES
+        plain = None if writer.get_extra_info("sslcontext") else writer.get_extra_info("socket")
+        if plain:
+            writer.transport.max_size = READ_BYTES  # The default is 256 KiB.
+        if self.connected() and not writer.is_closing():  # Otherwise its end would go unseen.
+            self._read_task.cancel()
+            self._reader = Receiver(self._protocol, plain)
+            writer.transport.set_protocol(self._reader)
+            self._read_task = self._create_reader_task()
         return reader, writer
 
     def send(self, request: Any, expect_response: bool = True) -> Any:
