@@ -18,7 +18,7 @@ passes the answer to a method. The cursor is in the first of these states that a
     needs bounds  `needs_bounds`             ListOffsets             `apply_bounds`
     check epoch   `epoch_to_check`           OffsetForLeaderEpoch    `check_epoch`
     check record  `fetch_offset` < offset    Fetch, one record back  `unpack`
-    reading       none of those              Fetch                   `unpack`
+    reading       `reading`                  Fetch                   `unpack`
 
 A cursor with a stored position starts with the checks, and one without starts in "needs bounds".
 A check that passes, or cannot be made, leads to the next state down. The other transitions are:
@@ -114,6 +114,12 @@ class Cursor:
         if self._epoch_checked or self._epoch is None or self._epoch >= self.leader_epoch:
             return None
         return self._epoch
+
+    @property
+    def reading(self) -> bool:
+        """Whether it has its bounds and no check is due, so that it only needs more records."""
+        checked = self.epoch_to_check is None and self.fetch_offset == self._offset
+        return checked and not self.needs_bounds
 
     def follow(self, leader_epoch: int) -> None:
         """Takes note of the partition's current leader epoch."""

@@ -1,7 +1,11 @@
 """Fetching partitions from their leaders, with read_committed isolation.
 
-Each broker has at most one fetch in flight or waiting to be unpacked, and is asked for more only
-when `read` has returned all of it. So a slow daemon leaves its backlog in Kafka.
+One answer is unpacked at a time, and each broker has at most one other in flight or waiting. So a
+slow daemon leaves its backlog in Kafka.
+
+While a broker has a backlog, its next fetch is sent as the unpacking of its last one begins, from
+the offsets at which that should leave the cursors. The broker then works while the daemon does. If
+a cursor ends up elsewhere, as after a damaged batch, its part of the answer is dropped.
 """
 
 import asyncio
@@ -26,6 +30,7 @@ from vennd.sources.kafka.client.cluster import (
 from vennd.sources.kafka.client.cursor import Bounds, Cursor, TopicRules
 from vennd.sources.kafka.client.epochs import EpochEndRequest, FencedFetch, read_epoch_ends
 from vennd.sources.kafka.client.metadata import Address
+from vennd.sources.kafka.client.records.batches import claimed_fetch_end
 from vennd.sources.kafka.client.records.chunk import Chunk, EndOffsets, Position
 from vennd.store import Gap
 
@@ -43,18 +48,30 @@ T = TypeVar("T")
 
 
 class _CursorState(NamedTuple):
-    """A cursor's state when a request was sent. The answer is dropped if that has changed."""
+    """A cursor's state that a request is for. The answer is dropped if it is in another."""
 
-    position: Position
+    topic_id: str
+    offset: int
     fetch_offset: int
     leader_epoch: int
 
     @classmethod
     def of(cls, cursor: Cursor) -> "_CursorState":
-        return cls(cursor.position, cursor.fetch_offset, cursor.leader_epoch)
+        return cls(
+            cursor.topic_id, cursor.position.offset, cursor.fetch_offset, cursor.leader_epoch
+        )
 
 
 _States = Mapping[Partition, _CursorState]
+_Cursors = Mapping[Partition, Cursor]
+
+
+class _Answer(NamedTuple):
+    """`work` applies a broker's answer, and `read` advances it a chunk at a time."""
+
+    work: Iterator[None]
+    asked: _States
+    after: _States | None = None  # what `work` should lead to, if the broker has more records
 
 
 class Fetcher:
@@ -62,7 +79,7 @@ class Fetcher:
         self._cluster, self._rules = cluster, rules
         self._chunk = Chunk()
         self._cursors: dict[Partition, Cursor] = {}
-        self._requests: dict[Address, asyncio.Task[Iterator[None]]] = {}
+        self._requests: dict[Address, asyncio.Task[_Answer]] = {}
         self._last_bytes: dict[Address, int] = {}  # the size of each broker's last fetch
         self._work: Iterator[None] | None = None  # the rest of the answer being applied
         self._needs_metadata = True
@@ -128,7 +145,8 @@ class Fetcher:
             cursor.follow(self._cluster.leader_epoch(partition))
         now = time.monotonic()
         ready = {p: cursor for p, cursor in self._cursors.items() if cursor.ready_at <= now}
-        for leader, cursors in self._cluster.by_leader(ready).items():
+        led = self._cluster.by_leader(ready)
+        for leader, cursors in led.items():
             if leader not in self._requests:
                 self._requests[leader] = asyncio.create_task(self._ask(leader, cursors))
         if not self._requests:
@@ -137,7 +155,14 @@ class Fetcher:
         requests = self._requests.values()
         await asyncio.wait(requests, timeout=_READ_WAIT, return_when=asyncio.FIRST_COMPLETED)
         oldest = next((leader for leader, task in self._requests.items() if task.done()), None)
-        return self._requests.pop(oldest).result() if oldest else None
+        if not oldest:
+            return None
+        answer, cursors = self._requests.pop(oldest).result(), led.get(oldest, {})
+        # Fetching ahead would put off a partition that is new, or that needs another request.
+        reading = all(cursor.reading for cursor in cursors.values())
+        if answer.after and reading and answer.asked == _states(cursors):
+            self._requests[oldest] = asyncio.create_task(self._fetch(oldest, answer.after))
+        return answer.work
 
     def _notice_new_topics(self) -> None:
         """Restarts the cursors of each topic whose id has changed, and reports the gap."""
@@ -152,42 +177,48 @@ class Fetcher:
         detail = "the topic was deleted and created again, with whatever had not been read"
         self._chunk.gaps += [Gap(topic, detail, time.time()) for topic in sorted(replaced)]
 
-    async def _ask(self, leader: Address, cursors: Mapping[Partition, Cursor]) -> Iterator[None]:
-        """Sends the request that the cursors' states call for (see `cursor`).
-
-        It returns a generator that applies the answer. `read` advances that a chunk at a time.
-        """
+    async def _ask(self, leader: Address, cursors: _Cursors) -> _Answer:
+        """Sends the request that the cursors' states call for (see `cursor`)."""
         if self._last_bytes.get(leader, _TRICKLE_BYTES) < _TRICKLE_BYTES:
             await asyncio.sleep(_TRICKLE_PAUSE)
         unbounded = {p: cursor for p, cursor in cursors.items() if cursor.needs_bounds}
         unchecked = {p: c for p, c in cursors.items() if c.epoch_to_check is not None}
-        chosen = unbounded or unchecked or cursors
-        asked = {p: _CursorState.of(cursor) for p, cursor in chosen.items()}
+        asked = _states(unbounded or unchecked or cursors)
         try:
             if unbounded:
-                return self._apply(asked, await self._bounds(leader, asked), Cursor.apply_bounds)
-            if unchecked:
-                return self._apply(asked, await self._epoch_ends(leader, asked), Cursor.check_epoch)
-            return self._unpack(asked, await self._fetch(leader, asked))
+                work = self._apply(asked, await self._bounds(leader, asked), Cursor.apply_bounds)
+            elif unchecked:
+                ends = await self._epoch_ends(leader, unchecked)
+                work = self._apply(asked, ends, Cursor.check_epoch)
+            else:
+                return await self._fetch(leader, asked)
         except UnavailableError as error:
-            for cursor in cursors.values():
-                cursor.fail(error.message)
-            self._needs_metadata = True
-            return iter(())
+            work = self._fail(cursors, error.message)
+        return _Answer(work, asked)
 
-    async def _fetch(self, leader: Address, asked: _States) -> dict[Partition, list[Any]]:
+    async def _fetch(self, leader: Address, asked: _States) -> _Answer:
         # A broker fills its answer in the order asked, so no partition may always be last.
         order = random.sample(list(asked), len(asked))
         rows = by_topic({p: (asked[p].fetch_offset, _PARTITION_BYTES) for p in order})
         wait = _FETCH_WAIT_MS if leader in self._last_bytes else 0  # report the first lag at once
         request = FetchRequest(wait, 1, _FETCH_BYTES, _READ_COMMITTED, rows)
         epochs = {partition: state.leader_epoch for partition, state in asked.items()}
-        response = await self._cluster.send(leader, FencedFetch(request, epochs), "fetch")
+        try:
+            response = await self._cluster.send(leader, FencedFetch(request, epochs), "fetch")
+        except UnavailableError as error:
+            return _Answer(self._fail(asked, error.message), asked)
         if code := getattr(response, "error_code", 0):
-            raise UnavailableError(error_name(code))
+            return _Answer(self._fail(asked, error_name(code)), asked)
         answers = by_partition(response)
         self._last_bytes[leader] = sum(len(answer[-1] or b"") for answer in answers.values())
-        return answers
+        return _Answer(self._unpack(asked, answers), asked, _states_after(asked, answers))
+
+    def _fail(self, partitions: Iterable[Partition], problem: str) -> Iterator[None]:
+        """A generator, so that a cursor does not fail while it is unpacking an earlier answer."""
+        for partition in partitions:
+            self._cursors[partition].fail(problem)
+        self._needs_metadata = True
+        yield from ()
 
     def _unpack(self, asked: _States, answers: Mapping[Partition, list[Any]]) -> Iterator[None]:
         for partition, (code, high, stable, *middle, data) in answers.items():
@@ -207,7 +238,7 @@ class Fetcher:
             else:
                 cursor.fail(error_name(code))
 
-    async def _epoch_ends(self, leader: Address, asked: _States) -> dict[Partition, int | str]:
+    async def _epoch_ends(self, leader: Address, asked: _Cursors) -> dict[Partition, int | str]:
         """For each partition, where the epoch of its last record read ends, or an error's name."""
         epochs = {p: (at.leader_epoch, at.position.epoch or 0) for p, at in asked.items()}
         try:
@@ -246,3 +277,20 @@ class Fetcher:
             elif _CursorState.of(cursor) == asked[partition]:
                 to(cursor, answer)
         yield
+
+
+def _states(cursors: _Cursors) -> _States:
+    return {partition: _CursorState.of(cursor) for partition, cursor in cursors.items()}
+
+
+def _states_after(asked: _States, answers: Mapping[Partition, list[Any]]) -> _States | None:
+    """Where these answers should leave the cursors. None if one is bad, or no records remain."""
+    after, more = dict(asked), False
+    for partition, (code, high, stable, *_, data) in answers.items():
+        end = claimed_fetch_end(data or b"")
+        if code or not (end is None or asked[partition].offset < end <= high):
+            return None
+        if end is not None:
+            after[partition] = asked[partition]._replace(offset=end, fetch_offset=end)
+        more |= after[partition].offset < (high if stable < 0 else stable)
+    return after if more and after != asked else None

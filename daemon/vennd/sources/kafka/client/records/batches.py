@@ -38,11 +38,21 @@ class Oversized(NamedTuple):
 
 def split(data: bytes) -> Iterator[bytes]:
     """The batches in a fetch, without the last if the broker cut it short."""
+    return (data[span] for span in _spans(data))
+
+
+def claimed_fetch_end(data: bytes) -> int | None:
+    """The offset after the last whole batch in a fetch, if it has one, going by its header."""
+    spans = list(_spans(data))
+    return claimed_end(data[spans[-1]]) if spans else None
+
+
+def _spans(data: bytes) -> Iterator[slice]:
     at, end = 0, len(data)
     while at + _PREFIX.size <= end:
         start, at = at, at + _PREFIX.size + _PREFIX.unpack_from(data, at)[1]
         if at <= end:
-            yield data[start:at]
+            yield slice(start, at)
 
 
 def header(batch: bytes) -> Any | None:
