@@ -48,6 +48,8 @@ GROUPS = {
     "moving": windows.moving,
     "strangers": windows.strangers,
     "conditioned": windows.conditioned,
+    "grouped": windows.grouped,
+    "measures": windows.measures,
     "order": windows.order,
     "latency": queries.latency,
     "command": queries.command,

@@ -1,5 +1,6 @@
 """What moving windows and `then` cost, each as a ratio of two queries' times."""
 
+from contextlib import contextmanager
 from datetime import date, timedelta
 from functools import partial
 
@@ -15,17 +16,41 @@ _STEP = 20  # seconds from a key's sighting in one set to its next in the other
 
 def moving(bench, days=365, keys=10_000):
     """a year of daily rows, each day a full pane of 10,000 keys, with moving windows and without"""
-    _year(bench, _recurring(days, keys))
-
-
-def conditioned(bench, days=365, keys=10_000):
-    """the same with a condition on an attribute, which a third of the keys meet"""
-    _year(bench, _recurring(days, keys), " where third = 0")
+    _counts(bench, _recurring(days, keys))
 
 
 def strangers(bench, days=365, keys=10_000):
     """the same where no key is ever seen twice, so that a window's union is at its largest"""
-    _year(bench, [day * keys + np.arange(keys) for day in range(days)])
+    _counts(bench, [day * keys + np.arange(keys) for day in range(days)])
+
+
+def conditioned(bench, days=365, keys=10_000):
+    """`moving` with a condition on an attribute, which a third of the keys meet"""
+    _counts(bench, _recurring(days, keys), where=" where third = 2")
+
+
+def grouped(bench, days=365, keys=10_000):
+    """`moving` by an attribute that has three values"""
+    _counts(bench, _recurring(days, keys), by=" by third")
+
+
+def measures(bench, days=365, keys=10_000):
+    """measures other than a count, over the panes of `moving`, with `trailing 28d` and without"""
+    sent = _recurring(days, keys)
+    windows = {"plain": ("A", sent[-1:]), "trailing": ("A[trailing 28d]", sent[-28:])}
+    truths = {
+        "weight({})": _distinct,
+        "share(A given {})": lambda panes: keys / _distinct(panes),
+        "sum(third, {})": lambda panes: int((np.unique(panes) % 3).sum()),
+        "sightings({})": np.size,
+    }
+    with _loaded(sent, attrs=True) as year:
+        for form, truth in truths.items():
+            times = bench.medians(
+                **{name: year(form.format(a), truth(panes)) for name, (a, panes) in windows.items()}
+            )
+            ratio = times["trailing"] / times["plain"]
+            report(form.format("A[trailing 28d]"), ratio, "times", most=3)
 
 
 def _recurring(days, keys):
@@ -34,33 +59,43 @@ def _recurring(days, keys):
     return [day * keys // 10 + draw.choice(10 * keys, keys, replace=False) for day in range(days)]
 
 
-def _year(bench, sent, where=""):
-    def table(day, keys):
-        attrs = {"attrs": pa.StructArray.from_arrays([keys % 3], ["third"])} if where else {}
-        return pane_table("A", day, keys, **attrs)
-
-    def distinct(panes):
-        return len(np.unique(np.concatenate(panes)))
-
-    days, seen = len(sent), [keys[keys % 3 == 0] for keys in sent] if where else sent
-    last, month, earlier = map(distinct, (seen[-1:], seen[-28:], seen[:-1]))
-    with Daemon() as daemon:
-        send(daemon.start(), (arrow_message(table(*each)) for each in enumerate(sent)))
-        daemon.client.checkpoint()
-
-        def year(expression, truth):
-            end = date(2025, 1, 1) + timedelta(days - 1)
-            query = f"count({expression}) during 2025..{end} every 1d"
-            return partial(timed, lambda: _check(daemon.client.query(query)["rows"][-1], truth))
-
+def _counts(bench, sent, where="", by=""):
+    """With `by`, the last row is that of the third which `where` picks."""
+    seen = [keys[keys % 3 == 2] for keys in sent] if where or by else sent
+    with _loaded(sent, attrs=bool(where or by)) as year:
         times = bench.medians(
-            plain=year(f"A{where}", last),
-            trailing=year(f"A[trailing 28d]{where}", month),
-            before=year(f"(A{where}) - A[before]", distinct(seen) - earlier),
+            plain=year(f"count(A{where}){by}", _distinct(seen[-1:])),
+            trailing=year(f"count(A[trailing 28d]{where}){by}", _distinct(seen[-28:])),
+            before=year(
+                f"count((A{where}) - A[before]){by}", _distinct(seen) - _distinct(seen[:-1])
+            ),
         )
     report("count(A)", times["plain"] * 1000, "ms")
     for name, measure in (("trailing", "A[trailing 28d]"), ("before", "A - A[before]")):
         report(f"count({measure}), against it", times[name] / times["plain"], "times", most=3)
+
+
+def _distinct(panes):
+    return len(np.unique(np.concatenate(panes)))
+
+
+@contextmanager
+def _loaded(sent, attrs):
+    """Gives a function from a measure, and the truth of its last row, to a timer of its year."""
+
+    def table(day, keys):
+        more = {"attrs": pa.StructArray.from_arrays([keys % 3], ["third"])} if attrs else {}
+        return pane_table("A", day, keys, **more)
+
+    def year(measure, truth):
+        end = date(2025, 1, 1) + timedelta(len(sent) - 1)
+        query = f"{measure} during 2025..{end} every 1d"
+        return partial(timed, lambda: _check(daemon.client.query(query)["rows"][-1], truth))
+
+    with Daemon() as daemon:
+        send(daemon.start(), (arrow_message(table(*each)) for each in enumerate(sent)))
+        daemon.client.checkpoint()
+        yield year
 
 
 def order(bench, keys=2000, sightings=64):
