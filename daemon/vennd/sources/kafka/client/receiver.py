@@ -1,7 +1,7 @@
 """Receiving a broker's responses with one copy of each.
 
 asyncio's `StreamReader` appends what arrives to a buffer, moves that as it grows, and then copies
-it out. For fetches of several megabytes, that takes longer than reading the socket does.
+it out. For fetches of several megabytes, that costs as much as reading the socket does.
 
 While a large response arrives, the socket's low-water mark (SO_RCVLOWAT) is kept at what is still
 to come. Otherwise Linux delays its acknowledgements until the data is read, and a broker stalls on
