@@ -46,10 +46,13 @@ class Bench:
             self.broker.produce(topic, getattr(workload, shape)(), time_ms=self._now_ms)
         return self._topics[workload, shape]
 
-    def medians(self, **contenders):
-        """Runs each in turn, again and again. Each gives a number, or a dict of numbers."""
+    def medians(self, repeats=1, /, **contenders):
+        """Runs each in turn, again and again. Each gives a number, or a dict of numbers.
+
+        `repeats` multiplies the number of runs.
+        """
         results = {name: [] for name in contenders}
-        for _ in range(self._runs):
+        for _ in range(repeats * self._runs):
             for name, run in contenders.items():
                 results[name].append(run())
         return {name: _median(values) for name, values in results.items()}

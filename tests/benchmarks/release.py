@@ -15,6 +15,8 @@ from tests.benchmarks.workloads import RECURRING, STEADY
 
 RELEASE = "fb7c1f1"
 _MOST_INGESTION = 1.25
+# These take a second or two, and one run can differ from the next by as much as the target allows.
+_REPEATS = {"columns": 3, "arrow": 7}
 
 
 def compare(bench):
@@ -46,7 +48,9 @@ def _ingestion(bench, label, workload, shape, old, most):
     def seconds(env):
         return read_backlog(bench, workload, shape, env=env)["seconds"]
 
-    times = bench.medians(vennd=partial(seconds, None), release=partial(seconds, old))
+    times = bench.medians(
+        _REPEATS.get(shape, 1), vennd=partial(seconds, None), release=partial(seconds, old)
+    )
     _report(label, times, 1e9 / workload.events, "ns an event", most)
 
 

@@ -24,15 +24,16 @@ _VALUE_BITS = 6
 _NIBBLE = 15
 
 
-def locate(hashes: NDArray[np.uint64], bits: int) -> tuple[NDArray[np.intp], Registers]:
+def locate(hashes: NDArray[np.uint64], bits: int) -> tuple[NDArray[np.uint32], Registers]:
     """Each key's register, of 2^bits, and its value there."""
     mixed = hashes * _MIX
     low = mixed.astype(np.uint32)
     mixed >>= np.uint64(32)
-    low ^= mixed.astype(np.uint32)
+    high = mixed.astype(np.uint32)
+    low ^= high
     low ^= low - np.uint32(1)
-    mixed >>= np.uint64(32 - bits)
-    return mixed.view(np.intp), np.bitwise_count(low)
+    high >>= np.uint32(32 - bits)
+    return high, np.bitwise_count(low)
 
 
 def unite(parts: Sequence[Registers], hashes: Sequence[NDArray[np.uint64]], bits: int) -> Registers:
@@ -41,7 +42,8 @@ def unite(parts: Sequence[Registers], hashes: Sequence[NDArray[np.uint64]], bits
     for part in parts:
         np.maximum(united, fold(part, len(united)), out=united)
     for column in hashes:
-        np.maximum.at(united, *locate(column, len(united).bit_length() - 1))
+        cells, values = locate(column, len(united).bit_length() - 1)
+        np.maximum.at(united, cells.astype(np.intp), values)
     return united
 
 

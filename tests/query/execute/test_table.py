@@ -35,6 +35,8 @@ QUERIES = [
     "count((each(p/*) | few) & A & B[1970-01-02])",
     "count(p/* - each(p/*)) during 1970-01-02",
     "count(each(p/*) - A[before]) every 2d",
+    'count(each(p/*) - (A[before] where lane = "in")) every 1d',
+    'count((each(p/*) & A[before]) where lane = "in") every 1d',
     "count(each(p/*)[trailing 2d]) during 1970-01-02..1970-01-03 every 1d",
     f"count(each(p/*)) during {CUT}",
     f"weight(each(p/*)) during {CUT}",

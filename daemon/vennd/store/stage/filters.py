@@ -25,6 +25,7 @@ from vennd.sketch.sorting import Indices
 from vennd.store.stage.slots import Slots
 
 Raises: TypeAlias = NDArray[np.int64]
+_Cells: TypeAlias = NDArray[np.unsignedinteger[Any]]  # indexes in the flattened pool
 
 _VALUE_BITS = 6
 SLOT_SHIFT = registers.MOST_BITS + _VALUE_BITS
@@ -99,7 +100,7 @@ class Filters:
         self._raised: dict[int, int] = {}  # the row of each slot that was raised in place
         self._before: dict[int, Registers] = {}  # by slot, each of those rows as it was till then
         self._copies: Sequence[tuple[int, RaisedRow]] | None = None  # of them, until they change
-        self._waiting: list[tuple[NDArray[np.unsignedinteger[Any]], Registers]] = []
+        self._waiting: list[tuple[_Cells, Registers]] = []
         self._events = self._earlier_events = 0  # sifted in this stage, and in the one before
         self._waiting_events, self._most_waiting = 0, min(_MOST_WAITING_EVENTS, capacity // 64)
 
@@ -153,11 +154,8 @@ class Filters:
         if len(sampled) == len(entries) or (rows == _NO_REGISTERS).all():
             return sampled, np.empty(0, np.int64)
 
-        pool, found = self._pool.reshape(-1), []
         if self._claim_in_place(slots, rows):
-            narrow = np.min_scalar_type(len(pool))
-            for _, cells, values in self._locate(entries, rows, codes):
-                self._waiting.append((cells.astype(narrow), values))
+            self._waiting += [located[1:] for located in self._locate(entries, rows, codes)]
             self._waiting_events += len(entries)
             if (
                 self._waiting_events >= self._most_waiting
@@ -166,11 +164,13 @@ class Filters:
                 self._raise_waiting()
             return sampled, np.empty(0, np.int64)
 
+        pool, found = self._pool.reshape(-1), []
         self._prefetch(len(entries))
         # Adding this to a shifted index in the pool puts the pane's slot in place of its row.
         shift = SLOT_SHIFT - self._bits
         to_slot = (slots - rows).astype(np.int64) << SLOT_SHIFT
-        for block, cells, values in self._locate(entries, rows, codes):
+        for block, narrow, values in self._locate(entries, rows, codes):
+            cells = narrow.astype(np.intp)
             raised = np.flatnonzero((values > pool.take(cells, mode="clip")) & ~passed[block])
             cells, values = cells.take(raised), values.take(raised)
             pool[cells] = values * (cells >> self._bits != _UNKNOWN)
@@ -235,14 +235,13 @@ class Filters:
 
     def _locate(
         self, entries: Entries, rows: Indices, codes: Indices
-    ) -> Iterator[tuple[slice, Indices, Registers]]:
-        """Each block of the events, with their indexes in the flattened pool and their values."""
-        starts = rows << self._bits
+    ) -> Iterator[tuple[slice, _Cells, Registers]]:
+        """Each block of the events, with their cells and their values."""
+        starts: _Cells = (rows << self._bits).astype(np.min_scalar_type(self._pool.size - 1))
         for start in range(0, len(entries), _BLOCK):
             block = slice(start, start + _BLOCK)
             cells, values = registers.locate(entries.hashes[block], self._bits)
-            cells += starts if len(starts) == 1 else starts.take(codes[block])
-            yield block, cells, values
+            yield block, cells + (starts if len(starts) == 1 else starts.take(codes[block])), values
 
     def _free_row(self, slot: int) -> int:
         if len(self._owners) < self._most_rows:

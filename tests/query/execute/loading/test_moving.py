@@ -166,6 +166,16 @@ def test_conditions_and_groups_that_are_kept_running_change_no_answer(
         assert_as_written_out(view, text, moving, fixed, (*NAMES, "calibrated", "warnings"))
 
 
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [("weight({})", "estimate"), ("sum(weight, {})", "estimate"), ("count({}) by weight", "group")],
+)
+def test_a_key_weighs_what_its_sightings_that_pass_do(text, name):
+    view = MemoryView().add("a", [1], 0, 9.0, x=1).add("a", [1], DAY, 2.0, x=2)
+    query = f"{text.format('a[trailing 7d] where x = 2')} during {window(1, 1)} every 1d"
+    assert [row[name] for row in answer(query, view, now=NOW)["rows"]] == [2]
+
+
 def test_a_large_window_is_only_looked_up_and_its_interval_holds(monkeypatch):
     monkeypatch.setattr(regression, "_AMPLE_KEYS", 0)
     monkeypatch.setattr(MovingMaxima, "all", None)

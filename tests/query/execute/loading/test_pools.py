@@ -43,6 +43,8 @@ QUERIES = [
     "count(s/*) during 2026-05-24T07..2026-05-26T15",
     "count(s/*) during 2026-05-25 every 6h",
     "count(s/*[trailing 3d] - t/*[before]) during 2026-05-20..2026-05-28 every 1d",
+    "count(s/*[before] where speed > 30) by lane during 2026-05-20..2026-05-28 every 1d",
+    "count(s/*[trailing 9d]) by lane during 2026-05-24..2026-05-28 every 2d",
     "count(s/*) by hour(time)",
     "count(s/*) by weekday(time)",
     "count(s/* then t/* within 2d)",

@@ -33,7 +33,9 @@ def uses_of(query: Query, rows: Sequence[Row]) -> dict[Run, Use | None]:
     uses: dict[Run, Use | None] = {}
     measure, by = query.measure, query.by.fields if query.by else ()
     default = query.using is None or query.using.text == "perkey"
-    sifts = default and not is_weighted(query)
+    # A window that is filtered as its panes enter does not know the weights of what passed.
+    weighs = is_weighted(query) or any(f and f.kind == "weight" for f in (measure.field, *by))
+    sifts = default and not weighs
 
     def note(node: Node, use: Use | None) -> None:
         assert node.slice

@@ -44,7 +44,7 @@ def split(data: bytes) -> Iterator[bytes]:
 def claimed_fetch_end(data: bytes) -> int | None:
     """The offset after the last whole batch in a fetch, if it has one, going by its header."""
     spans = list(_spans(data))
-    return claimed_end(data[spans[-1]]) if spans else None
+    return claimed_end(memoryview(data)[spans[-1]][:_HEADER].tobytes()) if spans else None
 
 
 def _spans(data: bytes) -> Iterator[slice]:
