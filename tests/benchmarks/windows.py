@@ -35,12 +35,13 @@ def grouped(bench, days=365, keys=10_000):
 
 
 def measures(bench, days=365, keys=10_000):
-    """measures other than a count, over the panes of `moving`, with `trailing 28d` and without"""
+    """other questions, over the panes of `moving`, with `trailing 28d` and without"""
     sent = _recurring(days, keys)
     windows = {"plain": ("A", sent[-1:]), "trailing": ("A[trailing 28d]", sent[-28:])}
     truths = {
-        "weight({})": _distinct,
         "share(A given {})": lambda panes: keys / _distinct(panes),
+        "count({} - A)": lambda panes: _distinct(panes) - keys,
+        "weight({})": _distinct,
         "sum(third, {})": lambda panes: int((np.unique(panes) % 3).sum()),
         "sightings({})": np.size,
     }

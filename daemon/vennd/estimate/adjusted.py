@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vennd.estimate.answer import Estimates
-from vennd.estimate.intervals import Groups, Interval, Missed, fraction, gamma_interval
+from vennd.estimate.intervals import Groups, Interval, Missed, Rest, fraction, gamma_interval
 from vennd.estimate.membership.candidates import Flags, Floats, Indices
 from vennd.estimate.membership.evidence import Evidence, is_within_level
 from vennd.sketch import Sampling
@@ -38,8 +38,11 @@ class Bounds(NamedTuple):
 class Sample:
     """The members of an expression that rank below `cut`, with their probabilities.
 
-    Methods take one value, and one group, for each candidate.
+    Methods take one value, and one group, for each candidate. `rest` has any further members,
+    which are not candidates; there is then only one group.
     """
+
+    rest: Rest | None = None
 
     def __init__(self, evidence: Evidence, sampling: Sampling, cut: float = math.inf) -> None:
         self.evidence, self.sampling = evidence, sampling
@@ -128,6 +131,7 @@ class Sample:
     def bounds(self, values: Floats, groups: Groups) -> Bounds:
         """For values that are not negative. Group 0 holds the keys whose group is unknown."""
         least = groups.take(self.members).sums(values[self.members])
+        least += self.rest.value * self.rest.keys if self.rest else 0
         most = np.full(groups.size, np.inf)
         if self.bounded:
             room = groups.take(self.open).sums(values[self.open])
@@ -139,9 +143,9 @@ class Sample:
         """For values that are not negative, before any certain bound is applied."""
         groups = groups.take(self.rows)
         interval, variance = gamma_interval(
-            values[self.rows], self.chances, groups, missed, confidence
+            values[self.rows], self.chances, groups, missed, confidence, self.rest
         )
-        samples = groups.sums(np.ones(len(self.rows)))
+        samples = groups.sums(np.ones(len(self.rows))) + (self.rest.keys if self.rest else 0)
         support = np.fmin(samples, interval.estimate**2 / variance)
         return Estimates(interval, np.zeros(groups.size, np.bool_), samples, support)
 

@@ -29,6 +29,7 @@ from vennd.estimate.membership.expression import Difference, Expression, Interse
 from vennd.estimate.membership.folding import Folded
 from vennd.estimate.membership.terms import Field, Label
 from vennd.estimate.moving import groups, shortcuts
+from vennd.estimate.moving.narrowing import narrowed
 from vennd.estimate.moving.terms import MovedTerms
 from vennd.estimate.moving.union import MovedUnion
 from vennd.estimate.sightings.measurement import SightingsMeasurement
@@ -92,7 +93,7 @@ class Estimator:
                 return groups.count(measure.of, evaluation, self.confidence)
         if not fields and (answer := self._count_by_sums(measure, evaluation)):
             return [(None, answer)], answer.exact
-        measure = shortcuts.narrowed(measure, evaluation)
+        measure, rest = narrowed(measure, evaluation)
         complete = []
 
         def rows_by(method: Method) -> Rows:
@@ -102,7 +103,7 @@ class Estimator:
             elif isinstance(measure, Sightings | Total):
                 measurement = Totals(measure, method, fields)
             else:
-                measurement = Measurement(measure, method, fields)
+                measurement = Measurement(measure, method, fields, rest=rest)
             complete.append(measurement.whole)
             return measurement.rows()
 

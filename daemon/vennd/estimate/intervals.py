@@ -37,6 +37,20 @@ class Missed(NamedTuple):
     chance: Floats | float
 
 
+class Rest(NamedTuple):
+    """Further keys of one value, given by their number and their sums of 1 / p and of 1 / p^2."""
+
+    value: float
+    keys: float
+    total: float
+    squares: float
+
+    @property
+    def variance(self) -> float:
+        """Of their count."""
+        return max(self.squares - self.total, 0.0)
+
+
 class Groups(NamedTuple):
     """The group, from 0 to `size` - 1, of each of some keys. No codes is one group of all."""
 
@@ -57,13 +71,23 @@ class Groups(NamedTuple):
 
 
 def gamma_interval(
-    values: Floats, chances: Floats, groups: Groups, missed: Missed, confidence: float
+    values: Floats,
+    chances: Floats,
+    groups: Groups,
+    missed: Missed,
+    confidence: float,
+    rest: Rest | None = None,
 ) -> tuple[Interval, Floats]:
     """The sum of values that are not negative, and its variance."""
     adjusted = values / chances
     variances = adjusted * (adjusted - values)
     estimate, seen, variance = groups.sums(adjusted), groups.sums(values), groups.sums(variances)
-    step = np.fmax(variance / groups.sums(adjusted * (1 - chances) / chances), 0)
+    spread = groups.sums(adjusted * (1 - chances) / chances)
+    if rest:
+        estimate, seen = estimate + rest.value * rest.total, seen + rest.value * rest.keys
+        spread += rest.value * rest.variance
+        variance += rest.value * rest.value * rest.variance
+    step = np.fmax(variance / spread, 0)
     return interval_of_sums(estimate, seen, variance, step, missed, confidence), variance
 
 

@@ -23,7 +23,7 @@ from vennd.estimate.answer import (
 )
 from vennd.estimate.attributes import Numbers, numbers_of
 from vennd.estimate.calibration.controls import Calibration
-from vennd.estimate.intervals import Interval
+from vennd.estimate.intervals import Interval, Rest
 from vennd.estimate.measures import Avg, Hamming, Jaccard, KeyMeasure, Share, Sum
 from vennd.estimate.membership.candidates import Floats
 from vennd.estimate.membership.evaluation import Evaluation, Mode
@@ -64,7 +64,10 @@ class Method(NamedTuple):
 
 
 class Measurement:
-    """With `listing`, the terms are prepared for `listed`, which reads every attribute."""
+    """With `listing`, the terms are prepared for `listed`, which reads every attribute.
+
+    `rest` is added to the measure's last sum, which must have no groups.
+    """
 
     def __init__(
         self,
@@ -73,6 +76,7 @@ class Measurement:
         by: Sequence[Field] = (),
         *,
         listing: bool = False,
+        rest: Rest | None = None,
     ) -> None:
         self._measure, self._method, self._by, evaluation = measure, method, by, method.evaluation
         self._field = measure.attr if isinstance(measure, Sum | Avg) else None
@@ -90,6 +94,7 @@ class Measurement:
         evaluation.check()
         cut = method.cut(self._evidence)
         self._samples = [Sample(part, evaluation.sampling, cut) for part in terms.parts]
+        self._samples[-1].rest = rest
         self._doubts = [terms.doubts(n, measure.weighted, self._field) for n in range(len(parts))]
         counted = [sample.rows for sample in self._samples]
         self._group_of, self._groups, self._labels = listed_groups(terms.group, counted, len(by))

@@ -59,6 +59,8 @@ class Calibration(NamedTuple):
         own, values, groups = 1 / sample.chances, values[rows] / unit, groups.take(rows)
         shares = np.maximum(theirs, own) * np.maximum(np.minimum(theirs, own) - 1, 0) * values
         variance = groups.sums(values**2 * own * (own - 1))
+        if rest := sample.rest:  # which no control counts
+            variance += (rest.value / unit) ** 2 * rest.variance
         return Correction(variance, np.array([groups.sums(row) for row in shares]))
 
     def total(self, result: Estimates, sample: Sample, values: Floats, groups: Groups) -> Estimates:

@@ -193,6 +193,11 @@ def count_within_level(ranks: Floats, levels: Floats | float) -> Indices:
     return np.asarray(ranks.searchsorted(levels * _BELOW))
 
 
+def hash_within_level(chance: float) -> int:
+    """The hashes below this are clearly below a level that is a probability."""
+    return int(chance * _BELOW * 2**63) if chance < 1 else 2**63
+
+
 def nothing() -> Evidence:
     return Evidence(Candidates(NO_ENTRIES), np.empty(0), -math.inf, Basis())
 

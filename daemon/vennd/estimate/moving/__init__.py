@@ -3,5 +3,6 @@ enter and leave it, however many keys it has.
 
 `maxima` keeps each key's probability as blocks of panes come and go. `union` makes expressions of
 that, and `shortcuts` answers the commonest questions without going through all the keys. `terms`
-and `groups` do the same for a count with a condition, or by attributes.
+and `groups` do the same for a count with a condition, or by attributes. `narrowing` cuts the union
+down to the keys of another set that it is measured with.
 """

@@ -76,6 +76,11 @@ class KeyIndex:
             self._runs = [_merged(self._runs)]
         return self._runs[0] if self._runs else Numbered(np.empty(0, np.uint64), np.empty(0, int))
 
+    def beyond(self, end: int) -> Indices:
+        """The numbers of the keys whose hashes are this or greater, in no order."""
+        parts = [run.numbers[run.hashes.searchsorted(np.uint64(end)) :] for run in self._runs]
+        return np.concatenate([np.empty(0, np.intp), *parts])
+
     def keep(self, kept: Flags) -> Indices:
         """Drops the keys whose numbers are not flagged. Returns each kept number's new one."""
         renumbered: Indices = kept.cumsum()

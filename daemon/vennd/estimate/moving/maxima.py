@@ -96,6 +96,13 @@ class MovingMaxima:
     def holds(self, hashes: Hashes) -> Flags:
         return self._greatest(self._index.find(hashes), 0) > 0
 
+    def outside(self, hashes: Hashes, end: int) -> Floats:
+        """The first column of the keys other than these whose hashes are below `end`, or 0."""
+        values = self._newer[0][: self._index.size + 1]
+        values = np.maximum(values, self._older[0][: len(values)]) if self._older else values.copy()
+        values[self._index.find(hashes)] = values[self._index.beyond(end)] = 0
+        return values
+
     def _present(self, keys: Numbered) -> Keyed:
         first = self._greatest(keys.numbers, 0)
         if not first.all():

@@ -1,7 +1,6 @@
 """Answers about a moving union that do not go through all its keys."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,18 +8,14 @@ from vennd.estimate.answer import Answer
 from vennd.estimate.calibration import hyperloglog
 from vennd.estimate.calibration.regression import LEAST_KEYS, Regression, ample_keys
 from vennd.estimate.counting.moments import Moments, adjusted, counts, fit_two_unions, powers
-from vennd.estimate.measures import Avg, Count, Measure, Share, Sum, Weight
 from vennd.estimate.membership.candidates import Flags, Floats
-from vennd.estimate.membership.evaluation import Evaluation, Mode
+from vennd.estimate.membership.evaluation import Evaluation
 from vennd.estimate.membership.evidence import count_within_level, is_within_level
 from vennd.estimate.membership.expression import (
-    Difference,
     Expression,
-    Intersection,
-    Where,
     limiting_leaf,
 )
-from vennd.estimate.moving.union import Moved, MovedUnion
+from vennd.estimate.moving.union import MovedUnion
 from vennd.sketch.registers import Registers, unite
 
 
@@ -62,43 +57,7 @@ def count_outside(
     return counts(moments, np.array([floor]), np.array(unsettled), confidence, calibration)[0]
 
 
-def narrowed(measure: Measure, evaluation: Evaluation) -> Measure:
-    """An equal measure, in which a large moving union is only looked up for another set's keys.
-
-    This is sound only at the top of an expression, or under conditions. An operator further out
-    could rely on knowing that the union's other keys are not members.
-    """
-    if evaluation.mode is Mode.PAPER or any(each.lacks_plain for each in measure.arguments):
-        return measure
-
-    def beside(other: Expression, moved: Moved) -> Expression:
-        theirs, union = other.evidence(evaluation), moved.whole
-        bounds = union.limit is None and theirs.basis.floor < math.inf
-        if bounds or _is_control(union, theirs.basis.plain_floor, evaluation):
-            return moved
-        if measure.weighted and not union.equal_weights:
-            return moved
-        return moved.among(theirs.candidates.hashes)
-
-    def inside(expression: Expression) -> Expression:
-        match expression:
-            case Where(items=(item,)) if (narrow := inside(item)) is not item:
-                return Where(narrow, expression.clause)
-            case Difference(items=(other, Moved() as moved)):
-                return Difference(other, beside(other, moved))
-            case Intersection(items=(other, Moved() as moved) | (Moved() as moved, other)):
-                return Intersection([other, beside(other, moved)])
-        return expression
-
-    match measure:
-        case Share(Moved() as moved, other, weighted):
-            return Share(beside(other, moved), other, weighted)
-        case Count() | Weight() | Sum() | Avg():
-            return replace(measure, of=inside(measure.of))
-    return measure
-
-
-def _is_control(union: MovedUnion, depth: float, evaluation: Evaluation) -> bool:
+def is_control(union: MovedUnion, depth: float, evaluation: Evaluation) -> bool:
     """Whether its registers are worth using, where no key is read beyond this probability."""
     keys = union.totals[1] * min(union.floor, depth)
     return union.registers is not None and bool(keys <= ample_keys(evaluation.sampling))
@@ -114,7 +73,7 @@ def _calibration(
 ) -> tuple[Regression, Floats] | None:
     """For `other - union`. `held` marks the keys of `other` that the union has."""
     ours, sampling = other.evidence(evaluation), evaluation.sampling
-    theirs_known = union.limit is None or _is_control(union, depth, evaluation)
+    theirs_known = union.limit is None or is_control(union, depth, evaluation)
     ours_known = limiting_leaf([other]) is None or other.registers is not None
     used = np.array(
         [[other.registers is not None, union.limit and theirs_known, theirs_known]], bool

@@ -17,7 +17,7 @@ from vennd.estimate.counting.moments import powers
 from vennd.estimate.membership import gathering
 from vennd.estimate.membership.candidates import Candidates, Flags, Floats, Hashes, shared_weight
 from vennd.estimate.membership.evaluation import Evaluation
-from vennd.estimate.membership.evidence import Basis, Evidence
+from vennd.estimate.membership.evidence import Basis, Evidence, hash_within_level
 from vennd.estimate.membership.expression import (
     Expression,
     Leaf,
@@ -56,7 +56,7 @@ class MovingKeys:
     def __init__(self, evaluation: Evaluation, *, only_grows: bool) -> None:
         self._evaluation, self._only_grows = evaluation, only_grows
         self.maxima = MovingMaxima(only_grows=only_grows)
-        self._weight: float | None = None  # of every key, until the maxima are widened
+        self.weight: float | None = None  # of every key, until the maxima are widened
         self.totals = np.zeros(4)  # of `powers` over the keys
         # Summaries make two stacks as the maxima do: each older one covers those after it too.
         self._older: deque[_Summary] = deque()
@@ -76,7 +76,7 @@ class MovingKeys:
         evidence = block.evidence(self._evaluation)
         keys = evidence.candidates
         if len(keys) and self.equal_weights:
-            weight = self._weight = self._weight or float(keys.weights[0])
+            weight = self.weight = self.weight or float(keys.weights[0])
             if shared_weight([keys]) != weight:
                 self.maxima.widen(lambda held: [np.sign(held) * weight, np.sign(held) / weight])
         columns = [evidence.levels * keys.weights]
@@ -109,12 +109,19 @@ class MovingKeys:
         hashes, (strengths, *more) = (
             self.maxima.all() if among is None else self.maxima.among(among)
         )
-        weights, disputed = repeated(self._weight or 1.0, len(hashes)), None
+        weights, disputed = repeated(self.weight or 1.0, len(hashes)), None
         if more:
             weights, differ = more[0], more[1] != 1 / more[0]
             disputed = differ if differ.any() else None
         candidates = Candidates(Entries(hashes, weights, None, {}).folded(), disputed=disputed)
         return Evidence(candidates, strengths / weights, -basis.floor, basis)
+
+    def outside(self, hashes: Hashes, depth: float) -> tuple[float, float, float]:
+        """The number of the other keys, and their sums of 1 / p and 1 / p^2, to this depth."""
+        strengths = self.maxima.outside(hashes, hash_within_level(depth))
+        chances = self._evaluation.sampling.chance(1.0, strengths[strengths > 0])
+        inverses = np.reciprocal(np.minimum(chances, depth, out=chances), out=chances)
+        return len(inverses), float(inverses.sum()), float(np.square(inverses).sum())
 
     def _count(self, before: Floats, after: Floats) -> None:
         changed = (before != after).nonzero()[0]
@@ -154,6 +161,14 @@ class MovedUnion(Moved):
     @property
     def whole(self) -> "MovedUnion":
         return self
+
+    @property
+    def weight(self) -> float:
+        """That of every key, if they have `equal_weights`."""
+        return self._keys.weight or 1.0
+
+    def outside(self, hashes: Hashes, depth: float) -> tuple[float, float, float]:
+        return self._keys.outside(hashes, depth)
 
     def holds(self, hashes: Hashes) -> Flags:
         """Which of these keys it has."""

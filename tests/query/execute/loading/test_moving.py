@@ -99,9 +99,17 @@ def days(sampling, weight, sizes, old=()):
         ({}, lambda key, day: 1.0, [90, 200], ()),
         ({"ranks": "exponential"}, lambda key, day: 1.0 + key % 3 * (day > 11), [20, 90], ()),
         ({"registers": False}, lambda key, day: 1.0, [20, 90], ()),
+        ({"registers": False, "ranks": "exponential"}, lambda key, day: 2.0, [9, 20, 90], ()),
         ({"registers": False}, lambda key, day: 1.0 + (key + day) % 3, [20, 90], (9, 10)),
     ],
-    ids=["mostly exact", "full", "weights that come to differ", "no registers", "format 1"],
+    ids=[
+        "mostly exact",
+        "full",
+        "weights come to differ",
+        "no registers",
+        "exponential",
+        "format 1",
+    ],
 )
 def test_running_totals_and_lookups_change_no_answer(
     settings, weight, old, sizes, moving, fixed, monkeypatch
@@ -114,6 +122,10 @@ def test_running_totals_and_lookups_change_no_answer(
         "count(a[{}] & b)",
         "share(a[{}] given b)",
         "weight(*[{}])",
+        "share(b given a[{}])",
+        "count(a[{}] - b)",
+        "jaccard(a[{}], b) unweighted",
+        "hamming(b, a[{}])",
     ):
         assert_as_written_out(view, text, moving, fixed, (*NAMES, "calibrated"))
 
@@ -182,8 +194,13 @@ def test_a_large_window_is_only_looked_up_and_its_interval_holds(monkeypatch):
     view = MemoryView(Sampling(k=128))
     for day in range(60):
         view.add("a", range(400 * day, 400 * day + 1000), day * DAY)
-    for text, truth in (("a - a[before]", 400), ("a & a[before]", 600)):
-        rows = answer(f"count({text}) during {window(30, 30)} every 1d", view, now=NOW)["rows"]
+    for text, truth in (
+        ("count(a - a[before])", 400),
+        ("count(a & a[before])", 600),
+        ("count(a[before 28d] - a)", 11200),
+        ("share(a given a[trailing 30d])", 1000 / 12600),
+    ):
+        rows = answer(f"{text} during {window(30, 30)} every 1d", view, now=NOW)["rows"]
         assert all(row["calibrated"] for row in rows)
         assert sum(row["lower"] <= truth <= row["upper"] for row in rows) >= 27
 
