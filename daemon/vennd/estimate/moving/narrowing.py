@@ -24,54 +24,61 @@ def narrowed(measure: Measure, evaluation: Evaluation) -> tuple[Measure, Rest | 
     if evaluation.mode is Mode.PAPER or any(each.lacks_plain for each in measure.arguments):
         return measure, None
 
-    def beside(other: Expression, moved: Moved) -> Moved:
-        theirs, union = other.evidence(evaluation), moved.whole
-        bounds = union.limit is None and theirs.basis.floor < math.inf
-        if bounds or is_control(union, theirs.basis.plain_floor, evaluation):
-            return moved
-        if measure.weighted and not union.equal_weights:
-            return moved
-        return moved.among(theirs.candidates.hashes)
-
-    def inside(expression: Expression) -> Expression:
-        match expression:
-            case Where(items=(item,)) if (narrow := inside(item)) is not item:
-                return Where(narrow, expression.clause)
-            case Difference(items=(other, Moved() as moved)):
-                return Difference(other, beside(other, moved))
-            case Intersection(items=(other, Moved() as moved) | (Moved() as moved, other)):
-                return Intersection([other, beside(other, moved)])
-        return expression
-
-    def with_rest(other: Expression, union: MovedUnion) -> tuple[Moved, Rest | None]:
-        if (some := beside(other, union)) is union:
-            return union, None
-        theirs, weight = other.evidence(evaluation), 1.0
-        depth = min(-theirs.default, 1.0)
-        if measure.weighted:
-            weight = union.weight
-            if theirs.basis.lightest < weight or theirs.basis.heaviest > weight:
-                return union, None
-            depth = float(evaluation.sampling.chance(weight, -theirs.default))
-        return some, Rest(weight, *union.outside(theirs.candidates.hashes, depth))
-
+    weighted = measure.weighted
     match measure:
         case Share(Moved() as moved, other):
-            return replace(measure, left=beside(other, moved)), None
-        case Share(other, MovedUnion() as union):
-            some, rest = with_rest(other, union)
-            return replace(measure, right=some), rest
+            return replace(measure, left=_beside(other, moved, weighted, evaluation)), None
         case (
-            Jaccard(other, MovedUnion() as union)
+            Share(other, MovedUnion() as union)
+            | Jaccard(other, MovedUnion() as union)
             | Jaccard(MovedUnion() as union, other)
             | Hamming(other, MovedUnion() as union)
             | Hamming(MovedUnion() as union, other)
         ):
-            some, rest = with_rest(other, union)
+            some, rest = _with_rest(other, union, weighted, evaluation)
             return replace(measure, left=other, right=some), rest
         case Count(Difference(items=(MovedUnion() as union, other))):
-            some, rest = with_rest(other, union)
+            some, rest = _with_rest(other, union, weighted, evaluation)
             return Count(Difference(some, other)), rest
         case Count() | Weight() | Sum() | Avg():
-            return replace(measure, of=inside(measure.of)), None
+            return replace(measure, of=_inside(measure.of, weighted, evaluation)), None
     return measure, None
+
+
+def _inside(expression: Expression, weighted: bool, evaluation: Evaluation) -> Expression:
+    """The expression, narrowed if its members are all keys of the other set."""
+    match expression:
+        case Where(items=(item,)) if (narrow := _inside(item, weighted, evaluation)) is not item:
+            return Where(narrow, expression.clause)
+        case Difference(items=(other, Moved() as moved)):
+            return Difference(other, _beside(other, moved, weighted, evaluation))
+        case Intersection(items=(other, Moved() as moved) | (Moved() as moved, other)):
+            return Intersection([other, _beside(other, moved, weighted, evaluation)])
+    return expression
+
+
+def _beside(other: Expression, moved: Moved, weighted: bool, evaluation: Evaluation) -> Moved:
+    """The window among the other set's keys; or all of it, if the answer needs that."""
+    theirs, union = other.evidence(evaluation), moved.whole
+    bounds = union.limit is None and theirs.basis.floor < math.inf
+    if bounds or is_control(union, theirs.basis.plain_floor, evaluation):
+        return moved
+    if weighted and not union.equal_weights:
+        return moved
+    return moved.among(theirs.candidates.hashes)
+
+
+def _with_rest(
+    other: Expression, union: MovedUnion, weighted: bool, evaluation: Evaluation
+) -> tuple[Moved, Rest | None]:
+    """As `_beside`, with the keys that were left out and are known not to be in the other set."""
+    if (some := _beside(other, union, weighted, evaluation)) is union:
+        return union, None
+    theirs, weight = other.evidence(evaluation), 1.0
+    depth = min(-theirs.default, 1.0)
+    if weighted:
+        weight = union.weight
+        if theirs.basis.lightest < weight or theirs.basis.heaviest > weight:
+            return union, None
+        depth = float(evaluation.sampling.chance(weight, -theirs.default))
+    return some, Rest(weight, *union.outside(theirs.candidates.hashes, depth))
