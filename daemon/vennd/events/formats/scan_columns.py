@@ -4,7 +4,7 @@ msgspec checks the message's syntax and finds its fields without decoding them. 
 out any list of short, plain texts or of numbers of one type. Other values go to the general parser.
 
 With 2,000 events a message, it makes the whole of decoding 2.4 times as fast for plate reads in
-msgpack, and 3.4 times for two columns of text. In JSON the gains are 1.3 and 2.8 times
+msgpack, and 3.1 times for two columns of text. In JSON the gains are 1.3 and 1.7 times
 (`make bench ONLY=scanners`).
 """
 

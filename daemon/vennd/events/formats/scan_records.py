@@ -6,8 +6,8 @@ are a and 2. NumPy then walks all the other messages in parallel, comparing lite
 slots. Those that match become columns. The rest are tried against another layout, and finally left
 to `typed`.
 
-Against `typed`, in runs of 10,000, it makes the whole of decoding 1.3 times as fast for a JSON
-plate read of six fields, and 2.6 times for two fields. In msgpack the gains are 3.1 and 3.5 times
+Against `typed`, in runs of 10,000, it makes the whole of decoding 1.4 times as fast for a JSON
+plate read of six fields, and 2.8 times for two fields. In msgpack the gains are 2.9 and 3.6 times
 (`make bench ONLY=scanners`). It would lose on short runs and on records of many fields, so it
 stands aside for them.
 
