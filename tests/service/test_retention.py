@@ -20,6 +20,8 @@ def settings(retention):
 
 def fill(daemon):
     """Eighty panes, from two days old, with a key each. Gives the digest."""
+    if (left := -time.time() % DAY) < 60:  # One more pane would pass retention during the test.
+        time.sleep(left + 1)
     days = range(2, 82)
     times = [time.time() - day * DAY for day in days]
     events = {"set": "a", "key": [f"plate-{day}" for day in days], "time": times}
