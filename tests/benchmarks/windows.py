@@ -51,7 +51,7 @@ def measures(bench, days=365, keys=10_000):
                 **{name: year(form.format(a), truth(panes)) for name, (a, panes) in windows.items()}
             )
             ratio = times["trailing"] / times["plain"]
-            report(form.format("A[trailing 28d]"), ratio, "times")
+            report(form.format("A[trailing 28d]"), ratio, "times", most=3)
 
 
 def _recurring(days, keys):
